@@ -1,0 +1,22 @@
+"""Discrete choice estimation for large travel data.
+
+The names in `__all__` are the public API. The subpackages are internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from glam_spark.errors import InputError
+from glam_spark.version import __version__
+
+if TYPE_CHECKING:
+    from glam_spark.api import Aggregation, Glam, GlamResult, aggregate
+
+__all__ = ["Aggregation", "Glam", "GlamResult", "InputError", "__version__", "aggregate"]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the command line and executors import only what they need.
+    if name in __all__:
+        return getattr(import_module("glam_spark.api"), name)
+    raise AttributeError(f"module 'glam_spark' has no attribute '{name}'")

@@ -1,0 +1,1 @@
+"""From files to blocks of cases: reading, layouts, checks, aggregation, packing, simulation."""

@@ -1,0 +1,197 @@
+"""From trips to markets, in one scan of the trips."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from glam_spark.data.checks import Check, Checks
+from glam_spark.data.filling import fill_attributes
+from glam_spark.data.offers import Offers, numbered
+from glam_spark.data.rows import Rows, no_rows
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError, counted
+from glam_spark.study.schema import Study
+
+_SLACK = 1e-9  # relative: a sum of weights that rounding left just short of min_trips reaches it
+
+
+@dataclass(frozen=True)
+class Aggregated:
+    offers: Offers  # cached, with the further columns trips and source
+    counts: dict[str, Any]
+
+
+def aggregate_rows(rows: Rows, study: Study, skims: Table | None) -> Aggregated:
+    """Counts and trip-weighted mean attributes for each market and alternative."""
+    assert study.aggregate
+    sums = _sums(rows, study).cache()
+    markets = _markets(sums, rows, study).cache()
+    try:
+        enough = ~(markets["trips"] < study.aggregate.min_trips * (1 - _SLACK)) & (
+            markets["trips"] > 0
+        )
+        counts = _census(markets, enough, rows, study)
+        table = _grid(markets.where(enough), sums, rows, study)
+        if study.data.layout == "trips":
+            table = fill_attributes(table, sums, markets, skims, rows.attributes, study)
+        table = table.cache()
+        by_source = table.group(table.pick(["source"]), {"n": ("sum", x.ONE)}).collect().to_pylist()
+    finally:
+        sums.release()
+        markets.release()
+    ways = dict.fromkeys(("observed", "skims", "coarser", "regression", "unavailable"), 0)
+    counts["attributes"] = ways | {row["source"]: int(row["n"]) for row in by_source}
+    return Aggregated(Offers(table, rows.attributes), counts)
+
+
+def _sums(rows: Rows, study: Study) -> Table:
+    """Sums by market and alternative: all that the rest needs from the trips.
+
+    The rows are grouped as they come, with keys in their own types, and only then is a wide row
+    spread over its alternatives. Totals of the whole market go with the first slot.
+    """
+    outcomes, slots = rows.outcomes, rows.outcomes.slots
+    size = outcomes.size * rows.weight
+    trips = x.choose(outcomes.first, size, 0)
+    whole = {
+        "trips": trips,
+        "rows": x.ONE,
+        "failing": x.number(rows.checks.failing),
+        "rescaled": x.number(x.holds(outcomes.rescaled)),
+        "held": x.number(x.holds(rows.holdout)),
+        **{c: trips * rows.shared[n] for n, c in numbered("shared", rows.shared).items()},
+        **{
+            c: x.number(x.holds(rows.offered[n]))
+            for n, c in numbered("offered", rows.offered).items()
+        },
+    }
+    variants = []
+    for slot in slots:
+        exposed = x.choose(slot.exists & slot.available, size, 0)
+        variant = {"count": x.choose(slot.exists, slot.count * rows.weight, 0), "exposed": exposed}
+        for name, column in numbered("own", rows.own).items():
+            needed = x.TRUE if study.data.layout == "trips" else rows.needs(slot, name)
+            variant[column] = x.choose(needed, exposed * rows.own[name], x.null("number"))
+        variants.append(
+            variant | {n: e if slot is slots[0] else x.literal(0) for n, e in whole.items()}
+        )
+
+    distinct = dict.fromkeys(e for variant in variants for e in variant.values())
+    summed = {e: f"sum{i}" for i, e in enumerate(distinct) if e.op != "literal" or e.value}
+    keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True))
+    named = {} if slots[0].alternative.op == "literal" else {"alternative": slots[0].alternative}
+    grouped = rows.table.group(keys | named, {name: ("sum", e) for e, name in summed.items()})
+    spread = grouped.stack(
+        [
+            {
+                **{key: x.text(grouped[key]) for key in keys},
+                "alternative": slot.alternative
+                if slot.alternative.op == "literal"
+                else grouped["alternative"],
+                **{
+                    n: x.number(grouped[summed[e]]) if e in summed else e
+                    for n, e in variant.items()
+                },
+            }
+            for slot, variant in zip(slots, variants, strict=True)
+        ]
+    )
+    # Keys that differ only in spelling, and the outside alternative's parts, meet here.
+    return spread.group(
+        spread.pick([*keys, "alternative"]), {n: ("sum", spread[n]) for n in variants[0]}
+    )
+
+
+def _markets(sums: Table, rows: Rows, study: Study) -> Table:
+    """A row for each market, with its totals and its shared attributes."""
+    shared = numbered("shared", rows.shared).values()
+    names = [
+        "trips",
+        "rows",
+        "failing",
+        "rescaled",
+        "held",
+        *shared,
+        *numbered("offered", rows.offered).values(),
+    ]
+    keys = sums.pick(numbered("key", study.keys).values())
+    markets = sums.group(keys, {name: ("sum", sums[name]) for name in names})
+    return markets.extend(
+        {
+            "market": x.identifier(list(keys.values())),
+            **{c: markets[c] / markets["trips"] for c in shared},
+        }
+    )
+
+
+def _census(markets: Table, enough: Expr, rows: Rows, study: Study) -> dict[str, Any]:
+    """What was kept and dropped, once the checks have passed."""
+    assert study.aggregate
+    split = (markets["held"] > 0) & (markets["held"] < markets["rows"])
+    wanted = {
+        "rows": markets["rows"],
+        "markets": x.number(enough),
+        "trips": x.choose(enough, x.number(markets["trips"]), 0),
+        "dropped_markets": x.number(~enough),
+        "dropped_trips": x.choose(enough, 0, x.number(markets["trips"])),
+        "rescaled_cases": markets["rescaled"],
+        "failing": markets["failing"],
+        "split": x.number(split),
+    }
+    counts = markets.totals({name: ("sum", e) for name, e in wanted.items()})
+    if not counts["rows"]:
+        raise no_rows(study, rows.checks.name)
+    if counts.pop("failing"):
+        raise rows.checks.error()
+    if counts.pop("split"):
+        mend = "hold out whole markets: use a fraction, or add the holdout's column to aggregate.by"
+        check = Check(split, "trips both in and out of data.holdout", mend)
+        raise Checks(markets, "the table of markets", markets["market"], [check]).error()
+    if not counts["markets"]:
+        raise InputError(
+            f"aggregate.min_trips: none of the {counted(counts['dropped_markets'], 'market')} has "
+            f"{max(study.aggregate.min_trips, 1):g} trips; lower it, or group by fewer keys"
+        )
+    return {name: int(n) if n.is_integer() else n for name, n in counts.items()}
+
+
+def _grid(markets: Table, sums: Table, rows: Rows, study: Study) -> Table:
+    """Every kept market with every alternative, and its mean attributes where it has any."""
+    keys, own = numbered("key", study.keys), numbered("own", rows.own)
+    offered = numbered("offered", rows.offered)
+    common = {
+        **markets.pick(
+            ["market", *keys.values(), "trips", *numbered("shared", rows.shared).values()]
+        ),
+        "segment": markets[keys[study.segment_key]] if study.segment_key else x.null("text"),
+        "holdout": markets["held"] > 0,
+    }
+    grid = markets.stack(
+        [
+            {
+                **common,
+                "alternative": x.literal(name),
+                "offered": markets[offered[name]] > 0 if offered else x.TRUE,
+            }
+            for name in rows.attributes.alternatives
+        ]
+    )
+    on = [*keys.values(), "alternative"]
+    grid = grid.join(sums.select(sums.pick([*on, "count", "exposed", *own.values()])), on)
+    seen = x.holds(grid["exposed"] > 0)
+    return grid.extend(
+        {
+            "count": x.coalesce(x.number(grid["count"]), 0),
+            "available": seen,
+            "source": x.choose(seen, "observed", "unavailable"),
+            **{
+                column: x.choose(
+                    x.among(grid["alternative"], rows.attributes.users[name]),
+                    grid[column] / grid["exposed"],
+                    x.null("number"),
+                )
+                for name, column in own.items()
+            },
+        }
+    )

@@ -1,0 +1,102 @@
+"""Which values the utilities need from the data.
+
+Aggregation averages columns, and utilities are evaluated on the averages, so that a scenario can
+later change a column. Text cannot be averaged, so a comparison with text, such as
+`purpose == "work"`, is an attribute in its own right.
+"""
+
+import ast
+import copy
+from dataclasses import dataclass
+
+from glam_spark.study.expression import Expression, columns_in
+from glam_spark.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Attributes:
+    alternatives: tuple[str, ...]
+    terms: dict[str, dict[str, Expression]]  # alternative: parameter: in terms of attributes
+    own: dict[str, Expression]  # attributes with a value for each alternative
+    shared: dict[str, Expression]  # attributes of the whole market, coordinates among them
+    users: dict[str, tuple[str, ...]]  # own attribute: the alternatives that need it
+    asked_by: dict[str, str]  # attribute: the study key to blame
+    coordinates: tuple[str, ...]
+
+    @classmethod
+    def of(cls, study: Study, alternatives: list[str]) -> "Attributes":
+        found: dict[str, Expression] = {}
+        asked_by: dict[str, str] = {}
+        users: dict[str, list[str]] = {}
+        terms: dict[str, dict[str, Expression]] = {}
+        for alternative in alternatives:
+            terms[alternative] = {}
+            for parameter, expression in study.terms(alternative).items():
+                lifter = _Lifter()
+                tree = lifter.visit(copy.deepcopy(expression.tree))
+                terms[alternative][parameter] = Expression(expression.text, tree)
+                for name, leaf in lifter.leaves.items():
+                    found[name] = leaf
+                    asked_by.setdefault(name, f"utilities.{alternative}.{parameter}")
+                    users.setdefault(name, []).append(alternative)
+
+        keys = set(study.keys) if study.aggregate else set()
+        shared = {name: e for name, e in found.items() if keys and set(e.columns) <= keys}
+        own = {name: e for name, e in found.items() if name not in shared}
+        extras = [("assign", e) for e in (study.assign.coordinates if study.assign else ())]
+        coordinates = tuple(e.text for _, e in extras)
+        if study.aggregate:
+            extras += [("aggregate.keep", _column(name)) for name in study.aggregate.keep]
+            if study.aggregate.fill.regression:
+                extras.append(("aggregate.fill.regression", study.aggregate.fill.regression))
+        for key, expression in extras:
+            shared[expression.text] = expression
+            asked_by.setdefault(expression.text, key)
+        needing = {name: tuple(dict.fromkeys(users[name])) for name in own}
+        return cls(tuple(alternatives), terms, own, shared, needing, asked_by, coordinates)
+
+    def predicts_with(self, name: str) -> bool:
+        """Whether new markets need this attribute: some are kept only for the markets table."""
+        terms = (term for utility in self.terms.values() for term in utility.values())
+        return name in self.coordinates or any(name in term.columns for term in terms)
+
+    def covers(self, other: "Attributes") -> bool:
+        """Whether markets aggregated for these attributes also serve for the others."""
+        own = all(
+            set(users) <= set(self.users.get(name, ())) for name, users in other.users.items()
+        )
+        return own and other.shared.keys() <= self.shared.keys()
+
+    def of_alternative(self, alternative: str) -> list[str]:
+        return [name for name, users in self.users.items() if alternative in users]
+
+
+def _column(name: str) -> Expression:
+    return Expression(name, ast.Name(name))
+
+
+class _Lifter(ast.NodeTransformer):
+    """Replaces each column, and each test that may be on text, by the name of an attribute."""
+
+    def __init__(self) -> None:
+        self.leaves: dict[str, Expression] = {}
+
+    def _leaf(self, node: ast.expr) -> ast.Name:
+        name = node.id if isinstance(node, ast.Name) else ast.unparse(node)
+        self.leaves[name] = Expression(name, node)
+        return ast.Name(name)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return self._leaf(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        quoted = any(isinstance(getattr(n, "value", None), str) for n in ast.walk(node))
+        bare = all(isinstance(n, ast.Name) for n in (node.left, *node.comparators))
+        equality = isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        return self._leaf(node) if quoted or (bare and equality) else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if ast.unparse(node.func) in ("missing", "coalesce") and columns_in(node):
+            return self._leaf(node)  # these are meant for the rows, where values may be missing
+        node.args = [self.visit(argument) for argument in node.args]
+        return node

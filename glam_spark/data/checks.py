@@ -1,0 +1,97 @@
+"""Checks on rows. A job carries their verdict along with its own work, and only when one has
+failed is the data read again to count the rows and find examples."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from glam_spark.data.scope import read_as_numbers
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError, counted
+
+MALFORMED = "\x01line"  # the column in which a reader keeps a line that it could not split
+_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Check:
+    fails: Expr
+    problem: str  # completes "3 rows with ..."
+    mend: str
+    shown: Expr | None = None  # a value to quote beside each example
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Checks on the rows of a table, which `label` names in examples."""
+
+    table: Table
+    name: str
+    label: Expr
+    checks: Sequence[Check]
+
+    @property
+    def failing(self) -> Expr:
+        """Whether a row fails any check."""
+        return x.holds(x.any_of(check.fails for check in self.checks))
+
+    def error(self) -> InputError:
+        """The failures with counts and examples. A row counts under the first check it fails."""
+        checks = [check for check in self.checks if check.fails != x.FALSE]
+        first = x.coalesce(*(x.choose(c.fails, i, x.null("number")) for i, c in enumerate(checks)))
+        shown = {f"shown{i}": x.text(c.shown) for i, c in enumerate(checks) if c.shown}
+        rows = self.table.where(self.failing).select({"check": first, "id": self.label, **shown})
+        rows = rows.cache()
+        counts = rows.group(rows.pick(["check"]), {"rows": ("sum", x.ONE)}).collect().to_pylist()
+        lines = []
+        for found in sorted(counts, key=lambda row: row["check"]):
+            i = int(found["check"])
+            some = rows.where(x.compare("equal", rows["check"], x.literal(i))).collect(100)
+            examples = dict.fromkeys(
+                _example(row["id"], row.get(f"shown{i}")) for row in some.to_pylist()
+            )
+            lines.append(
+                f"{counted(found['rows'], 'row')} with {checks[i].problem}, such as "
+                f"{', '.join(sorted(examples)[:_EXAMPLES])}; {checks[i].mend}"
+            )
+        rows.release()
+        return InputError("\n  ".join([f"{self.name} cannot be used:", *lines]))
+
+
+def _example(label: str | None, value: str | None) -> str:
+    return (label or "(no id)") + ("" if value is None else f" ('{value[:60]}')")
+
+
+def row_label(keys: Sequence[Expr]) -> Expr:
+    return x.identifier([x.coalesce(x.text(key), "(blank)") for key in keys])
+
+
+def legibility(table: Table, numbers: Iterable[Expr], texts: Iterable[Expr]) -> list[Check]:
+    """That lines were split, that numbers are numbers, and that names were decoded."""
+    checks = []
+    if MALFORMED in table.schema.names:
+        line = table[MALFORMED]
+        mend = "give every line the header's fields, quoting values that hold the separator"
+        checks.append(Check(~x.is_null(line), "too many or too few fields", mend, line))
+        for column in (e for e in texts if e.op == "column"):
+            problem = f"bytes that are not UTF-8 in column '{column.value}'"
+            checks.append(
+                Check(x.contains(column, "\ufffd"), problem, "save the file as UTF-8", column)
+            )
+    for column in read_as_numbers(*numbers):
+        mend = "write numbers like 1234.5; to use a column as text, compare it with a quoted value"
+        problem = f"text in the number column '{column.value}'"
+        checks.append(Check(x.unreadable(column), problem, mend, column))
+    return checks
+
+
+def finite(value: Expr, what: str, needed: Expr = x.TRUE) -> Check:
+    mend = "supply the value, or leave such rows out with data.where"
+    return Check(x.not_finite(value) & needed, f"a missing, NaN or infinite {what}", mend)
+
+
+def not_negative(value: Expr, what: str) -> list[Check]:
+    if value == x.ONE:
+        return []
+    return [finite(value, what), Check(value < 0, f"a negative {what}", "correct it", value)]

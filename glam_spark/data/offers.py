@@ -1,0 +1,99 @@
+"""The form that every layout is brought to: a row for each market and alternative.
+
+Columns: market, key0.., segment, panel, holdout, alternative, available, count, own0.., shared0..,
+and, where the rows come straight from the user, `failing` and `rescaled`. Users' own column names
+never appear, so they can be anything.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from glam_spark.data.attributes import Attributes
+from glam_spark.data.checks import Checks
+from glam_spark.data.rows import Rows
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.table import Table
+from glam_spark.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Offers:
+    table: Table
+    attributes: Attributes
+    checks: Checks | None = None  # what explains `failing`
+
+
+def numbered(prefix: str, names: Iterable[str]) -> dict[str, str]:
+    """The column that stands for each of a user's names."""
+    return {name: f"{prefix}{i}" for i, name in enumerate(names)}
+
+
+def offers_of(rows: Rows, study: Study) -> Offers:
+    """Offers from rows that already describe markets."""
+    keys = [x.text(key) for key in rows.keys]
+    common = {
+        "market": x.coalesce(x.identifier(keys), ""),
+        **dict(zip(numbered("key", study.keys).values(), keys, strict=True)),
+        "segment": x.text(rows.segment),
+        "panel": x.coalesce(rows.panel, x.identifier(keys), ""),
+        "holdout": x.holds(rows.holdout),
+        "failing": rows.checks.failing,
+        "rescaled": x.holds(rows.outcomes.rescaled),
+        **{
+            c: rows.shared.get(n, x.null("number"))
+            for n, c in numbered("shared", rows.attributes.shared).items()
+        },
+        **{c: rows.own[n] for n, c in numbered("own", rows.attributes.own).items()},
+    }
+    stacked = rows.table.stack(
+        [
+            {
+                **common,
+                "alternative": slot.alternative,
+                "available": x.holds(slot.available),
+                "count": slot.count * rows.weight,
+                "exists": x.holds(slot.exists),
+            }
+            for slot in rows.outcomes.slots
+        ]
+    )
+    return Offers(
+        stacked.where(stacked["exists"] | stacked["failing"]), rows.attributes, rows.checks
+    )
+
+
+def markets_table(offers: Offers, study: Study) -> Table:
+    """Aggregated offers as they are stored, users' names being the keys of maps."""
+    table, attributes = offers.table, offers.attributes
+
+    def mapped(prefix: str, names: Iterable[str]) -> Expr:
+        return x.mapping({name: table[column] for name, column in numbered(prefix, names).items()})
+
+    return table.select(
+        {
+            "market": table["market"],
+            "keys": mapped("key", study.keys),
+            **table.pick(["segment", "holdout", "trips", "alternative", "available", "count"]),
+            "share": table["count"] / table["trips"],
+            "source": table["source"],
+            "attributes": mapped("own", attributes.own),
+            "market_attributes": mapped("shared", attributes.shared),
+        }
+    )
+
+
+def stored_offers(markets: Table, study: Study, alternatives: list[str]) -> Offers:
+    """The inverse of `markets_table`."""
+    attributes = Attributes.of(study, alternatives)
+
+    def spread(source: str, prefix: str, names: Iterable[str], kind: x.Kind) -> dict[str, Expr]:
+        return {c: x.entry(markets[source], n, kind) for n, c in numbered(prefix, names).items()}
+
+    columns = {
+        **markets.pick(["market", "segment", "holdout", "alternative", "available", "count"]),
+        **spread("keys", "key", study.keys, "text"),
+        **spread("attributes", "own", attributes.own, "number"),
+        **spread("market_attributes", "shared", attributes.shared, "number"),
+    }
+    return Offers(markets.select(columns), attributes)

@@ -1,0 +1,187 @@
+"""The three layouts: what a row says about which alternatives were offered and chosen."""
+
+from dataclasses import dataclass, field
+
+from glam_spark.data.checks import Check, not_negative
+from glam_spark.data.scope import Scope
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.table import Table
+from glam_spark.study.schema import EVERY, Data
+
+SHARE_SLACK = 0.005  # shares this near a sum of one are taken as rounded, and rescaled
+_EXACT = 1e-6
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One alternative that a row describes. A wide row has a slot for each."""
+
+    alternative: Expr
+    available: Expr
+    count: Expr  # unweighted
+    exists: Expr = x.TRUE
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    table: Table  # the rows, with any totals by case that the expressions below use
+    slots: list[Slot]
+    size: Expr  # the case's trips, unweighted
+    checks: list[Check] = field(default_factory=list)
+    rescaled: Expr = x.FALSE  # on one row of each case whose shares miss one by rounding
+    first: Expr = x.TRUE  # on one row of each case
+
+
+def availability(data: Data, scope: Scope, alternative: str) -> Expr:
+    """Whether a row's case has this alternative."""
+    rule = data.available.get(alternative, data.available.get(EVERY))
+    if rule is None or alternative == data.outside:
+        return x.TRUE
+    return x.condition(scope.bind(rule, "data.available"))
+
+
+def read_outcomes(
+    table: Table,
+    data: Data,
+    scope: Scope,
+    alternatives: list[str],
+    case: list[Expr],
+    observed: bool,
+) -> Outcomes:
+    """Interpret the layout. Where outcomes are not `observed`, every count is zero."""
+    inside = [name for name in alternatives if name != data.outside]
+    if data.layout == "wide":
+        return _wide(table, data, scope, inside, observed)
+    name = x.text(scope.column(str(data.alternative), "data.alternative"))
+    rules = {n: availability(data, scope, n) for n in (*data.available, data.outside or EVERY)}
+    available = x.lookup(
+        name, {n: e for n, e in rules.items() if n != EVERY}, availability(data, scope, EVERY)
+    )
+    if data.layout == "trips" and observed:
+        slot = Slot(name, available, x.ONE)
+        return Outcomes(table, [slot], x.ONE, [_known(name, alternatives), *_offered([slot])])
+    return _long(table, data, scope, Slot(name, available, x.literal(0)), inside, case, observed)
+
+
+def _wide(table: Table, data: Data, scope: Scope, inside: list[str], observed: bool) -> Outcomes:
+    offered = {name: availability(data, scope, name) for name in inside}
+    checks = []
+    if not observed:
+        amounts = dict.fromkeys(inside, x.literal(0))
+    elif data.choice:
+        chosen = x.text(scope.column(data.choice, "data.choice"))
+        amounts = {name: x.number(x.among(chosen, [name])) for name in inside}
+        checks.append(_known(chosen, [*inside, *filter(None, [data.outside])]))
+    else:
+        key, amounts = "counts" if data.counts else "shares", {}
+        for name, column in (data.counts or data.shares or {}).items():
+            amounts[name] = _amount(scope.column(column, f"data.{key}.{name}"), offered[name])
+            checks += not_negative(amounts[name], f"{key[:-1]} in column '{column}'")
+    slots = [Slot(x.literal(name), offered[name], amounts[name]) for name in inside]
+    start = Outcomes(table, slots, x.total(amounts.values()), checks)
+    return _complete(start, data, scope, observed)
+
+
+def _long(
+    table: Table,
+    data: Data,
+    scope: Scope,
+    slot: Slot,
+    inside: list[str],
+    case: list[Expr],
+    observed: bool,
+) -> Outcomes:
+    checks, amount = [_known(slot.alternative, inside)], slot.count
+    if observed:
+        key = "count" if data.count else "share" if data.share else "choice"
+        column = getattr(data, key)
+        amount = _amount(scope.column(column, f"data.{key}"), slot.available)
+        checks += not_negative(amount, f"{key} in column '{column}'")
+        if data.choice:
+            neither = (amount > 0) & (x.calculate("abs", amount - 1) > 0)
+            checks.append(
+                Check(
+                    neither,
+                    f"a value other than 0 or 1 in '{column}'",
+                    "use data.count for counts",
+                    amount,
+                )
+            )
+    table = table.window(case, {"\x01sum": ("sum", amount), "\x01first": ("min", slot.alternative)})
+    first = x.compare("equal", slot.alternative, table["\x01first"])
+    total = x.number(table["\x01sum"])
+    if observed and data.choice:
+        wrong = (total > 1) if data.outside else (total > 1) | (total < 1)
+        checks.append(
+            Check(
+                wrong & first,
+                "a case that has no choice or several",
+                "mark one row of each case with 1",
+                total,
+            )
+        )
+    start = Outcomes(
+        table, [Slot(slot.alternative, slot.available, amount)], total, checks, first=first
+    )
+    return _complete(start, data, scope, observed)
+
+
+def _complete(start: Outcomes, data: Data, scope: Scope, observed: bool) -> Outcomes:
+    """Turn amounts, whose sum is `start.size`, into counts, and add the outside alternative."""
+    total, checks, rescaled = start.size, [*start.checks, *_offered(start.slots)], x.FALSE
+    size, scale, rest = total, x.ONE, x.literal(0)
+    if observed and data.size:
+        size = x.number(scope.bind(data.size, "data.size"))
+        checks += not_negative(size, "size")
+    if observed and data.choice:
+        size, rest = x.ONE, x.ONE - total
+    elif observed and (data.shares or data.share):
+        size = size if data.size else x.ONE
+        whole = x.calculate("max", total, 1) if data.outside else total
+        miss = x.choose((size > 0) | (total > 0), x.calculate("abs", whole - 1), 0)
+        mend = "shares are fractions; name data.outside if the rest chose something else"
+        checks.append(
+            Check((miss > SHARE_SLACK) & start.first, "shares that do not sum to one", mend, total)
+        )
+        rescaled, scale = (miss > _EXACT) & start.first, x.coalesce(size / whole, 0)
+        rest = (whole - total) * scale
+    elif observed and data.outside:
+        over = (total > size * (1 + _EXACT)) & start.first
+        checks.append(
+            Check(over, "counts that exceed data.size", "correct one or the other", total)
+        )
+        rest = x.calculate("max", size - total, 0)
+    slots = [Slot(s.alternative, s.available, s.count * scale) for s in start.slots]
+    if data.outside:
+        slots.append(Slot(x.literal(data.outside), x.TRUE, rest, exists=start.first))
+    return Outcomes(start.table, slots, size, checks, rescaled, start.first)
+
+
+def _amount(column: Expr, available: Expr) -> Expr:
+    """A count or share, which may be left blank where the alternative is unavailable."""
+    return x.choose(available, x.number(column), x.coalesce(x.number(column), 0))
+
+
+def _known(name: Expr, alternatives: list[str]) -> Check:
+    mend = f"the study has {', '.join(alternatives[:20])}; add a utility or use data.where"
+    return Check(~x.among(name, alternatives), "a blank or unknown alternative", mend, name)
+
+
+def _offered(slots: list[Slot]) -> list[Check]:
+    def which(tests: list[Expr]) -> Expr:
+        return x.coalesce(
+            *(x.choose(t, s.alternative, x.null("text")) for t, s in zip(tests, slots, strict=True))
+        )
+
+    unknown = [x.is_null(slot.available) for slot in slots]
+    refused = [~slot.available & (slot.count > 0) for slot in slots]
+    return [
+        Check(x.any_of(unknown), "a missing value in data.available", "supply it", which(unknown)),
+        Check(
+            x.any_of(refused),
+            "a chosen but unavailable alternative",
+            "correct the outcome or data.available",
+            which(refused),
+        ),
+    ]

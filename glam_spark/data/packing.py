@@ -1,0 +1,182 @@
+"""From offers to blocks of cases."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from glam_spark.data.attributes import Attributes
+from glam_spark.data.offers import Offers, numbered
+from glam_spark.data.scope import Scope
+from glam_spark.engine import expr as x
+from glam_spark.engine.arrow_expr import evaluator, floats
+from glam_spark.engine.arrow_table import ArrowTable
+from glam_spark.engine.blocks import Blocks, Sums
+from glam_spark.engine.cases import Array, Cases, Design
+from glam_spark.engine.hashing import hash_text, uniform
+from glam_spark.engine.tallies import Examples, Tally
+from glam_spark.errors import InputError, counted
+from glam_spark.study.schema import Study
+
+_EARTH_KM = 6371.0088
+_HOLDOUT, _DRAW = 0, 1  # independent streams of draws
+
+
+@dataclass(frozen=True)
+class Census(Sums):
+    """What a block holds. Training and held-out markets are the informative ones."""
+
+    markets: int
+    training: int
+    held_out: int
+    uninformative_training: int
+    offered: Array  # [alternative]: markets that have it
+    rescaled: int
+    failing: int  # rows
+    faults: Tally[str, Examples]  # problem: the markets that have it
+
+
+@dataclass(frozen=True)
+class Packed:
+    cases: Blocks[Cases]
+    design: Design
+    census: Census
+    _cache: Blocks[tuple[Cases, Census]]
+
+    def release(self) -> None:
+        self._cache.release()
+
+
+def pack_offers(offers: Offers, study: Study) -> Packed | None:
+    """Cached blocks, once they have passed every check; None if there are no rows."""
+    attributes = offers.attributes
+    design = Design.of({name: list(terms) for name, terms in attributes.terms.items()})
+    together = "panel" if "panel" in offers.table.schema.names else "market"
+    blocks = offers.table.blocks(
+        together, partial(_pack, design, attributes, study, together)
+    ).cache()
+    census = blocks.sum(lambda block: block[1])
+    if census is None or census.failing or census.faults:
+        blocks.release()
+    if census is None:
+        return None
+    if census.failing and offers.checks:
+        raise offers.checks.error()
+    if census.faults:
+        raise InputError(
+            "\n  ".join(
+                ["the markets cannot be used:"]
+                + [
+                    f"{counted(e.count, 'market')} with {problem}, such as {e}"
+                    for problem, e in census.faults.items()
+                ]
+            )
+        )
+    return Packed(blocks.map(lambda block: block[0]), design, census, blocks)
+
+
+def _pack(
+    design: Design, attributes: Attributes, study: Study, together: str, rows: pa.Table
+) -> tuple[Cases, Census]:
+    def flags(name: str) -> Array:
+        return rows[name].to_numpy() if name in rows.schema.names else np.zeros(len(rows), bool)
+
+    coded = rows["market"].combine_chunks().dictionary_encode()
+    case, markets = coded.indices.to_numpy(), coded.dictionary
+    alternative = (
+        pc.index_in(rows["alternative"], pa.array(design.alternatives)).fill_null(0).to_numpy()
+    )
+    first = np.empty(len(markets), int)  # a row of each case
+    first[case] = np.arange(len(rows))
+    shape = (len(markets), len(design.alternatives))
+    row, available, counts = np.zeros(shape, int), np.zeros(shape, bool), np.zeros(shape)
+    row[case, alternative] = np.arange(len(rows))
+    available[case, alternative] = flags("available")
+    counts[case, alternative] = floats(rows["count"])
+
+    # A shared attribute is the mean over the market's rows, which normally all have one value.
+    shared = {
+        name: np.bincount(case, floats(rows[column])) / np.bincount(case)
+        for name, column in numbered("shared", attributes.shared).items()
+    }
+    own = {name: floats(rows[column]) for name, column in numbered("own", attributes.own).items()}
+    faults: Tally[str, Examples] = Tally()
+    values = np.zeros((len(markets), len(design.parameter)))
+    for j, name in enumerate(design.alternatives):
+        columns = {n: own[n][row[:, j]] for n in attributes.of_alternative(name)}
+        table = pa.table({"": markets, **shared, **columns})
+        scope, evaluate = Scope(ArrowTable(table), "the markets"), evaluator(table)
+        for term, (parameter, expression) in enumerate(
+            attributes.terms[name].items(), int(design.start[j])
+        ):
+            key = f"utilities.{name}.{parameter}"
+            value = floats(evaluate(x.number(scope.bind(expression, key))))
+            values[:, term] = np.where(available[:, j], value, 0.0)
+            if not np.isfinite(values[:, term]).all():
+                faults[f"no finite value of '{expression.text}' ({key})"] = Examples.of(
+                    markets, ~np.isfinite(values[:, term])
+                )
+
+    coordinates = [shared[name] for name in attributes.coordinates]
+    place, stray = _place(
+        coordinates, len(study.assign.locations) if study.assign else 0, len(markets)
+    )
+    if stray.any():
+        problem = (
+            "assign.locations that are not degrees of [longitude, latitude] (use "
+            "assign.features for projected coordinates)"
+        )
+        faults[problem] = Examples.of(markets, stray)
+    hashed, holdout = hash_text(markets), flags("holdout")[first]
+    if isinstance(study.data.holdout, float):
+        owner = hash_text(rows[together].take(first)) if study.data.panel else hashed
+        holdout = uniform(owner, study.seed, _HOLDOUT) < study.data.holdout
+    keys = {name: x.column(column, "text") for name, column in numbered("key", study.keys).items()}
+    heads = rows.select([*(key.value for key in keys.values()), "segment"]).take(first)
+    labels = {
+        "market": markets,
+        "keys": evaluator(heads)(x.mapping(keys)),
+        "segment": heads["segment"],
+        "trips": pa.array(counts.sum(axis=1), mask=np.full(len(markets), not study.data.sized)),
+    }
+    cases = Cases(
+        design,
+        pa.table(labels),
+        values,
+        available,
+        counts,
+        place,
+        holdout,
+        uniform(hashed, study.seed, _DRAW),
+    )
+    informative = cases.informative
+    return cases, Census(
+        markets=len(cases),
+        training=int((informative & ~holdout).sum()),
+        held_out=int((informative & holdout).sum()),
+        uninformative_training=int((~informative & ~holdout).sum()),
+        offered=available.sum(axis=0),
+        rescaled=len(np.unique(case[flags("rescaled")])),
+        failing=int(flags("failing").sum()),
+        faults=faults,
+    )
+
+
+def _place(coordinates: list[Array], locations: int, markets: int) -> tuple[Array, Array]:
+    """Points whose Euclidean distance is in km, and which markets have impossible degrees.
+
+    A location becomes a point in space, so distances hold at any latitude and across 180°.
+    """
+    axes, stray = [], np.zeros(markets, bool)
+    for lon, lat in zip(
+        coordinates[: 2 * locations : 2], coordinates[1 : 2 * locations : 2], strict=True
+    ):
+        stray |= (np.abs(lon) > 360) | (np.abs(lat) > 90)
+        lon, lat = np.radians(lon), np.radians(lat)
+        axes += [
+            _EARTH_KM * axis
+            for axis in (np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat))
+        ]
+    return np.column_stack([np.empty((markets, 0)), *axes, *coordinates[2 * locations :]]), stray

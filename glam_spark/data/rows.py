@@ -1,0 +1,219 @@
+"""A user's table, read through a study: expressions for all that a row says, and their checks."""
+
+from dataclasses import dataclass
+
+from glam_spark.data.attributes import Attributes
+from glam_spark.data.checks import Check, Checks, finite, legibility, not_negative, row_label
+from glam_spark.data.outcomes import Outcomes, Slot, availability, read_outcomes
+from glam_spark.data.scope import Scope
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError, suggest
+from glam_spark.study.expression import Expression
+from glam_spark.study.schema import EVERY, Study
+
+_MOST_ALTERNATIVES = 5000  # found in the data; more suggests that the wrong column was named
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Expressions over `table`: the rows that `where` keeps, with some totals by case."""
+
+    kept: Table  # the same rows, without the totals
+    table: Table
+    attributes: Attributes
+    outcomes: Outcomes
+    keys: list[Expr]  # of the market, in the source's own types
+    segment: Expr
+    panel: Expr
+    holdout: Expr
+    weight: Expr
+    own: dict[str, Expr]
+    shared: dict[str, Expr]
+    offered: dict[str, Expr]  # for trips: the availability of alternatives that have a rule
+    checks: Checks
+
+    def needs(self, slot: Slot, attribute: str) -> Expr:
+        return _needs(slot, self.attributes.users[attribute], self.attributes.alternatives)
+
+
+def read_rows(source: Table, study: Study, name: str, known: Attributes | None = None) -> Rows:
+    """Bind a study to its data; or, given the `known` attributes of a fit, to new markets.
+
+    New markets have a row for each market, or for each market and alternative, and no outcomes.
+    """
+    data, observed = study.data, known is None
+    aggregating = observed and study.aggregate is not None
+    scope = Scope(source, name, data.derive, {*data.id, *study.keys})
+    kept = x.TRUE
+    if observed and data.where:
+        kept = x.condition(scope.bind(data.where, "data.where"))
+    table = filtered = source if kept == x.TRUE else source.where(x.coalesce(kept, True))
+
+    segment = _segment(study, scope, observed)
+    named = study.aggregate.by if study.aggregate else data.id
+    keys = [scope.column(n, "aggregate.by" if study.aggregate else "data.id") for n in named]
+    keys += [segment] if study.adds_segment_key else []
+    ids = [scope.column(n, "data.id") for n in data.id] if aggregating else keys
+    case = [x.text(key) for key in ids]
+    attributes = known or Attributes.of(
+        study, study.alternatives or _alternatives(table, study, scope)
+    )
+    alternatives = list(attributes.alternatives)
+
+    def numbers(wanted: dict[str, Expression]) -> dict[str, Expr]:
+        return {n: x.number(scope.bind(e, attributes.asked_by[n])) for n, e in wanted.items()}
+
+    own = numbers(attributes.own)
+    shared = numbers(
+        {n: e for n, e in attributes.shared.items() if observed or attributes.predicts_with(n)}
+    )
+    weight, holdout, panel = x.ONE, x.FALSE, x.null("text")
+    if observed and data.weight:
+        weight = x.number(scope.bind(data.weight, "data.weight"))
+    if observed and isinstance(data.holdout, Expression):
+        holdout = x.condition(scope.bind(data.holdout, "data.holdout"))
+    if observed and data.panel:
+        panel = x.text(scope.column(data.panel, "data.panel"))
+    outcomes = read_outcomes(table, data, scope, alternatives, case, observed)
+    offered = {
+        n: availability(data, scope, n)
+        for n in alternatives
+        if aggregating and data.layout == "trips"
+    }
+    scope.verify()
+
+    identities = (
+        dict(zip((*study.keys, *data.id), (*keys, *ids), strict=False))
+        if aggregating
+        else dict(zip(study.keys, keys, strict=True))
+    )
+    identities |= {"data.segment": segment} if data.segment else {}
+    identities |= {"data.panel": panel} if observed and data.panel else {}
+    checks = [
+        Check(
+            x.is_null(kept),
+            "a missing value in data.where",
+            "test for it first with missing(column)",
+        ),
+        *(
+            Check(x.blank(key), f"no value for '{n}'", "supply it, or use data.where")
+            for n, key in identities.items()
+        ),
+        Check(x.is_null(holdout), "a missing value in data.holdout", "supply it"),
+        *not_negative(weight, "weight"),
+        *(finite(value, f"value of '{n}'") for n, value in shared.items()),
+    ]
+    for attribute, value in own.items():
+        needed = (
+            _needs(s, attributes.users[attribute], attributes.alternatives) for s in outcomes.slots
+        )
+        checks.append(finite(value, f"value of '{attribute}'", x.any_of(needed)))
+    table, by_row = outcomes.table, data.layout == "wide" or (data.layout == "trips" and observed)
+    if not by_row:
+        whole_case = {
+            "data.weight": weight,
+            "data.holdout": holdout,
+            "data.segment": segment,
+            "data.panel": panel,
+        }
+        whole_case |= {"data.size": outcomes.size} if data.size else {}
+        whole_case |= dict(zip(study.keys, keys, strict=True)) if aggregating else {}
+        table, varying = _constant_within(table, case, whole_case)
+        checks += varying
+    if case:
+        table = table.window(
+            case if by_row else [*case, outcomes.slots[0].alternative], {"\x01rows": ("sum", x.ONE)}
+        )
+        what = "id" if by_row else "id and alternative"
+        mend = "remove the repeats, or add to data.id the columns that tell them apart"
+        checks.append(Check(table["\x01rows"] > 1, f"a duplicate {what}", mend))
+    checks += outcomes.checks
+    numeric = [*(check.fails for check in checks), *offered.values()]
+    texts = [
+        *identities.values(),
+        *(scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)),
+    ]
+    checks = [*legibility(table, numeric, texts), *checks]
+    found = Checks(table, name, row_label(ids or keys), checks)
+    return Rows(
+        filtered,
+        table,
+        attributes,
+        outcomes,
+        keys,
+        segment,
+        panel,
+        holdout,
+        weight,
+        own,
+        shared,
+        offered,
+        found,
+    )
+
+
+def _needs(slot: Slot, users: tuple[str, ...], alternatives: tuple[str, ...]) -> Expr:
+    """Whether the slot's alternative is on offer and is one of `users`."""
+    if slot.alternative.op == "literal":
+        return x.literal(slot.alternative.value in users) & slot.available
+    return (
+        slot.available
+        if users == alternatives
+        else x.among(slot.alternative, users) & slot.available
+    )
+
+
+def _segment(study: Study, scope: Scope, observed: bool) -> Expr:
+    segment = study.data.segment
+    if segment is None:
+        return x.null("text")
+    if not observed and not all(map(scope.has, segment.columns)) and scope.has("segment"):
+        return scope.column("segment", "data.segment")
+    return scope.bind(segment, "data.segment")
+
+
+def _alternatives(table: Table, study: Study, scope: Scope) -> list[str]:
+    """The alternatives of a study whose `*` utility leaves them to the data."""
+    column = scope.column(str(study.data.alternative), "data.alternative")
+    scope.verify()
+    found = table.group({"name": x.text(column)}, {}).collect(_MOST_ALTERNATIVES + 1)["name"]
+    if len(found) > _MOST_ALTERNATIVES:
+        raise InputError(
+            f"data.alternative: the column has over {_MOST_ALTERNATIVES} values; is it the "
+            "right one?"
+        )
+    if not len(found):
+        raise no_rows(study, scope.name)
+    names = sorted({*found.drop_null().to_pylist(), *filter(None, [study.data.outside])})
+    for name in (*study.utilities, *study.data.available):
+        if name != EVERY and name not in names:
+            raise InputError(f"{scope.name} has no alternative '{name}': {suggest(name, names)}")
+    return names
+
+
+def no_rows(study: Study, name: str) -> InputError:
+    if study.data.where:
+        return InputError(f"data.where: 0 rows of {name} meet '{study.data.where.text}'; loosen it")
+    return InputError(f"{name} has 0 rows")
+
+
+def _constant_within(
+    table: Table, case: list[Expr], values: dict[str, Expr]
+) -> tuple[Table, list[Check]]:
+    """Checks that the rows of a case agree on what belongs to the whole case."""
+    values = {name: x.text(value) for name, value in values.items() if value.op != "literal"}
+    if values:
+        table = table.window(
+            case, {f"\x01{name}": ("min", value) for name, value in values.items()}
+        )
+    return table, [
+        Check(
+            ~x.compare("equal", value, table[f"\x01{name}"]),
+            f"a value of '{name}' unlike the rest of its case",
+            "give all the rows of a case one value",
+            value,
+        )
+        for name, value in values.items()
+    ]

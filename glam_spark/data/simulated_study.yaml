@@ -1,0 +1,46 @@
+# A study of SIMULATED trips, with the utilities of the GLAM paper's Eqs. 33-38.
+# The tastes that made the trips are in truth/.
+name: simulated
+warehouse: warehouse
+data:
+  path: trips
+  layout: trips                 # a row is a trip, with the attributes of its own mode only
+  alternative: mode
+  segment: segment
+  holdout: 0.2
+aggregate:
+  by: [origin, destination, segment]
+  min_trips: 5
+  fill:                         # for the modes that nobody in a market chose
+    coarser: [origin, destination]
+    regression: distance
+utilities:
+  driving: {time_auto: time / 60, cost: cost, asc_driving: 1}
+  transit:
+    time_in_vehicle: time / 60
+    time_access: access / 60
+    time_egress: egress / 60
+    transfers: transfers
+    cost: cost
+    asc_transit: 1
+  ondemand:
+    time_auto: time / 60
+    cost: cost
+    asc_ondemand: 1
+    surge: surge                # moves both the fare and demand; without it the fare is endogenous
+  biking: {time_active: time / 60, asc_biking: 1}
+  walking: {time_active: time / 60, asc_walking: 1}
+  carpool: {time_auto: time / 60, cost: cost}
+bounds:
+  time_auto: {max: 0}
+  time_in_vehicle: {max: 0}
+  time_access: {max: 0}
+  time_egress: {max: 0}
+  time_active: {max: 0}
+  transfers: {max: 0}
+  cost: {max: -0.01}
+estimate:
+  clusters: 2
+assign:
+  neighbours: 3
+  locations: [[origin_lon, origin_lat], [dest_lon, dest_lat]]

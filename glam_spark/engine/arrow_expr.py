@@ -1,0 +1,119 @@
+"""Expressions evaluated on an Arrow table."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from glam_spark.engine.expr import NUMBER_WORDS, Expr
+
+_TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
+_DECIMAL = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?$"
+
+
+def evaluator(table: pa.Table) -> Callable[[Expr], pa.Array]:
+    """A function that gives an expression's column, computing shared parts once."""
+    done: dict[Expr, pa.Array] = {}
+
+    def evaluate(e: Expr) -> pa.Array:
+        if e not in done:
+            if e.op == "column":
+                done[e] = table[e.value].combine_chunks()
+            elif e.op == "literal":
+                done[e] = pa.repeat(pa.scalar(e.value, _TYPES[e.kind]), len(table))
+            else:
+                constant = () if e.value is None else (e.value,)
+                done[e] = _OPERATIONS[e.op](*map(evaluate, e.args), *constant)
+        return done[e]
+
+    return evaluate
+
+
+def floats(column: pa.Array | pa.ChunkedArray) -> Any:
+    """A column as a NumPy array, missing values being NaN."""
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def to_map(names: tuple[str, ...], values: pa.Array) -> pa.Array:
+    """A map for each row from `values`, flattened [row, name], leaving out the missing ones."""
+    present = values.is_valid().to_numpy(zero_copy_only=False)
+    offsets = np.concatenate([[0], present.reshape(-1, len(names)).sum(axis=1).cumsum()])
+    keys = pa.array(names, pa.string()).take(np.flatnonzero(present) % len(names))
+    return pa.MapArray.from_arrays(offsets.astype(np.int32), keys, values.drop_null())
+
+
+def _map(*args: Any) -> pa.Array:
+    *columns, names = args
+    by_row = np.arange(len(columns) * len(columns[0])).reshape(len(columns), -1).T.ravel()
+    return to_map(names, pa.concat_arrays(columns).take(by_row))
+
+
+def _numpy(function: Callable[..., Any]) -> Callable[..., pa.Array]:
+    def apply(*columns: pa.Array) -> pa.Array:
+        with np.errstate(all="ignore"):
+            return pa.array(function(*map(floats, columns)), from_pandas=True)
+
+    return apply
+
+
+def _parse(texts: pa.Array) -> pa.Array:
+    texts = pc.utf8_lower(texts)
+    decimal = pc.if_else(pc.match_substring_regex(texts, _DECIMAL), texts, None)
+    word = pc.index_in(texts, pa.array(list(NUMBER_WORDS)))
+    return pc.coalesce(decimal.cast(pa.float64()), pa.array(list(NUMBER_WORDS.values())).take(word))
+
+
+def _format(numbers: pa.Array) -> pa.Array:
+    def written(x: float) -> str:
+        return f"{x + 0.0:.9f}".rstrip("0").rstrip(".").replace("inf", "Infinity")
+
+    coded = numbers.dictionary_encode()
+    return pa.array(map(written, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
+
+
+def _trim(texts: pa.Array) -> pa.Array:
+    trimmed = pc.utf8_trim(texts.cast(pa.string()), " ")
+    return pc.if_else(pc.equal(trimmed, ""), None, trimmed)
+
+
+def _identifier(*keys: pa.Array) -> pa.Array:
+    escaped = (
+        pc.replace_substring(pc.replace_substring(k, "\\", "\\\\"), "|", "\\|") for k in keys
+    )
+    return pc.binary_join_element_wise(*escaped, "|")
+
+
+_OPERATIONS: dict[str, Callable[..., pa.Array]] = {
+    **{name: _numpy(getattr(np, name)) for name in ("add", "subtract", "multiply", "abs", "exp")},
+    **{name: _numpy(getattr(np, name)) for name in ("sqrt", "sin", "cos", "floor", "ceil")},
+    "divide": _numpy(lambda a, b: np.where(b == 0, np.nan, a / b)),
+    "power": _numpy(lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, a**b)),
+    "log": _numpy(lambda a: np.where(a > 0, np.log(a), np.nan)),
+    "min": _numpy(lambda *args: reduce(np.minimum, args)),
+    "max": _numpy(lambda *args: reduce(np.maximum, args)),
+    "to_number": _numpy(lambda a: a),
+    "not_finite": _numpy(lambda a: ~np.isfinite(a)),
+    "to_text": lambda a: a.cast(pa.string()),
+    "parse": _parse,
+    "format": _format,
+    "trim": _trim,
+    "lower": pc.utf8_lower,
+    "contains": pc.match_substring,
+    "equal": pc.equal,
+    "less": pc.less,
+    "less_equal": pc.less_equal,
+    "and": pc.and_kleene,
+    "or": pc.or_kleene,
+    "not": pc.invert,
+    "is_null": pc.is_null,
+    "among": lambda a, names: pc.is_in(a, pa.array(names, pa.string())),
+    "choose": lambda test, then, otherwise: pc.if_else(test.fill_null(False), then, otherwise),
+    "coalesce": pc.coalesce,
+    "either": pc.coalesce,
+    "identifier": _identifier,
+    "map": _map,
+    "entry": lambda a, name: pc.map_lookup(a, pa.scalar(name), "first"),
+}

@@ -1,0 +1,237 @@
+"""Typed column expressions, which each kind of table compiles for itself.
+
+Missing values follow SQL: they spread through arithmetic and comparisons, and `and` and `or` use
+three-valued logic. NaN is missing. So is a division by zero, or the logarithm of zero or less.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, Literal
+
+# A table's columns may be of any kind; operations work on number, text and boolean.
+Kind = Literal["number", "text", "boolean", "integer", "float", "date", "other"]
+
+MISSING_WORDS = ("na", "n/a", "#n/a", "nan", "null")
+NUMBER_WORDS = {
+    "true": 1.0,
+    "false": 0.0,
+    **{sign + word: float(sign + word) for sign in ("", "-") for word in ("inf", "infinity")},
+}
+
+
+@dataclass(frozen=True)
+class Expr:
+    """An operation on other expressions. `value` is its constant, if it has one."""
+
+    op: str
+    kind: Kind
+    args: tuple["Expr", ...] = ()
+    value: Any = None
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.kind, self.args, self.value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expr, (self.op, self.kind, self.args, self.value)  # hashes differ by process
+
+    def __add__(self, other: "Operand") -> "Expr":
+        return calculate("add", self, other)
+
+    def __sub__(self, other: "Operand") -> "Expr":
+        return calculate("subtract", self, other)
+
+    def __mul__(self, other: "Operand") -> "Expr":
+        other = number(other)
+        if ONE in (self, other):
+            return number(other if self == ONE else self)
+        return calculate("multiply", self, other)
+
+    def __truediv__(self, other: "Operand") -> "Expr":
+        return calculate("divide", self, other)
+
+    def __lt__(self, other: "Operand") -> "Expr":
+        return compare("less", number(self), number(other))
+
+    def __gt__(self, other: "Operand") -> "Expr":
+        return compare("less", number(other), number(self))
+
+    def __and__(self, other: "Expr") -> "Expr":
+        return _logic("and", self, other, neutral=TRUE)
+
+    def __or__(self, other: "Expr") -> "Expr":
+        return _logic("or", self, other, neutral=FALSE)
+
+    def __invert__(self) -> "Expr":
+        if self in (TRUE, FALSE):
+            return literal(not self.value)
+        return Expr("not", "boolean", (condition(self),))
+
+
+Operand = Expr | float | str | bool
+
+
+def column(name: str, kind: Kind) -> Expr:
+    return Expr("column", kind, value=name)
+
+
+def literal(value: Operand) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, bool | str):
+        return Expr("literal", "text" if isinstance(value, str) else "boolean", value=value)
+    return Expr("literal", "number", value=float(value))
+
+
+def null(kind: Kind) -> Expr:
+    return Expr("literal", kind)
+
+
+ONE, TRUE, FALSE = literal(1), literal(True), literal(False)
+
+
+def number(value: Operand) -> Expr:
+    """As a number. Text that is no number becomes missing; `unreadable` finds such text."""
+    e = literal(value)
+    if e.kind == "number":
+        return e
+    if e.op == "literal" and e.kind == "boolean":
+        return literal(float(e.value))
+    if e.kind in ("text", "date"):
+        return Expr("parse", "number", (text(e),))
+    return Expr("to_number", "number", (e,))
+
+
+def text(value: Operand) -> Expr:
+    """As trimmed text, blank being missing. Numbers lose trailing zeros: 2.0 is '2'."""
+    e = literal(value)
+    if e.kind == "text":
+        return Expr("trim", "text", (e,)) if e.op == "column" else e
+    if e.kind in ("number", "float"):
+        return Expr("format", "text", (number(e),))
+    if e.kind == "boolean":
+        return choose(e, "True", choose(~e, "False", null("text")))
+    return Expr("to_text", "text", (e,))
+
+
+def condition(e: Expr) -> Expr:
+    """As true or false: a number is true unless it is zero."""
+    return e if e.kind == "boolean" else ~compare("equal", number(e), literal(0))
+
+
+def calculate(op: str, *args: Operand) -> Expr:
+    return Expr(op, "number", tuple(map(number, args)))
+
+
+def compare(op: Literal["equal", "less", "less_equal"], left: Expr, right: Expr) -> Expr:
+    return Expr(op, "boolean", (left, right))
+
+
+def among(e: Expr, names: Iterable[str]) -> Expr:
+    """Whether text is one of `names`; false where it is missing."""
+    names = tuple(names)
+    return Expr("among", "boolean", (e,), names) if names else FALSE
+
+
+def contains(e: Expr, part: str) -> Expr:
+    return Expr("contains", "boolean", (e,), part)
+
+
+def is_null(e: Expr) -> Expr:
+    return literal(e.value is None) if e.op == "literal" else Expr("is_null", "boolean", (e,))
+
+
+def missing(e: Expr) -> Expr:
+    """Whether there is no value: null, NaN, blank, or a word such as NA."""
+    if e.kind == "text":
+        return is_null(text(e)) | among(Expr("lower", "text", (text(e),)), MISSING_WORDS)
+    return is_null(number(e) if e.kind == "float" else e)
+
+
+def blank(e: Expr) -> Expr:
+    """Whether a name or an id is absent. 'NA' is a name like any other."""
+    return is_null(text(e)) if e.kind == "text" else missing(e)
+
+
+def not_finite(e: Expr) -> Expr:
+    return FALSE if e == ONE else Expr("not_finite", "boolean", (number(e),))
+
+
+def unreadable(e: Expr) -> Expr:
+    """Whether there is a value, but it is not a number."""
+    return is_null(number(e)) & ~missing(e) if e.kind in ("text", "date") else FALSE
+
+
+def holds(e: Expr) -> Expr:
+    """Whether a condition is known to be true."""
+    return e if e in (TRUE, FALSE) else coalesce(condition(e), False)
+
+
+def choose(test: Expr, then: Operand, otherwise: Operand) -> Expr:
+    """`then` where `test` holds, and `otherwise` where it fails or is missing."""
+    then, otherwise = literal(then), literal(otherwise)
+    if test in (TRUE, FALSE):
+        return then if test.value else otherwise
+    return Expr("choose", then.kind, (condition(test), then, otherwise))
+
+
+def coalesce(*options: Operand) -> Expr:
+    args = tuple(map(literal, options))
+    return Expr("coalesce", args[0].kind, args) if len(args) > 1 else args[0]
+
+
+def either(as_numbers: Expr, as_text: Expr) -> Expr:
+    """A comparison of numbers, or else of text: the one place where unreadable text is no fault."""
+    return Expr("either", "boolean", (as_numbers, as_text))
+
+
+def any_of(tests: Iterable[Expr]) -> Expr:
+    return _balanced(list(tests) or [FALSE], Expr.__or__)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return _balanced([number(term) for term in terms] or [literal(0)], Expr.__add__)
+
+
+def lookup(key: Expr, options: Mapping[str, Expr], otherwise: Expr) -> Expr:
+    """The option that a text names."""
+    return reduce(
+        lambda rest, name: choose(among(key, [name]), options[name], rest), options, otherwise
+    )
+
+
+def identifier(keys: Sequence[Expr]) -> Expr:
+    """Texts joined by '|', escaped so that different keys never give the same result."""
+    return keys[0] if len(keys) == 1 else Expr("identifier", "text", tuple(keys))
+
+
+def mapping(entries: Mapping[str, Expr]) -> Expr:
+    """A map from names to values of one kind, leaving out those that are missing."""
+    return Expr(
+        "map", "other", tuple(entries.values()) or (null("number"),), tuple(entries) or ("",)
+    )
+
+
+def entry(e: Expr, name: str, kind: Kind) -> Expr:
+    return Expr("entry", kind, (e,), name)
+
+
+def _logic(op: str, left: Expr, right: Expr, neutral: Expr) -> Expr:
+    left, right = condition(left), condition(right)
+    if ~neutral in (left, right):
+        return ~neutral
+    if neutral in (left, right):
+        return right if left == neutral else left
+    return Expr(op, "boolean", (left, right))
+
+
+def _balanced(items: list[Expr], combine: Any) -> Expr:
+    """Combine as a shallow tree, since compilers recurse."""
+    half = len(items) // 2
+    if not half:
+        return items[0]
+    return combine(_balanced(items[:half], combine), _balanced(items[half:], combine))

@@ -1,0 +1,28 @@
+"""Random draws that depend on a thing's identity, not on its position or partition."""
+
+from hashlib import blake2b
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.engine.cases import Array
+
+
+def hash_text(texts: pa.Array) -> Array:
+    """A 64-bit hash of each string, the same on every machine and in every release."""
+    digests = b"".join(blake2b(text.encode(), digest_size=8).digest() for text in texts.to_pylist())
+    return np.frombuffer(digests, dtype="<u8")
+
+
+def uniform(numbers: Array, seed: int, stream: int) -> Array:
+    """A draw on [0, 1) for each integer; each seed and stream gives independent draws."""
+    offset = _mix(_mix(np.array([seed], np.uint64)) + np.uint64(stream))
+    return (_mix(_mix(numbers.astype(np.uint64)) + offset) >> np.uint64(11)) / 2.0**53
+
+
+def _mix(x: Array) -> Array:
+    """The SplitMix64 generator's output function."""
+    x = x + np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))

@@ -1,0 +1,145 @@
+"""Starting Spark with Delta Lake, on a laptop or under spark-submit."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from pyspark import SparkConf, SparkContext
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+
+from glam_spark.engine.delta_jars import delta_jars
+from glam_spark.errors import InputError
+from glam_spark.study.schema import Spark
+
+_DELTA = "io.delta.sql.DeltaSparkSessionExtension"
+_DEFAULTS = {
+    "spark.app.name": "glam_spark",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.caseSensitive": "true",
+    # Without these a CSV line with too many fields passes, and a folder zone=01 reads as 1.
+    "spark.sql.csv.parser.columnPruning.enabled": "false",
+    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.databricks.delta.snapshotPartitions": "1",
+    "spark.databricks.delta.stats.collect": "false",
+}
+_LOCAL_DEFAULTS = {
+    "spark.ui.enabled": "false",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.driver.host": "127.0.0.1",
+}
+NO_CONNECT = (
+    "Spark Connect has no RDD API, which glam_spark needs; use a classic Spark session "
+    "(unset SPARK_REMOTE) or spark-submit"
+)
+
+
+def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
+    """The running session if there is one, or else a new one."""
+    if running := SparkSession.getActiveSession():
+        return running
+    if os.getenv("SPARK_REMOTE") or (settings.master or "").startswith("sc://"):
+        raise InputError(NO_CONNECT)
+    chosen = {
+        key: str(value).lower() if isinstance(value, bool) else str(value)
+        for key, value in {
+            "spark.master": settings.master,
+            "spark.driver.memory": settings.memory,
+            "spark.sql.shuffle.partitions": settings.partitions,
+            **settings.conf,
+        }.items()
+        if value is not None
+    }
+    jvm = _start_jvm(chosen, verbose)
+    conf = SparkConf()  # what spark-submit and spark-defaults.conf say outranks the study
+    for key, value in chosen.items():
+        conf.setIfMissing(key, value)
+    local = conf.get("spark.master", "local[*]").split("[")[0] == "local"
+    for key, value in {**_DEFAULTS, **(_LOCAL_DEFAULTS if local else {})}.items():
+        conf.setIfMissing(key, value)
+    _enable_delta(jvm, conf, settings, local)
+    if local:
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+
+    spark = SparkSession.builder.config(conf=conf).getOrCreate()
+    if not verbose:
+        spark.sparkContext.setLogLevel("FATAL")
+    if not local:
+        _ship_package(spark)
+    elif not conf.contains("spark.sql.shuffle.partitions"):
+        spark.conf.set("spark.sql.shuffle.partitions", spark.sparkContext.defaultParallelism)
+    return spark
+
+
+def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
+    """Attach to the JVM that spark-submit started, or launch one."""
+    launch = SparkConf(loadDefaults=False)
+    if "PYSPARK_GATEWAY_PORT" not in os.environ and SparkContext._gateway is None:
+        _require_java()
+        # The parallel collector suits a batch job: less overhead than G1 on a few cores.
+        options = "-XX:+UseParallelGC"
+        if not verbose:
+            quiet = Path(__file__).with_name("log4j2.properties").as_uri()
+            options += f" -Dlog4j2.configurationFile={quiet}"
+        launch.set("spark.ui.showConsoleProgress", "false")
+        launch.set("spark.driver.memory", _default_memory())
+        launch.set("spark.driver.defaultJavaOptions", options)
+        launch.setAll(list(chosen.items()))
+    try:
+        SparkContext._ensure_initialized(conf=launch)
+    except PySparkException:
+        raise InputError("Spark did not start; check the study's `spark` section") from None
+    return SparkContext._jvm
+
+
+def _require_java() -> None:
+    home = os.getenv("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True) if java else None
+    found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr) if answer else None
+    if not found or int(found[1]) < 17:
+        state = f"this is Java {found[1]}" if found else "none was found"
+        place = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise InputError(f"Spark needs Java 17 or later, but {state} {place}; install a JDK")
+
+
+def _default_memory() -> str:
+    """A quarter of the machine's memory, from 1 to 4 GB: Spark spills what does not fit."""
+    if not hasattr(os, "sysconf"):
+        return "2g"
+    megabytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**20
+    return f"{min(max(megabytes // 4, 1024), 4096)}m"
+
+
+def _enable_delta(jvm: Any, conf: SparkConf, settings: Spark, local: bool) -> None:
+    """Register Delta, adding its jars to the running JVM unless it has them already."""
+
+    def extend(key: str, values: list[str]) -> None:
+        present = [value for value in conf.get(key, "").split(",") if value]
+        conf.set(key, ",".join(dict.fromkeys([*present, *values])))
+
+    loader = jvm.Thread.currentThread().getContextClassLoader()
+    if loader.getResource(_DELTA.replace(".", "/") + ".class") is None:
+        jars = [jar.as_uri() for jar in delta_jars(settings.delta_jars)]
+        for jar in jars:
+            loader.addURL(jvm.java.net.URL(jar))
+        if not local:
+            extend("spark.jars", jars)
+    extend("spark.sql.extensions", [_DELTA])
+
+
+def _ship_package(spark: SparkSession) -> None:
+    """Send this package's code to executors, which need only its dependencies."""
+    package = Path(__file__).parents[1]
+    if package.is_dir():
+        base = Path(tempfile.mkdtemp(dir=spark.sparkContext._temp_dir), package.name)
+        spark.sparkContext.addPyFile(
+            shutil.make_archive(str(base), "zip", package.parent, package.name)
+        )

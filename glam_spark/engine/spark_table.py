@@ -1,0 +1,136 @@
+"""Tables on Spark, in the DataFrame API."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+
+from glam_spark.engine.arrow_table import split
+from glam_spark.engine.blocks import B, Blocks
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.spark_blocks import SparkBlocks
+from glam_spark.engine.spark_expr import compiler, named
+from glam_spark.engine.table import BLOCK_ROWS, Columns, Table, Totals
+
+_TOTALS = {"sum": F.sum, "min": F.min, "max": F.max}
+
+
+class SparkTable(Table):
+    def __init__(self, frame: DataFrame) -> None:
+        self.frame = frame
+
+    def _with(self, frame: DataFrame) -> Self:
+        return type(self)(frame)
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return to_arrow_schema(self.frame.schema, timezone="UTC")
+
+    def from_arrow(self, table: pa.Table) -> Self:
+        return self._with(self.frame.sparkSession.createDataFrame(table))
+
+    def select(self, columns: Columns) -> Self:
+        return self._with(self.frame.select(*_aliased(columns, compiler())))
+
+    def where(self, test: Expr) -> Self:
+        return self._with(self.frame.where(compiler()(test)))
+
+    def stack(self, variants: Sequence[Columns]) -> Self:
+        build, first = compiler(), variants[0]
+        varying = [name for name in first if any(v[name] != first[name] for v in variants)]
+        if len(variants) == 1:
+            return self.select(first)
+        rows = [F.struct(*_aliased({n: v[n] for n in varying}, build)) for v in variants]
+        shared = _aliased({name: e for name, e in first.items() if name not in varying}, build)
+        return self._with(self.frame.select(*shared, F.inline(F.array(*rows))))
+
+    def group(self, keys: Columns, totals: Totals) -> Self:
+        build = compiler()
+        grouped = self.frame.groupBy(*_aliased(keys, build))
+        if not totals:
+            return self._with(grouped.agg({}))
+        return self._with(
+            grouped.agg(*(_TOTALS[f](build(e)).alias(n) for n, (f, e) in totals.items()))
+        )
+
+    def window(self, keys: Sequence[Expr], totals: Totals) -> Self:
+        build = compiler()
+        over = Window.partitionBy(*map(build, keys))
+        added = (_TOTALS[how](build(e)).over(over).alias(n) for n, (how, e) in totals.items())
+        return self._with(self.frame.select("*", *added))
+
+    def join(self, other: Self, on: Sequence[str]) -> Self:
+        return self._with(self.frame.join(other.frame.hint("shuffle_hash"), list(on), "left"))
+
+    def collect(self, limit: int | None = None) -> pa.Table:
+        return (self.frame if limit is None else self.frame.limit(limit)).toArrow()
+
+    def stream(self, order: Sequence[str] = ()) -> Iterator[pa.Table]:
+        frame = self.frame.orderBy(*map(named, order)) if order else self.frame
+        parts = _pickled(frame, lambda batches: (pa.Table.from_batches([b]) for b in batches))
+        return (pickle.loads(row[0]) for row in parts.toLocalIterator())
+
+    def count(self) -> int:
+        return self.frame.count()
+
+    def cache(self) -> Self:
+        return self._with(self.frame.persist())
+
+    def release(self) -> None:
+        self.frame.unpersist()
+
+    def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
+        def packed(batches: Iterable[pa.RecordBatch]) -> Iterator[B]:
+            return (pack(part) for table in _whole_keys(batches, key) for part in split(table, key))
+
+        partitions = int(self.frame.sparkSession.conf.get("spark.sql.shuffle.partitions") or 1)
+        together = self.frame.repartition(partitions, key).sortWithinPartitions(key)
+        return SparkBlocks(_pickled(together, packed).rdd.map(lambda row: pickle.loads(row[0])))
+
+    def from_blocks(self, blocks: Blocks[pa.Table], schema: pa.Schema) -> Self:
+        def unpickled(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                for part in batch[0]:
+                    yield from pickle.loads(part.as_py()).cast(schema).to_batches()
+
+        assert isinstance(blocks, SparkBlocks)
+        rows = blocks.rdd.map(lambda part: (pickle.dumps(part),))
+        frame = self.frame.sparkSession.createDataFrame(rows, "part binary", verifySchema=False)
+        return self._with(frame.mapInArrow(unpickled, from_arrow_schema(schema)))
+
+
+def _aliased(columns: Columns, build: Callable[[Expr], Column]) -> list[Column]:
+    return [build(e).alias(name) for name, e in columns.items()]
+
+
+def _pickled(
+    frame: DataFrame, make: Callable[[Iterable[pa.RecordBatch]], Iterable[Any]]
+) -> DataFrame:
+    """A row for each object made of a partition's batches: the way from Arrow to an RDD."""
+
+    def rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for made in make(batches):
+            yield pa.record_batch({"part": pa.array([pickle.dumps(made)], pa.binary())})
+
+    return frame.mapInArrow(rows, "part binary")
+
+
+def _whole_keys(batches: Iterable[pa.RecordBatch], key: str) -> Iterator[pa.Table]:
+    """Batches sorted by `key`, gathered into tables that do not share a key."""
+    held: list[pa.RecordBatch] = []
+    for batch in batches:
+        if sum(map(len, held)) + len(batch) > BLOCK_ROWS and held:
+            keys = batch[key].to_numpy(zero_copy_only=False)
+            continuing = int((keys == held[-1][key][-1].as_py()).sum())
+            if continuing < len(batch):
+                yield pa.Table.from_batches([*held, batch.slice(0, continuing)])
+                held, batch = [], batch.slice(continuing)
+        if len(batch):
+            held.append(batch)
+    if held:
+        yield pa.Table.from_batches(held)

@@ -1,0 +1,106 @@
+"""The relational interface that data preparation is written against, once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Literal, Self
+
+import pyarrow as pa
+
+from glam_spark.engine.blocks import B, Blocks
+from glam_spark.engine.expr import Expr, Kind, column
+
+Columns = Mapping[str, Expr]
+# Each skips missing values, and is missing if all are.
+Totals = Mapping[str, tuple[Literal["sum", "min", "max"], Expr]]
+BLOCK_ROWS = 100_000  # about how many rows go into a block
+
+
+class Table(ABC):
+    """An immutable table: an Arrow table in memory, or a Spark DataFrame."""
+
+    @property
+    @abstractmethod
+    def schema(self) -> pa.Schema: ...
+
+    @abstractmethod
+    def select(self, columns: Columns) -> Self: ...
+
+    @abstractmethod
+    def where(self, test: Expr) -> Self: ...
+
+    @abstractmethod
+    def stack(self, variants: Sequence[Columns]) -> Self:
+        """A row for each row and variant. The variants have the same names and kinds."""
+
+    @abstractmethod
+    def group(self, keys: Columns, totals: Totals) -> Self:
+        """A row for each value of the keys; a single row if there are no keys."""
+
+    @abstractmethod
+    def window(self, keys: Sequence[Expr], totals: Totals) -> Self:
+        """The same rows, with the totals of each one's group as further columns."""
+
+    @abstractmethod
+    def join(self, other: Self, on: Sequence[str]) -> Self:
+        """A left join on columns that both tables have."""
+
+    @abstractmethod
+    def collect(self, limit: int | None = None) -> pa.Table: ...
+
+    @abstractmethod
+    def stream(self, order: Sequence[str] = ()) -> Iterator[pa.Table]:
+        """All rows, sorted by the named columns, a part at a time."""
+
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @abstractmethod
+    def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
+        """Blocks made from parts of the table; rows with the same `key` stay together."""
+
+    @abstractmethod
+    def from_blocks(self, blocks: Blocks[pa.Table], schema: pa.Schema) -> Self:
+        """A table on this one's engine, made of its blocks."""
+
+    @abstractmethod
+    def from_arrow(self, table: pa.Table) -> Self:
+        """A table on this one's engine."""
+
+    def cache(self) -> Self:
+        """Keep the rows once they are computed."""
+        return self
+
+    def release(self) -> None:  # noqa: B027
+        """Free the cache. The rows can still be computed again."""
+
+    def adopt(self, other: "Table") -> Self:
+        """Another table, moved to this one's engine if need be."""
+        return other if isinstance(other, type(self)) else self.from_arrow(other.collect())
+
+    def __getitem__(self, name: str) -> Expr:
+        return column(name, _kind(self.schema.field(name).type))
+
+    def pick(self, names: Iterable[str]) -> dict[str, Expr]:
+        return {name: self[name] for name in names}
+
+    def extend(self, columns: Columns) -> Self:
+        """With columns added or replaced."""
+        return self.select({**self.pick(self.schema.names), **columns})
+
+    def totals(self, totals: Totals) -> dict[str, float]:
+        """Totals over the whole table; zero where there is nothing to total."""
+        row = self.group({}, totals).collect().to_pylist()[0]
+        return {name: value or 0.0 for name, value in row.items()}
+
+
+def _kind(of: pa.DataType) -> Kind:
+    types = pa.types
+    if types.is_string(of) or types.is_large_string(of):
+        return "text"
+    if types.is_floating(of) or types.is_decimal(of) or types.is_null(of):
+        return "float"
+    if types.is_integer(of):
+        return "integer"
+    if types.is_boolean(of):
+        return "boolean"
+    return "date" if types.is_temporal(of) else "other"

@@ -1,0 +1,1 @@
+"""The mathematics: NumPy and Numba over blocks, with no Spark and no I/O."""

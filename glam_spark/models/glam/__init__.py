@@ -1,0 +1,1 @@
+"""GLAM logit (Ren, Chow and Bansal): a taste vector for each market."""

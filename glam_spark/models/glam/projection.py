@@ -1,0 +1,80 @@
+"""Step 2 of Algorithm 1 for a block: every market's QP, by the kernel or by OSQP."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.models.glam.kernel import Problem, Scratch, Solution, project
+
+NEAREST = -1  # as a cluster: whichever prior is nearest to the market's feasible tastes
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What every market's tastes must meet (Eqs. 24-27), and the solver that enforces it."""
+
+    lower: Array  # [parameter]
+    upper: Array  # [parameter]
+    tolerance: float
+    share_floor: float
+    solver: str
+
+
+def solve_block(
+    cases: Cases,
+    constraints: Constraints,
+    priors: Array,
+    cluster: Array | int,
+    curvature: bool = True,
+) -> tuple[Solution, Array]:
+    """Project the priors for informative cases. Also returns which markets fell back to OSQP."""
+    design, (clusters, parameters) = cases.design, priors.shape
+    log_shares = np.log(np.maximum(cases.shares, constraints.share_floor))
+    problem = Problem(
+        design.start,
+        design.parameter,
+        np.ascontiguousarray(cases.values),
+        np.ascontiguousarray(log_shares),
+        constraints.lower,
+        constraints.upper,
+        float(constraints.tolerance),
+    )
+    cluster = np.full(len(cases), cluster, np.int64)
+    solution = Solution.empty(len(cases), clusters if curvature else 0, parameters)
+    if constraints.solver == "kernel":
+        scratch = Scratch.empty(len(design.alternatives), parameters)
+        project(problem, np.ascontiguousarray(priors), cluster, scratch, solution)
+    remaining = ~np.isfinite(solution.distance)
+    for market in np.flatnonzero(remaining):
+        tried = range(clusters) if cluster[market] == NEAREST else [cluster[market]]
+        _by_osqp(cases, problem, market, {m: priors[m] for m in tried}, solution)
+    return solution, remaining & (constraints.solver == "kernel")
+
+
+def _by_osqp(
+    cases: Cases, p: Problem, market: int, priors: dict[int, Array], out: Solution
+) -> None:
+    from glam_spark.models.glam.reference import project_one  # slow to import, and rarely needed
+
+    available = cases.available[market]
+    x, log_shares = cases.design.dense(p.values[market])[available], p.log_shares[market, available]
+    out.distance[market], out.rival_distance[market] = np.nan, np.inf
+    ranked = []
+    for m, prior in priors.items():
+        found = project_one(x, log_shares, p.lower, p.upper, p.tolerance, prior)
+        if found is None:
+            return
+        ranked.append((((found[0] - prior) ** 2).sum(), m, *found))
+    ranked.sort(key=lambda entry: entry[:2])
+    (
+        out.distance[market],
+        out.cluster[market],
+        out.tastes[market],
+        out.tolerance[market],
+        projector,
+    ) = ranked[0]
+    if len(out.curvature):
+        out.curvature[out.cluster[market]] += projector
+    if len(ranked) > 1:
+        out.rival_distance[market], out.rival[market], out.rival_tastes[market] = ranked[1][:3]

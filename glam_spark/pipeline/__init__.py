@@ -1,0 +1,1 @@
+"""The jobs: each reads, calls a model, and returns its tables and a summary."""

@@ -1,0 +1,207 @@
+"""The `estimate` job: a taste vector for each training market."""
+
+import logging
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.data.packing import Packed
+from glam_spark.engine.cases import Cases, Design
+from glam_spark.errors import InputError, counted
+from glam_spark.models.glam.estimator import Fit, Tastes, fit_glam
+from glam_spark.models.glam.passes import Pass
+from glam_spark.models.glam.projection import Constraints
+from glam_spark.pipeline.aggregate import rescaling_warning
+from glam_spark.pipeline.markets import Markets
+from glam_spark.pipeline.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
+from glam_spark.study.schema import Bound, Estimate, Study
+
+log = logging.getLogger(__name__)
+TASTES = pa.schema(
+    [
+        *LABELS,
+        ("cluster", pa.int32()),
+        ("status", pa.string()),
+        ("tolerance", pa.float64()),
+        ("tastes", NUMBERS),
+        ("observed", NUMBERS),
+        ("fitted", NUMBERS),
+        ("place", pa.list_(pa.float64())),
+    ]
+)
+
+
+def estimate(markets: Markets, study: Study) -> Outcome:
+    packed, settings = markets.packed, study.estimate or Estimate()
+    require_markets(packed, settings)
+    bounds = [study.bounds.get(name, Bound()) for name in packed.design.parameters]
+    constraints = Constraints(
+        np.array([-np.inf if bound.min is None else bound.min for bound in bounds]),
+        np.array([np.inf if bound.max is None else bound.max for bound in bounds]),
+        settings.tolerance,
+        settings.share_floor,
+        settings.solver,
+    )
+    log.info("estimate: %s", counted(packed.census.training, "market"))
+    training = packed.cases.flat_map(
+        lambda cases: cases.part(cases.informative & ~cases.holdout)
+    ).cache()
+    try:
+        fit = fit_glam(
+            training, packed.census.training, constraints, settings, study.seed, _progress
+        )
+    finally:
+        training.release()
+    rows = fit.markets.map(_solved_rows)
+    if packed.census.uninformative_training:
+        idle = packed.cases.flat_map(lambda cases: cases.part(~cases.informative & ~cases.holdout))
+        rows = rows.union(idle.map(_uninformative_rows))
+    summary = _summary(fit, markets, settings)
+    summary["warnings"] = _warnings(fit, summary, packed, settings)
+    tables = {
+        "tastes": markets.engine.from_blocks(rows, TASTES),
+        "priors": markets.engine.from_arrow(_priors_table(fit.passes, packed.design)),
+    }
+    return Outcome(summary, tables, [fit.markets.release])
+
+
+def require_markets(packed: Packed, settings: Estimate) -> None:
+    census = packed.census
+    if census.training >= settings.clusters:
+        return
+    held = census.markets - census.training - census.uninformative_training
+    found = (
+        f"{counted(census.training, 'market')} to estimate on ({held:,} held out, "
+        f"{census.uninformative_training:,} with one alternative or no trips)"
+    )
+    if not census.training:
+        raise InputError(
+            f"there are {found}; check data.holdout, data.available and aggregate.fill"
+        )
+    raise InputError(
+        f"estimate.clusters: {settings.clusters} clusters are more than the {found}; ask for fewer"
+    )
+
+
+def _progress(stage: str, number: int, done: Pass) -> None:
+    log.info(
+        "estimate: %s %d (%s): objective %.6g, gap %.2g",
+        stage,
+        number,
+        done.step,
+        done.moments.objective,
+        done.gap,
+    )
+
+
+def _solved_rows(block: Tastes) -> pa.Table:
+    cases, design = block.cases, block.cases.design
+    offsets = np.arange(len(cases) + 1, dtype=np.int32) * cases.place.shape[1]
+    columns = {
+        "cluster": pa.array(block.cluster, mask=block.status == "failed"),
+        "status": block.status,
+        "tolerance": pa.array(block.tolerance, from_pandas=True),
+        "tastes": by_name(design.parameters, block.tastes),
+        "observed": by_name(design.alternatives, cases.shares),
+        "fitted": by_name(design.alternatives, block.fitted),
+        "place": pa.ListArray.from_arrays(offsets, cases.place.ravel()),
+    }
+    return with_columns(cases.labels, columns, TASTES)
+
+
+def _uninformative_rows(cases: Cases) -> pa.Table:
+    columns = {
+        "status": pa.repeat("uninformative", len(cases)),
+        "observed": by_name(cases.design.alternatives, cases.shares),
+    }
+    return with_columns(cases.labels, columns, TASTES)
+
+
+def _priors_table(passes: list[Pass], design: Design) -> pa.Table:
+    """A row for each pass and cluster."""
+    clusters = len(passes[0].priors)
+    each = partial(np.repeat, repeats=clusters)
+    return pa.table(
+        {
+            "pass": each(np.arange(1, len(passes) + 1, dtype=np.int32)),
+            "step": each([done.step for done in passes]),
+            "objective": each([done.moments.objective for done in passes]),
+            "gap": each([done.gap for done in passes]),
+            "cluster": np.tile(np.arange(clusters, dtype=np.int32), len(passes)),
+            "markets": np.concatenate([done.moments.size for done in passes]).astype(np.int64),
+            "priors": by_name(design.parameters, np.concatenate([done.priors for done in passes])),
+        }
+    )
+
+
+def _summary(fit: Fit, markets: Markets, settings: Estimate) -> dict[str, Any]:
+    design, totals, moments = markets.packed.design, fit.totals, fit.totals.moments
+    flat = np.any([fit.unidentified(m) for m in np.flatnonzero(moments.size)], axis=0)
+
+    def named(values: Any) -> dict[str, Any]:
+        return dict(zip(design.parameters, values.tolist(), strict=True))
+
+    return {
+        "markets": int(moments.size.sum()),
+        "uninformative_markets": markets.packed.census.uninformative_training,
+        "infeasible_markets": totals.statuses["widened"].count,
+        "fallback_markets": totals.statuses["fallback"].count,
+        "failed_markets": totals.statuses["failed"].count,
+        "excluded_rows": markets.excluded_rows,
+        "floored_shares": totals.floored,
+        "update": settings.update,
+        "converged": fit.converged,
+        "passes": len(fit.passes),
+        "sample_passes": fit.sample_passes,
+        "objective": moments.objective,
+        "fixed_point_gap": fit.last.gap,
+        "in_sample": totals.scores.metrics(len(design.parameters)),
+        "alternatives": list(design.alternatives),
+        "parameters": list(design.parameters),
+        "cluster_markets": moments.size.astype(int).tolist(),
+        "priors": [named(prior) for prior in fit.last.priors],
+        "mean_tastes": named(moments.tastes.sum(axis=0) / moments.size.sum()),
+        "on_bound": {name: count for name, count in named(totals.on_bound).items() if count},
+        "unidentified": [name for name, is_flat in named(flat).items() if is_flat],
+    }
+
+
+def _warnings(fit: Fit, summary: dict[str, Any], packed: Packed, settings: Estimate) -> list[str]:
+    found, gap = rescaling_warning(packed.census.rescaled), summary["fixed_point_gap"]
+    if not fit.converged:
+        found.append(
+            f"not converged after {len(fit.passes)} of estimate.max_passes (gap {gap:.2g}); "
+            "raise it"
+        )
+    elif settings.update == "msa" and gap > 1e-4:
+        found.append(
+            f"the paper's rule stopped short of the fixed point (gap {gap:.2g}), so tastes have "
+            "not converged; use update: converged before reading them"
+        )
+    if summary["unidentified"]:
+        found.append(
+            f"unidentified: {', '.join(summary['unidentified'])}; in some cluster the priors can "
+            "move along these without changing the objective, so drop, merge or fix them by bounds"
+        )
+    if summary["on_bound"]:
+        counts = ", ".join(f"{name} in {count:,}" for name, count in summary["on_bound"].items())
+        found.append(f"tastes sit on a bound: {counts} of {counted(summary['markets'], 'market')}")
+    if empty := summary["cluster_markets"].count(0):
+        found.append(f"{counted(empty, 'cluster')} ended empty; ask for fewer")
+    if summary["uninformative_markets"]:
+        found.append(
+            f"{counted(summary['uninformative_markets'], 'market')} with one alternative or "
+            "no trips left out"
+        )
+    for name, offered in zip(packed.design.alternatives, packed.census.offered, strict=True):
+        if not offered:
+            found.append(f"the alternative '{name}' is available in no market")
+    for status, meaning in {
+        "widened": "infeasible, so solved at the least feasible tolerance",
+        "failed": "left out, since no solver found a solution",
+    }.items():
+        if (markets := fit.totals.statuses[status]).count:
+            found.append(f"{counted(markets.count, 'market')} {meaning}, such as {markets}")
+    return found

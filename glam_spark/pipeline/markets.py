@@ -1,0 +1,44 @@
+"""Markets packed into blocks, from wherever a job finds them."""
+
+from dataclasses import dataclass
+
+from glam_spark.data.attributes import Attributes
+from glam_spark.data.offers import Offers, offers_of
+from glam_spark.data.packing import Packed, pack_offers
+from glam_spark.data.rows import no_rows, read_rows
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
+from glam_spark.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Markets:
+    packed: Packed
+    engine: Table  # any table on the engine that holds the blocks
+    excluded_rows: int = 0  # by data.where
+
+
+def from_offers(offers: Offers, study: Study) -> Markets:
+    """The markets that `aggregate` made."""
+    packed = pack_offers(offers, study)
+    assert packed
+    return Markets(packed, offers.table)
+
+
+def from_source(source: Table, study: Study, name: str) -> Markets:
+    """The markets of data that needs no aggregation."""
+    rows = read_rows(source, study, name)
+    packed = pack_offers(offers_of(rows, study), study)
+    if packed is None:
+        raise no_rows(study, name)
+    kept = rows.kept.count() if study.data.where else None
+    return Markets(packed, source, 0 if kept is None else source.count() - kept)
+
+
+def from_new(source: Table, study: Study, name: str, alternatives: list[str]) -> Markets:
+    """New markets, without outcomes, for a model with these alternatives."""
+    rows = read_rows(source, study, name, Attributes.of(study, alternatives))
+    packed = pack_offers(offers_of(rows, study), study)
+    if packed is None:
+        raise InputError(f"{name} has 0 rows")
+    return Markets(packed, source)

@@ -1,0 +1,70 @@
+"""Which jobs a run does, and the mistakes that show before Spark starts."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from glam_spark.errors import InputError, suggest
+from glam_spark.study.schema import Study
+
+JOBS = {
+    "aggregate": "Group trips into markets.",
+    "estimate": "Estimate GLAM logit: a taste vector for each market.",
+    "assign": "Give held-out or new markets the tastes of their neighbours.",
+}
+
+
+def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
+    """The jobs to run, in order: those named, or else all that have a section in the study."""
+    for job in only:
+        if job not in JOBS:
+            raise InputError(f"there is no job '{job}': {suggest(job, JOBS)}")
+        if job != "estimate" and getattr(study, job) is None:
+            raise InputError(f"the study has no `{job}` section; add one to run that job")
+    jobs = [job for job in JOBS if (job in only if only else getattr(study, job) is not None)]
+    if not jobs:
+        raise InputError("the study has no job to run; add a section such as `estimate: {}`")
+    if "aggregate" in jobs or (
+        study.aggregate is None and ("estimate" in jobs or study.data.holdout)
+    ):
+        require_file(study.data.path, "data.path")
+    if "aggregate" in jobs and study.aggregate and study.aggregate.fill.skims:
+        require_file(study.aggregate.fill.skims.path, "aggregate.fill.skims.path")
+    if "assign" in jobs and study.assign:
+        if study.assign.path:
+            require_file(study.assign.path, "assign.path")
+        elif study.data.holdout is None:
+            raise InputError(
+                "assign: there is nothing to assign; set data.holdout, or assign.path for new "
+                "markets"
+            )
+    return jobs
+
+
+def require_file(path: str | None, key: str) -> None:
+    """That a path is given and, if it is a plain local one, exists."""
+    if path is None:
+        raise InputError(f"{key}: name the CSV, Parquet or Delta data to read")
+    if ":/" not in path[2:] and not set(path) & set("*?[{") and not Path(path).exists():
+        raise InputError(f"{key}: {path} does not exist; relative paths start at the study file")
+
+
+def warehouse_path(study: Study) -> str:
+    return study.warehouse or str(Path("warehouse", study.name).resolve())
+
+
+def stale_key(job: str, stored: dict[str, Any], study: Study) -> str | None:
+    """The first study key that has changed so that an earlier job's tables no longer serve."""
+    keys = ["data", "aggregate", "assign.locations", "assign.features"]
+    if job == "estimate":
+        keys += ["utilities", "bounds", "seed"]
+
+    def value(record: Any, key: str) -> Any:
+        for part in key.split("."):
+            record = (record or {}).get(part)
+        if key == "data":  # the data may move, and a fraction is drawn after aggregation
+            drawn = job == "aggregate" and isinstance(record.get("holdout"), float)
+            record = record | {"path": None, "holdout": None if drawn else record.get("holdout")}
+        return record or None
+
+    return next((key for key in keys if value(stored, key) != value(study.record(), key)), None)

@@ -1,0 +1,170 @@
+"""A run: some jobs of a study in one Spark session, committed together or not at all."""
+
+import logging
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from glam_spark.data.attributes import Attributes
+from glam_spark.data.files import fingerprint, read_table
+from glam_spark.data.offers import Offers, stored_offers
+from glam_spark.engine.hadoop import blaming_files
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
+from glam_spark.pipeline.aggregate import aggregate
+from glam_spark.pipeline.assign import assign
+from glam_spark.pipeline.estimate import estimate, require_markets
+from glam_spark.pipeline.markets import Markets, from_new, from_offers, from_source
+from glam_spark.pipeline.outcome import Outcome
+from glam_spark.pipeline.plan import stale_key, warehouse_path
+from glam_spark.study.loading import check_study
+from glam_spark.study.schema import Study
+from glam_spark.warehouse.store import Run, Warehouse
+
+log = logging.getLogger(__name__)
+Summaries = dict[str, dict[str, Any]]
+
+
+def run_jobs(spark: SparkSession, study: Study, jobs: Sequence[str]) -> Summaries:
+    """Do the jobs and commit their tables. Returns each job's summary."""
+    with _Runner(spark, study) as runner, blaming_files():
+        log.info(
+            "warehouse: %s, %d earlier runs", runner.warehouse.path, len(runner.warehouse.runs)
+        )
+        for job in jobs:
+            runner.do(job)
+        tables = {
+            name: table for done in runner.done.values() for name, table in done.tables.items()
+        }
+        summaries = {job: done.summary for job, done in runner.done.items()}
+        log.info("warehouse: writing %s", ", ".join(tables))
+        run = runner.warehouse.commit(study.record(), runner.inputs, summaries, tables)
+    log.info("warehouse: committed run %s", run.run_id)
+    return {job: summary | {"run_id": run.run_id} for job, summary in summaries.items()}
+
+
+def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
+    """Read and check all the study's data, estimating and storing nothing."""
+    with _Runner(spark, study) as runner, blaming_files():
+        if study.aggregate:
+            runner.do("aggregate")
+        packed = runner.markets.packed
+        if study.estimate:
+            require_markets(packed, study.estimate)
+        new = runner.new_markets(list(packed.design.alternatives))
+        census = packed.census
+        return {
+            "markets": census.markets,
+            "training_markets": census.training,
+            "holdout_markets": census.held_out,
+            "uninformative_markets": census.markets - census.training - census.held_out,
+            "new_markets": new.packed.census.markets if new else 0,
+            "alternatives": list(packed.design.alternatives),
+            "parameters": list(packed.design.parameters),
+            "warnings": [w for done in runner.done.values() for w in done.summary["warnings"]],
+        }
+
+
+class _Runner(ExitStack):
+    """Gives each job its inputs, from this run or the warehouse, and frees caches on exit."""
+
+    def __init__(self, spark: SparkSession, study: Study) -> None:
+        super().__init__()
+        self.spark, self.study = spark, study
+        self.warehouse = Warehouse(spark, warehouse_path(study))
+        self.inputs: dict[str, Any] = {}
+        self.done: dict[str, Outcome] = {}
+        self._offers: Offers | None = None
+
+    def do(self, job: str) -> None:
+        start = time.perf_counter()
+        outcome = self.done[job] = getattr(self, f"_{job}")()
+        self.callback(outcome.release)
+        outcome.summary["seconds"] = round(time.perf_counter() - start, 2)
+
+    def _aggregate(self) -> Outcome:
+        assert self.study.aggregate
+        given = self.study.aggregate.fill.skims
+        skims = self._read(given, "aggregate.fill.skims.path") if given else None
+        data = self.study.data
+        outcome, self._offers = aggregate(
+            self._read(data, "data.path"), skims, self.study, str(data.path)
+        )
+        return outcome
+
+    def _estimate(self) -> Outcome:
+        return estimate(self.markets, self.study)
+
+    def _assign(self) -> Outcome:
+        holdout = self.study.data.holdout
+        if done := self.done.get("estimate"):
+            tastes, estimated = done.tables["tastes"], done.summary
+        else:
+            tastes, run = self._stored("estimate", "tastes")
+            estimated = run.summary["estimate"]
+            if holdout and self.markets and run.inputs["data.path"] != self.inputs["data.path"]:
+                raise InputError(
+                    "the data has changed since `estimate` ran, and the holdout with it; run that "
+                    "job again"
+                )
+        held = self.markets if holdout else None
+        return assign(
+            tastes, estimated, self.study, held, self.new_markets(estimated["alternatives"])
+        )
+
+    @cached_property
+    def markets(self) -> Markets:
+        study = self.study
+        if study.aggregate:
+            found = from_offers(self._offers or self._stored_offers(), study)
+        else:
+            found = from_source(self._read(study.data, "data.path"), study, str(study.data.path))
+        self.callback(found.packed.release)
+        return found
+
+    def new_markets(self, alternatives: list[str]) -> Markets | None:
+        section = self.study.assign
+        if not section or not section.path:
+            return None
+        found = from_new(self._read(section, "assign.path"), self.study, section.path, alternatives)
+        self.callback(found.packed.release)
+        return found
+
+    def _read(self, section: Any, key: str) -> Table:
+        table = read_table(self.spark, section.path, section.format, key)
+        self.inputs[key] = fingerprint(table)
+        return table
+
+    def _stored(self, job: str, table: str) -> tuple[Table, Run]:
+        """An earlier job's table, if the study has not since changed under it."""
+        run = self.warehouse.find(table, self.study.name)
+        if run is None:
+            raise InputError(
+                f"{self.warehouse.path} has no `{job}` run of this study; run that job first"
+            )
+        if key := stale_key(job, run.study, self.study):
+            raise InputError(
+                f"{key} has changed since `{job}` ran ({run.run_id}); run that job again"
+            )
+        self.inputs[table] = {"run_id": run.run_id}
+        return self.warehouse.read(table, run), run
+
+    def _stored_offers(self) -> Offers:
+        table, run = self._stored("aggregate", "markets")
+        self.inputs["data.path"] = run.inputs["data.path"]
+        alternatives = run.summary["aggregate"]["alternatives"]
+        then, now = (
+            Attributes.of(check_study(run.study), alternatives),
+            Attributes.of(self.study, alternatives),
+        )
+        if set(self.study.alternatives or alternatives) != set(alternatives) or not then.covers(
+            now
+        ):
+            raise InputError(
+                f"utilities need more than `aggregate` stored ({run.run_id}); run that job again"
+            )
+        return stored_offers(table, self.study, self.study.alternatives or alternatives)

@@ -1,0 +1,66 @@
+"""The `simulate` job: a folder of trips, the truth behind them, and a study to run on them."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from glam_spark.data.simulation import Region
+from glam_spark.engine.hadoop import blaming, locate
+from glam_spark.errors import InputError, counted
+
+log = logging.getLogger(__name__)
+_CHUNK = 100_000  # rows made at a time
+_FILE = 4_000_000  # about the most rows in a file
+_MARK = "_SIMULATED"  # a folder with this file is ours to overwrite
+
+
+def simulate_trips(
+    spark: SparkSession, folder: str, trips: int, markets: int, seed: int
+) -> dict[str, Any]:
+    """Write `trips/`, `truth/` and `study.yaml` into a folder that is new or was made here."""
+    folder = folder.rstrip("/") if ":/" in folder[2:] else str(Path(folder).resolve())
+    region = Region(markets, seed)
+    log.info("simulate: %s in %s", counted(trips, "trip"), counted(markets, "market"))
+    with blaming(f"cannot write to {folder}"):
+        system, root = locate(spark, folder)
+        if (
+            system.exists(root)
+            and len(system.listStatus(root))
+            and not system.exists(locate(spark, f"{folder}/{_MARK}")[1])
+        ):
+            raise InputError(f"{folder} has other files in it; name a new or empty folder")
+        study = files("glam_spark.data").joinpath("simulated_study.yaml").read_bytes()
+        for name, content in {_MARK: b"", "study.yaml": study}.items():
+            stream = system.create(locate(spark, f"{folder}/{name}")[1])
+            stream.write(content)
+            stream.close()
+        _write(spark, region.trips, trips, f"{folder}/trips")
+        _write(spark, region.truth, markets, f"{folder}/truth")
+    return {
+        "simulated": True,
+        "trips": trips,
+        "markets": markets,
+        "seed": seed,
+        "study": f"{folder}/study.yaml",
+    }
+
+
+def _write(spark: SparkSession, make: Callable[[int, int], pa.Table], rows: int, path: str) -> None:
+    def generate(starts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in starts:
+            for first in batch[0].to_pylist():
+                yield from make(first, min(first + _CHUNK, rows)).to_batches()
+
+    partitions = max(
+        min(spark.sparkContext.defaultParallelism, -(-rows // _CHUNK)), -(-rows // _FILE)
+    )
+    frame = spark.range(0, rows, _CHUNK, partitions)
+    frame.mapInArrow(generate, from_arrow_schema(make(0, 1).schema)).write.parquet(
+        path, "overwrite"
+    )

@@ -1,0 +1,110 @@
+"""The syntax of study expressions: Python's, cut down to a whitelist. Nothing here evaluates."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass, field
+
+from glam_spark.errors import InputError, suggest
+
+# name: the least and the most arguments
+FUNCTIONS = {
+    **dict.fromkeys(
+        ("abs", "ceil", "cos", "exp", "floor", "log", "missing", "sin", "sqrt"), (1, 1)
+    ),
+    **dict.fromkeys(("coalesce", "max", "min"), (2, 100)),
+}
+_ALLOWED = (
+    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    *(ast.UnaryOp, ast.USub, ast.UAdd, ast.Not, ast.BoolOp, ast.And, ast.Or, ast.IfExp),
+    *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
+    *(ast.Call, ast.Name, ast.Constant, ast.Load),
+)
+_TOKENS = re.compile(
+    r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`(?P<quoted>[^`]+)`"""
+    r"""|(?<![\w.])(?P<word>[^\W\d]\w*)|(?P<comment>\#)"""
+)
+_KEYWORDS = {"and", "or", "not", "if", "else", "in", "True", "False"}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression. Two are equal when their text is."""
+
+    text: str
+    tree: ast.expr = field(compare=False, repr=False)
+
+    @classmethod
+    def parse(cls, text: str) -> "Expression":
+        names: dict[str, str] = {}
+
+        def placeholder(match: re.Match[str]) -> str:
+            # Python never sees a column's name, so `class`, `from` and any script will do.
+            if match["comment"]:
+                raise InputError(f"'#' is not allowed in '{text}'")
+            if match["string"] or match["word"] in _KEYWORDS:
+                return match[0]
+            key = f"n{len(names)}"
+            names[key] = match["quoted"] or match["word"]
+            return f" {key} "
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                source = _TOKENS.sub(placeholder, text).replace("\n", " ").strip()
+                tree = ast.parse(source, mode="eval").body
+        except (SyntaxError, RecursionError, MemoryError):
+            raise InputError(
+                f"cannot read the expression '{text}'; test equality with ==, and put "
+                "back-quotes round a column name that has spaces or punctuation"
+            ) from None
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = names.get(node.id, node.id)
+        _check(tree, text)
+        return cls(text, tree)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns it reads."""
+        return columns_in(self.tree)
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression is just that."""
+        return self.tree.id if isinstance(self.tree, ast.Name) else None
+
+
+def columns_in(tree: ast.AST) -> list[str]:
+    """The column names under a node, without repeats."""
+    functions = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    found = (n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions)
+    return list(dict.fromkeys(found))
+
+
+def _check(node: ast.AST, text: str) -> None:
+    children = list(ast.iter_child_nodes(node))
+    if not isinstance(node, _ALLOWED):
+        raise InputError(
+            f"'{text}' uses syntax that expressions do not have; they take + - * / // % **, "
+            "comparisons, in, and, or, not, 'a if condition else b' and functions"
+        )
+    if isinstance(node, ast.Constant) and not isinstance(node.value, str | int | float):
+        raise InputError(f"'{text}' has a value that is neither a number nor text")
+    if isinstance(node, ast.Call):
+        name = node.func.id if isinstance(node.func, ast.Name) else ""
+        if name not in FUNCTIONS:
+            raise InputError(f"unknown function '{name}' in '{text}': {suggest(name, FUNCTIONS)}")
+        least, most = FUNCTIONS[name]
+        if not least <= len(node.args) <= most:
+            wanted = "one argument" if most == 1 else "two or more arguments"
+            raise InputError(f"{name} takes {wanted} in '{text}'")
+    if isinstance(node, ast.Compare):
+        for test, right in zip(node.ops, node.comparators, strict=True):
+            if isinstance(test, ast.In | ast.NotIn):
+                if len(node.ops) > 1 or not isinstance(right, ast.List | ast.Tuple):
+                    raise InputError(f"'in' needs a list, such as x in [1, 2], in '{text}'")
+                children.remove(right)
+                children += right.elts
+    for child in children:
+        _check(child, text)

@@ -1,0 +1,73 @@
+"""The kinds of value that a study's keys take."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
+
+from glam_spark.errors import suggest
+from glam_spark.study.expression import Expression
+
+
+def _name(value: Any) -> Any:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return str(value) if isinstance(value, int | float | Path) else value
+
+
+def expression(value: Any) -> Expression:
+    """Parse a value of the study as an expression."""
+    if isinstance(value, Expression):
+        return value
+    if not isinstance(value, str | int | float):
+        raise ValueError("expected an expression, such as: time / 60")
+    return Expression.parse(str(value))
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        raise ValueError("a name is listed twice")
+    return names
+
+
+def _located(path: str, info: ValidationInfo) -> str:
+    if ":/" in path[2:]:
+        return path
+    return str(((info.context or {}).get("folder", Path()) / Path(path).expanduser()).resolve())
+
+
+Name = Annotated[str, BeforeValidator(_name)]
+Names = Annotated[list[Name], BeforeValidator(_listed), AfterValidator(_distinct)]
+Formula = Annotated[Expression, PlainValidator(expression), PlainSerializer(lambda e: e.text)]
+Location = Annotated[str, BeforeValidator(_name), AfterValidator(_located)]
+
+
+class Section(BaseModel):
+    """A part of a study: immutable, and strict about its keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            known = cls.model_fields
+            unknown = [str(key) for key in given if key not in known]
+            if unknown:
+                raise ValueError(
+                    "; ".join(f"unknown key '{k}': {suggest(k, known)}" for k in unknown)
+                )
+        return given

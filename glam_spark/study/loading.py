@@ -1,0 +1,98 @@
+"""From a YAML file, or a mapping, to a checked study."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from glam_spark.errors import InputError
+from glam_spark.study.schema import Study
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML in which names stay as typed: `no`, `on`, `01` and dates are text."""
+
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key '{key.value}' appears twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+for _tag, _pattern in {
+    "null": r"~|null|",
+    "bool": r"true|false|True|False",
+    "int": r"-?(0|[1-9][0-9]*)",
+    "float": r"-?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?",
+    "merge": r"<<",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None)
+
+
+def load_study(path: Path, overrides: Sequence[str] = ()) -> Study:
+    """Read a study file, and apply `dotted.key=YAML` overrides."""
+    try:
+        given = _parse(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"cannot read the study file {path}: {error.strerror}") from None
+    if not isinstance(given, dict):
+        raise InputError(f"{path} is not a study: it needs the sections `data` and `utilities`")
+    for override in overrides:
+        _override(given, override)
+    return check_study({"name": path.stem, **given}, path.parent, str(path))
+
+
+def check_study(given: Mapping[str, Any], folder: Path = Path(), name: str = "the study") -> Study:
+    """Check a study, reporting all its mistakes at once. Relative paths start at `folder`."""
+    try:
+        return Study.model_validate(dict(given), context={"folder": folder})
+    except ValidationError as error:
+        lines = []
+        for problem in error.errors():
+            key = ".".join(map(str, problem["loc"]))
+            message = problem["msg"].removeprefix("Value error, ")
+            if problem["type"] == "missing":
+                message = "this key is required"
+            elif problem["type"] in ("model_type", "dict_type"):
+                message = "expected keys with values, such as {key: value}"
+            lines.append(f"{key}: {message}" if key else message)
+        raise InputError("\n  ".join([f"{name} has mistakes:", *lines])) from None
+
+
+def _parse(text: bytes | str, name: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{name}{line}: not valid YAML: {error.problem}") from None
+    except yaml.YAMLError:
+        raise InputError(f"{name} is not UTF-8 text; save it as UTF-8") from None
+
+
+def _override(study: dict[Any, Any], override: str) -> None:
+    dotted, equals, value = override.partition("=")
+    *sections, last = parts = dotted.strip().split(".")
+    if not equals or not all(parts):
+        raise InputError(f"--set {override}: write it as dotted.key=value")
+
+    def existing(section: dict[Any, Any], name: str) -> Any:
+        return next((key for key in section if str(key) == name), name)
+
+    for name in sections:
+        key = existing(study, name)
+        inner = study.get(key) or {}
+        if not isinstance(inner, dict):
+            raise InputError(f"--set {dotted}: '{name}' is a value, not a section")
+        study[key] = dict(inner)  # a copy, since YAML anchors share sections
+        study = study[key]
+    study[existing(study, last)] = _parse(value, f"--set {dotted}")

@@ -1,0 +1,1 @@
+"""Stored results: Delta tables, runs, exports and saved models."""

@@ -1,0 +1,77 @@
+"""Stored tables pivoted for people: a column for each key, parameter and alternative."""
+
+import os
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv, parquet
+
+from glam_spark.data.attributes import Attributes
+from glam_spark.engine import expr as x
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
+from glam_spark.study.schema import Study
+
+# table: the columns that order its rows
+TABLES = {
+    "markets": ("market", "alternative"),
+    "tastes": ("market",),
+    "priors": ("pass", "cluster"),
+    "assignments": ("sample", "market"),
+}
+
+
+def widen(table: Table, study: Study, alternatives: list[str]) -> Table:
+    """Spread each map over columns, for the study and the alternatives that made the table."""
+    attributes = Attributes.of(study, alternatives)
+    parameters = list(dict.fromkeys(name for terms in attributes.terms.values() for name in terms))
+    spread = {
+        "keys": ("", study.keys),
+        "attributes": ("", list(attributes.own)),
+        "market_attributes": ("", list(attributes.shared)),
+        "tastes": ("taste_", parameters),
+        "priors": ("prior_", parameters),
+        **{name: (f"{name}_", alternatives) for name in ("observed", "fitted", "predicted")},
+    }
+    # The segment stands among the keys, or after them, or nowhere if the study has none.
+    hidden = {"place"} | ({"segment"} if study.segment_key in (None, *study.keys) else set())
+    plain = {name for name in table.schema.names if name not in {*spread, *hidden}}
+    columns = {}
+    for name in table.schema.names:
+        if name in plain:
+            columns[name] = table[name]
+        elif name in spread:
+            prefix, entries = spread[name]
+            for entry in entries:
+                label = prefix + entry
+                if name == "market_attributes" and entry in study.keys:
+                    continue
+                while label in plain or label in columns:
+                    label = f"{'key' if name == 'keys' else name}_{label}"
+                columns[label] = x.entry(table[name], entry, "text" if name == "keys" else "number")
+    return table.select(columns)
+
+
+def write_file(table: Table, order: tuple[str, ...], path: Path) -> int:
+    """Write one local file, whole or not at all, a part at a time. Returns the number of rows."""
+    as_csv, rows = path.suffix.lower() == ".csv", 0
+    schema = _flat(table.schema.empty_table()).schema if as_csv else table.schema
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with (csv.CSVWriter if as_csv else parquet.ParquetWriter)(str(partial), schema) as writer:
+            for part in table.stream(order):
+                writer.write_table((_flat(part) if as_csv else part).cast(schema))
+                rows += len(part)
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error}") from None
+    finally:
+        partial.unlink(missing_ok=True)
+    return rows
+
+
+def _flat(table: pa.Table) -> pa.Table:
+    """Lists as text, which CSV can hold."""
+    columns = [pc.binary_join(c, "; ") if pa.types.is_list(c.type) else c for c in table.columns]
+    return pa.table(columns, table.column_names)

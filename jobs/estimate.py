@@ -1,0 +1,7 @@
+"""spark-submit jobs/estimate.py, with the arguments of `glam-spark estimate`."""
+
+import sys
+
+from glam_spark.cli import main
+
+main(["estimate", *sys.argv[1:]])

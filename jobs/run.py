@@ -1,0 +1,7 @@
+"""spark-submit jobs/run.py, with the arguments of `glam-spark run`."""
+
+import sys
+
+from glam_spark.cli import main
+
+main(["run", *sys.argv[1:]])

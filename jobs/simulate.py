@@ -1,0 +1,7 @@
+"""spark-submit jobs/simulate.py, with the arguments of `glam-spark simulate`."""
+
+import sys
+
+from glam_spark.cli import main
+
+main(["simulate", *sys.argv[1:]])
