@@ -77,7 +77,9 @@ class Cases:
     @staticmethod
     def concatenate(blocks: Sequence["Cases"]) -> "Cases":
         """One block holding all of `blocks`."""
-        arrays = {name: np.concatenate([getattr(b, name) for b in blocks]) for name in _ARRAYS}
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(b, name) for b in blocks]) for name in _ARRAYS
+        }
         return replace(blocks[0], labels=pa.concat_tables(b.labels for b in blocks), **arrays)
 
     @property

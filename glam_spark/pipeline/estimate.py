@@ -138,7 +138,7 @@ def _priors_table(passes: list[Pass], design: Design) -> pa.Table:
 
 def _summary(fit: Fit, markets: Markets, settings: Estimate) -> dict[str, Any]:
     design, totals, moments = markets.packed.design, fit.totals, fit.totals.moments
-    flat = np.any([fit.unidentified(m) for m in np.flatnonzero(moments.size)], axis=0)
+    flat = np.any([fit.unidentified(m) for m, size in enumerate(moments.size) if size], axis=0)
 
     def named(values: Any) -> dict[str, Any]:
         return dict(zip(design.parameters, values.tolist(), strict=True))

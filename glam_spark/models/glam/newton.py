@@ -21,6 +21,7 @@ GAP = 1e-7  # the largest |cluster mean − prior| that counts as converged
 FLAT = 1e-10  # curvature, on a scale of 0 to 1, below which a direction is unidentified
 _ROUNDING = 1e-13  # relative error of the objective
 _BAND = 0.05  # of the objective: markets this near to indifference measure the clusters' borders
+_FEW = 20  # with no more markets than this changing cluster, that measure is mostly noise
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,6 @@ def converge(
             damping, borders = min(max(damping * 30, 1e-6), 1.0), False
             observe(Pass("rejected", best.priors, best.moments))
     return best
-
-
-_FEW = 4
 
 
 def _report(constraints: Constraints, priors: Array, band: float, cases: Cases) -> _Report:

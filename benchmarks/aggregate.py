@@ -1,0 +1,70 @@
+"""The `aggregate` job against a bare groupBy, and the memory of a whole run, at the paper's size."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from benchmarks.common import MARKETS, TRIPS, Figure, seconds
+from glam_spark.data.simulation import ATTRIBUTES, PLACE
+from glam_spark.engine.session import start_spark
+from glam_spark.pipeline.run import run_jobs
+from glam_spark.pipeline.simulate import simulate_trips
+from glam_spark.study.loading import load_study
+from glam_spark.study.schema import Spark
+
+
+def figures() -> Iterator[Figure]:
+    spark = start_spark(Spark(master="local[2]"))
+    with tempfile.TemporaryDirectory() as folder:
+
+        def simulated(name: str, trips: int, markets: int) -> Path:
+            return Path(simulate_trips(spark, f"{folder}/{name}", trips, markets, 0)["study"])
+
+        def bare(study: Path) -> None:
+            trips = spark.read.parquet(str(study.with_name("trips")))
+            means = dict.fromkeys((*ATTRIBUTES, *PLACE, "distance"), "avg")
+            grouped = trips.groupBy("origin", "destination", "segment", "mode").agg(
+                {"*": "count", **means}
+            )
+            grouped.write.format("noop").mode("append").save()
+
+        def job(study: Path) -> None:
+            run_jobs(spark, load_study(study), ["aggregate"])
+
+        small, full = simulated("small", 500_000, 5_000), simulated("full", TRIPS, MARKETS)
+        bare(small), job(small)  # so that neither side pays for warming the JVM
+        theirs, ours = seconds(lambda: bare(full)), seconds(lambda: job(full))
+        detail = f"{ours:.1f} s with checks, fills and the commit, against {theirs:.1f} s"
+        yield Figure(
+            "aggregate: multiple of a bare groupBy's time", ours / theirs, detail, at_most=1.5
+        )
+        start, peak = time.perf_counter(), _peak_memory(full)
+        detail = f"trips to assignment in {time.perf_counter() - start:.0f} s, JVM start included"
+        yield Figure("run: peak memory of the process tree, GB", peak / 1e9, detail, at_most=8)
+
+
+def _peak_memory(study: Path) -> int:
+    """The largest sum of resident sizes, which counts shared pages once for each process."""
+    command = [
+        sys.executable,
+        "-m",
+        "glam_spark",
+        "run",
+        str(study),
+        "--set",
+        "spark.master=local[2]",
+    ]
+    run, peak = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
+    while run.poll() is None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            peak = max(peak, sum(p.memory_info().rss for p in (run, *run.children(recursive=True))))
+        time.sleep(0.2)
+    if run.returncode:
+        raise subprocess.CalledProcessError(run.returncode, command)
+    return peak

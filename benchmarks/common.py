@@ -1,0 +1,67 @@
+"""The paper-sized problem, and timing."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from glam_spark.data.simulation import MODES, Region
+from glam_spark.study.expression import Expression
+
+TRIPS, MARKETS, TRAINING_MARKETS = 53_550_000, 120_740, 96_592
+
+
+@dataclass(frozen=True)
+class Figure:
+    measure: str
+    value: float
+    detail: str
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __str__(self) -> str:
+        verdict = ""
+        if self.at_least:
+            verdict = f"≥ {self.at_least:g} {'met' if self.value >= self.at_least else 'MISSED'}"
+        if self.at_most:
+            verdict = f"≤ {self.at_most:g} {'met' if self.value <= self.at_most else 'MISSED'}"
+        return f"{self.measure:<58}{self.value:>8.2f}  {verdict:<13}{self.detail}"
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The least wall time of some repeats."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+@cache
+def wide_markets() -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Simulated markets, a row each, and the simulator's study recast for that layout."""
+    study = yaml.safe_load(files("glam_spark.data").joinpath("simulated_study.yaml").read_text())
+    truth = Region(TRAINING_MARKETS, seed=0).describe(np.arange(TRAINING_MARKETS))
+    rng = np.random.default_rng(0)
+    size = rng.lognormal(sigma=0.9, size=TRAINING_MARKETS)
+    counts = rng.multinomial(
+        np.ceil(size / size.mean() * TRIPS / MARKETS).astype(int), truth.shares
+    )
+    columns, utilities = dict(truth.keys), {}
+    for j, mode in enumerate(MODES):
+        columns[mode], utilities[mode] = counts[:, j], {}
+        for parameter, term in study["utilities"][mode].items():
+            for name in Expression.parse(str(term)).columns:
+                columns[f"{mode}_{name}"] = truth.attributes[name][:, j]
+                term = term.replace(name, f"{mode}_{name}")
+            utilities[mode][parameter] = term
+    data = {"layout": "wide", "id": list(truth.keys), "counts": {mode: mode for mode in MODES}}
+    kept = {section: study[section] for section in ("bounds", "estimate")}
+    return pd.DataFrame(columns), {"data": data, "utilities": utilities, **kept}

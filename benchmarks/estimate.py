@@ -1,0 +1,38 @@
+"""The whole `estimate` job against a loop that sets up and solves each market with OSQP."""
+
+import tempfile
+from collections.abc import Iterator
+
+from benchmarks.common import TRAINING_MARKETS, Figure, seconds, wide_markets
+from benchmarks.kernel import SAMPLE, contest
+from glam_spark import Glam
+from glam_spark.engine.session import start_spark
+from glam_spark.pipeline.run import run_jobs
+from glam_spark.study.loading import check_study
+from glam_spark.study.schema import Spark
+
+PAPER_PASSES = 27
+
+
+def figures() -> Iterator[Figure]:
+    frame, study = wide_markets()
+    loop = seconds(contest().osqp_cold, 3) / SAMPLE * TRAINING_MARKETS * PAPER_PASSES
+
+    def figure(where: str, taken: float, target: float) -> Figure:
+        detail = f"{taken:.1f} s against {loop:,.0f} s, timed on {SAMPLE:,} markets and scaled"
+        return Figure(f"estimate {where}: times faster", loop / taken, detail, target)
+
+    assert Glam(study).fit(frame).summary()["estimate"]["converged"]
+    yield figure("in memory", seconds(lambda: Glam(study).fit(frame), 3), 400)
+
+    spark = start_spark(Spark(master="local[2]"))
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_parquet(f"{folder}/markets.parquet", row_group_size=len(frame) // 4)
+        data = study["data"] | {"path": f"{folder}/markets.parquet"}
+
+        def run() -> None:
+            stored = study | {"data": data, "warehouse": tempfile.mkdtemp(dir=folder)}
+            assert run_jobs(spark, check_study(stored), ["estimate"])["estimate"]["converged"]
+
+        yield figure("on local[2], first job of a new JVM", seconds(run), 100)
+        yield figure("on local[2], warm JVM", seconds(run, 2), 100)
