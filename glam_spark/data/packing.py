@@ -102,22 +102,7 @@ def _pack(
         for name, column in numbered("shared", attributes.shared).items()
     }
     own = {name: floats(rows[column]) for name, column in numbered("own", attributes.own).items()}
-    faults: Tally[str, Examples] = Tally()
-    values = np.zeros((len(markets), len(design.parameter)))
-    for j, name in enumerate(design.alternatives):
-        columns = {n: own[n][row[:, j]] for n in attributes.of_alternative(name)}
-        table = pa.table({"": markets, **shared, **columns})
-        scope, evaluate = Scope(ArrowTable(table), "the markets"), evaluator(table)
-        for term, (parameter, expression) in enumerate(
-            attributes.terms[name].items(), int(design.start[j])
-        ):
-            key = f"utilities.{name}.{parameter}"
-            value = floats(evaluate(x.number(scope.bind(expression, key))))
-            values[:, term] = np.where(available[:, j], value, 0.0)
-            if not np.isfinite(values[:, term]).all():
-                faults[f"no finite value of '{expression.text}' ({key})"] = Examples.of(
-                    markets, ~np.isfinite(values[:, term])
-                )
+    values, faults = _terms(design, attributes, markets, shared, own, row, available)
 
     coordinates = [shared[name] for name in attributes.coordinates]
     place, stray = _place(
@@ -133,17 +118,9 @@ def _pack(
     if isinstance(study.data.holdout, float):
         owner = hash_text(rows[together].take(first)) if study.data.panel else hashed
         holdout = uniform(owner, study.seed, _HOLDOUT) < study.data.holdout
-    keys = {name: x.column(column, "text") for name, column in numbered("key", study.keys).items()}
-    heads = rows.select([*(key.value for key in keys.values()), "segment"]).take(first)
-    labels = {
-        "market": markets,
-        "keys": evaluator(heads)(x.mapping(keys)),
-        "segment": heads["segment"],
-        "trips": pa.array(counts.sum(axis=1), mask=np.full(len(markets), not study.data.sized)),
-    }
     cases = Cases(
         design,
-        pa.table(labels),
+        _labels(study, markets, rows, first, counts.sum(axis=1)),
         values,
         available,
         counts,
@@ -162,6 +139,53 @@ def _pack(
         failing=int(flags("failing").sum()),
         faults=faults,
     )
+
+
+def _terms(
+    design: Design,
+    attributes: Attributes,
+    markets: pa.Array,
+    shared: dict[str, Array],
+    own: dict[str, Array],
+    row: Array,
+    available: Array,
+) -> tuple[Array, Tally[str, Examples]]:
+    """The utilities' terms [market, term], and the markets where one is not finite.
+
+    `shared` has values by market and `own` by row; `row` and `available` are [market, alternative].
+    """
+    faults: Tally[str, Examples] = Tally()
+    values = np.zeros((len(markets), len(design.parameter)))
+    for j, name in enumerate(design.alternatives):
+        columns = {n: own[n][row[:, j]] for n in attributes.of_alternative(name)}
+        table = pa.table({"": markets, **shared, **columns})
+        scope, evaluate = Scope(ArrowTable(table), "the markets"), evaluator(table)
+        for term, (parameter, expression) in enumerate(
+            attributes.terms[name].items(), int(design.start[j])
+        ):
+            key = f"utilities.{name}.{parameter}"
+            value = floats(evaluate(x.number(scope.bind(expression, key))))
+            values[:, term] = np.where(available[:, j], value, 0.0)
+            if not np.isfinite(values[:, term]).all():
+                faults[f"no finite value of '{expression.text}' ({key})"] = Examples.of(
+                    markets, ~np.isfinite(values[:, term])
+                )
+    return values, faults
+
+
+def _labels(
+    study: Study, markets: pa.Array, rows: pa.Table, first: Array, trips: Array
+) -> pa.Table:
+    """What names each market in the results. `first` [market] points at one of its rows."""
+    keys = {name: x.column(column, "text") for name, column in numbered("key", study.keys).items()}
+    heads = rows.select([*(key.value for key in keys.values()), "segment"]).take(first)
+    labels = {
+        "market": markets,
+        "keys": evaluator(heads)(x.mapping(keys)),
+        "segment": heads["segment"],
+        "trips": pa.array(trips, mask=np.full(len(markets), not study.data.sized)),
+    }
+    return pa.table(labels)
 
 
 def _place(coordinates: list[Array], locations: int, markets: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, suggest
 from glam_spark.study.expression import Expression
-from glam_spark.study.schema import EVERY, Study
+from glam_spark.study.schema import EVERY, Data, Study
 
 _MOST_ALTERNATIVES = 5000  # found in the data; more suggests that the wrong column was named
 
@@ -69,13 +69,7 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
     shared = numbers(
         {n: e for n, e in attributes.shared.items() if observed or attributes.predicts_with(n)}
     )
-    weight, holdout, panel = x.ONE, x.FALSE, x.null("text")
-    if observed and data.weight:
-        weight = x.number(scope.bind(data.weight, "data.weight"))
-    if observed and isinstance(data.holdout, Expression):
-        holdout = x.condition(scope.bind(data.holdout, "data.holdout"))
-    if observed and data.panel:
-        panel = x.text(scope.column(data.panel, "data.panel"))
+    weight, holdout, panel = _weight_holdout_panel(data, scope, observed)
     outcomes = read_outcomes(table, data, scope, alternatives, case, observed)
     offered = {
         n: availability(data, scope, n)
@@ -84,34 +78,18 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
     }
     scope.verify()
 
-    identities = (
-        dict(zip((*study.keys, *data.id), (*keys, *ids), strict=False))
-        if aggregating
-        else dict(zip(study.keys, keys, strict=True))
-    )
+    identities = dict(zip(study.keys, keys, strict=True))
+    identities |= dict(zip(data.id, ids, strict=True)) if aggregating else {}
     identities |= {"data.segment": segment} if data.segment else {}
     identities |= {"data.panel": panel} if observed and data.panel else {}
     checks = [
-        Check(
-            x.is_null(kept),
-            "a missing value in data.where",
-            "test for it first with missing(column)",
-        ),
-        *(
-            Check(x.blank(key), f"no value for '{n}'", "supply it, or use data.where")
-            for n, key in identities.items()
-        ),
-        Check(x.is_null(holdout), "a missing value in data.holdout", "supply it"),
+        *_presence_checks(kept, identities, holdout),
         *not_negative(weight, "weight"),
-        *(finite(value, f"value of '{n}'") for n, value in shared.items()),
+        *_attribute_checks(attributes, own, shared, outcomes.slots),
     ]
-    for attribute, value in own.items():
-        needed = (
-            _needs(s, attributes.users[attribute], attributes.alternatives) for s in outcomes.slots
-        )
-        checks.append(finite(value, f"value of '{attribute}'", x.any_of(needed)))
-    table, by_row = outcomes.table, data.layout == "wide" or (data.layout == "trips" and observed)
-    if not by_row:
+    if data.layout == "wide" or (data.layout == "trips" and observed):
+        table, repeats = _distinct(outcomes.table, case, "id")
+    else:
         whole_case = {
             "data.weight": weight,
             "data.holdout": holdout,
@@ -120,38 +98,75 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
         }
         whole_case |= {"data.size": outcomes.size} if data.size else {}
         whole_case |= dict(zip(study.keys, keys, strict=True)) if aggregating else {}
-        table, varying = _constant_within(table, case, whole_case)
+        table, varying = _constant_within(outcomes.table, case, whole_case)
         checks += varying
-    if case:
-        table = table.window(
-            case if by_row else [*case, outcomes.slots[0].alternative], {"\x01rows": ("sum", x.ONE)}
+        table, repeats = _distinct(
+            table, [*case, outcomes.slots[0].alternative], "id and alternative"
         )
-        what = "id" if by_row else "id and alternative"
-        mend = "remove the repeats, or add to data.id the columns that tell them apart"
-        checks.append(Check(table["\x01rows"] > 1, f"a duplicate {what}", mend))
-    checks += outcomes.checks
+    checks += [*repeats, *outcomes.checks]
     numeric = [*(check.fails for check in checks), *offered.values()]
-    texts = [
-        *identities.values(),
-        *(scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)),
-    ]
-    checks = [*legibility(table, numeric, texts), *checks]
-    found = Checks(table, name, row_label(ids or keys), checks)
+    names = [scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)]
+    checks = [*legibility(table, numeric, [*identities.values(), *names]), *checks]
     return Rows(
-        filtered,
-        table,
-        attributes,
-        outcomes,
-        keys,
-        segment,
-        panel,
-        holdout,
-        weight,
-        own,
-        shared,
-        offered,
-        found,
+        kept=filtered,
+        table=table,
+        attributes=attributes,
+        outcomes=outcomes,
+        keys=keys,
+        segment=segment,
+        panel=panel,
+        holdout=holdout,
+        weight=weight,
+        own=own,
+        shared=shared,
+        offered=offered,
+        checks=Checks(table, name, row_label(ids or keys), checks),
     )
+
+
+def _weight_holdout_panel(data: Data, scope: Scope, observed: bool) -> tuple[Expr, Expr, Expr]:
+    """How a row enters the sample. New markets have none of the three."""
+    weight, holdout, panel = x.ONE, x.FALSE, x.null("text")
+    if observed and data.weight:
+        weight = x.number(scope.bind(data.weight, "data.weight"))
+    if observed and isinstance(data.holdout, Expression):
+        holdout = x.condition(scope.bind(data.holdout, "data.holdout"))
+    if observed and data.panel:
+        panel = x.text(scope.column(data.panel, "data.panel"))
+    return weight, holdout, panel
+
+
+def _presence_checks(kept: Expr, identities: dict[str, Expr], holdout: Expr) -> list[Check]:
+    """That a row says whether it is kept, where it belongs and whether it is held out."""
+    mend = "test for it first with missing(column)"
+    return [
+        Check(x.is_null(kept), "a missing value in data.where", mend),
+        *(
+            Check(x.blank(key), f"no value for '{n}'", "supply it, or use data.where")
+            for n, key in identities.items()
+        ),
+        Check(x.is_null(holdout), "a missing value in data.holdout", "supply it"),
+    ]
+
+
+def _attribute_checks(
+    attributes: Attributes, own: dict[str, Expr], shared: dict[str, Expr], slots: list[Slot]
+) -> list[Check]:
+    """That attributes are finite wherever an available alternative needs them."""
+    checks = [finite(value, f"value of '{name}'") for name, value in shared.items()]
+    for name, value in own.items():
+        needed = (_needs(slot, attributes.users[name], attributes.alternatives) for slot in slots)
+        checks.append(finite(value, f"value of '{name}'", x.any_of(needed)))
+    return checks
+
+
+def _distinct(table: Table, keys: list[Expr], what: str) -> tuple[Table, list[Check]]:
+    """A check that no two rows have the same keys, if there are keys."""
+    if not keys:
+        return table, []
+    table = table.window(keys, {"\x01rows": ("sum", x.ONE)})
+    mend = "remove the repeats, or add to data.id the columns that tell them apart"
+    return table, [Check(table["\x01rows"] > 1, f"a duplicate {what}", mend)]
 
 
 def _needs(slot: Slot, users: tuple[str, ...], alternatives: tuple[str, ...]) -> Expr:
