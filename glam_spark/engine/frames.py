@@ -39,6 +39,8 @@ def _from_pandas(frame: pd.DataFrame) -> pa.Table:
     _require_distinct(names)
     columns = []
     for _, series in frame.items():
+        if isinstance(series.dtype, pd.SparseDtype):
+            series = series.sparse.to_dense()
         try:
             column = pa.array(series, from_pandas=True)
         except (pa.ArrowException, OverflowError):  # a mixture, such as numbers and text

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import sys
 import warnings
 from dataclasses import dataclass, field
 
@@ -25,6 +26,7 @@ _TOKENS = re.compile(
     r"""|(?<![\w.])(?P<word>[^\W\d]\w*)|(?P<comment>\#)"""
 )
 _KEYWORDS = {"and", "or", "not", "if", "else", "in", "True", "False"}
+_DEEPEST = 150  # whatever copies or compiles an expression recurses
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Expression:
                 warnings.simplefilter("ignore")
                 source = _TOKENS.sub(placeholder, text).replace("\n", " ").strip()
                 tree = ast.parse(source, mode="eval").body
-        except (SyntaxError, RecursionError, MemoryError):
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(
                 f"cannot read the expression '{text}'; test equality with ==, and put "
                 "back-quotes round a column name that has spaces or punctuation"
@@ -82,8 +84,12 @@ def columns_in(tree: ast.AST) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _check(node: ast.AST, text: str) -> None:
+def _check(node: ast.AST, text: str, depth: int = 0) -> None:
     children = list(ast.iter_child_nodes(node))
+    if depth > _DEEPEST:
+        raise InputError(
+            f"'{text[:40]}...' chains over {_DEEPEST} operations; group them with parentheses"
+        )
     if not isinstance(node, _ALLOWED):
         raise InputError(
             f"'{text}' uses syntax that expressions do not have; they take + - * / // % **, "
@@ -91,6 +97,8 @@ def _check(node: ast.AST, text: str) -> None:
         )
     if isinstance(node, ast.Constant) and not isinstance(node.value, str | int | float):
         raise InputError(f"'{text}' has a value that is neither a number nor text")
+    if isinstance(number := getattr(node, "value", None), int) and number > sys.float_info.max:
+        raise InputError(f"'{text}' has a number that is too large; quote it if it is an id")
     if isinstance(node, ast.Call):
         name = node.func.id if isinstance(node.func, ast.Name) else ""
         if name not in FUNCTIONS:
@@ -107,4 +115,4 @@ def _check(node: ast.AST, text: str) -> None:
                 children.remove(right)
                 children += right.elts
     for child in children:
-        _check(child, text)
+        _check(child, text, depth + 1)

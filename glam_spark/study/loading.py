@@ -77,6 +77,8 @@ def _parse(text: bytes | str, name: str) -> Any:
         raise InputError(f"{name}{line}: not valid YAML: {error.problem}") from None
     except yaml.YAMLError:
         raise InputError(f"{name} is not UTF-8 text; save it as UTF-8") from None
+    except ValueError as error:  # a value that does not fit its tag
+        raise InputError(f"{name}: not valid YAML: {error}") from None
 
 
 def _override(study: dict[Any, Any], override: str) -> None:
