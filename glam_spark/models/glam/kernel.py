@@ -20,6 +20,7 @@ UPPER, LOWER = -1, -2
 _FEASIBLE = 1e-10  # a spread of r this far over the tolerance counts as within it
 _ROUNDING = 1e-13  # relative size below which a component of a normal is rounding error
 _CERTIFIED = 1e-8  # the largest KKT residual that is accepted
+_REFINEMENTS = 3  # attempts to repair a solution that rounding has kept from a certificate
 
 
 class Problem(NamedTuple):
@@ -272,6 +273,24 @@ def _certify(
 
 
 @inline
+def _refine(s: Scratch, active: int, tolerance: float) -> None:
+    """Make the active pairs tight again: long steps loosen them if attributes differ in scale."""
+    for i in range(active):
+        first, second = s.constraint[i, 0], s.constraint[i, 1]
+        slack = tolerance - (s.residual[first] - s.residual[second]) if second >= 0 else 0.0
+        for earlier in range(i):
+            slack -= s.triangle[i, earlier] * s.weight[earlier]
+        s.weight[i] = slack / s.triangle[i, i]
+        for k in range(len(s.taste)):
+            s.taste[k] += s.weight[i] * s.basis[i, k]
+    for i in range(active - 1, -1, -1):
+        for later in range(i + 1, active):
+            s.weight[i] -= s.triangle[later, i] * s.weight[later]
+        s.weight[i] /= s.triangle[i, i]
+        s.multiplier[i] = max(s.multiplier[i] - s.weight[i], 0.0)
+
+
+@inline
 def _solve(
     p: Problem, market: int, s: Scratch, priors: Array, m: int, tolerance: float
 ) -> tuple[int, float]:
@@ -279,12 +298,14 @@ def _solve(
 
     Returns the number of active constraints, or −1 without a certificate, and the tolerance.
     """
-    active, restart = 0, True
-    for _ in range(100 + 20 * (len(s.taste) + len(s.residual))):
-        if restart:
-            active, restart = 0, False
+    limit = 100 + 20 * (len(s.taste) + len(s.residual))
+    active, steps, widenings, refinements = 0, 0, 0, 0
+    while steps < limit and widenings < limit:
+        if steps == 0:
+            active = 0
             for k in range(len(s.taste)):
                 s.taste[k] = priors[m, k]
+        steps += 1
         _pin_bounds(p, s, active)
         first, second, spread = _widest_pair(p, market, s)
         violation = spread - tolerance
@@ -293,13 +314,19 @@ def _solve(
             if violation <= 1e-15:
                 for k in range(len(s.taste)):
                     s.taste[k] = min(max(s.taste[k], p.lower[k]), p.upper[k])
-                certified = _certify(p, market, s, active, priors, m, tolerance)
-                return (active if certified else -1), tolerance
+                if _certify(p, market, s, active, priors, m, tolerance):
+                    return active, tolerance
+                if refinements == _REFINEMENTS:
+                    break
+                _refine(s, active, tolerance)
+                refinements += 1
+                continue
         active, shortfall = _enter(p, market, s, active, first, second, violation)
         if shortfall != 0.0:
             if not 0.0 < shortfall < np.inf:
                 break
-            tolerance, restart = tolerance + shortfall + _FEASIBLE, True
+            tolerance += shortfall + _FEASIBLE
+            steps, widenings = 0, widenings + 1
     return -1, tolerance
 
 
