@@ -11,7 +11,7 @@ from glam_spark.errors import InputError
 from glam_spark.pipeline.plan import JOBS, plan
 from glam_spark.study.loading import load_study
 from glam_spark.study.schema import Spark, Study
-from glam_spark.terminal import progress_on_stderr, show
+from glam_spark.terminal import progress_to, show
 from glam_spark.version import __version__
 
 if TYPE_CHECKING:
@@ -49,9 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _on_spark(
     settings: Spark, verbose: bool, as_json: bool, work: Callable[["SparkSession"], dict[str, Any]]
 ) -> None:
-    from glam_spark.engine.session import start_spark
+    from glam_spark.engine.session import print_to_stderr, start_spark
 
-    with progress_on_stderr():
+    with progress_to(print_to_stderr):
         summaries = work(start_spark(settings, verbose))
     show(summaries, as_json)
 

@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,10 +14,19 @@ from rich.table import Table
 _TABULATED = ("parameters", "priors", "cluster_markets", "mean_tastes", "on_bound")
 
 
+class _Lines(logging.Handler):
+    def __init__(self, write: Callable[[str], None]) -> None:
+        super().__init__()
+        self._write = write
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._write(record.getMessage())
+
+
 @contextmanager
-def progress_on_stderr() -> Iterator[None]:
+def progress_to(write: Callable[[str], None]) -> Iterator[None]:
     """Log progress, and keep standard output clean even of what the JVM or a solver prints."""
-    handler, logger = logging.StreamHandler(sys.stderr), logging.getLogger("glam_spark")
+    handler, logger = _Lines(write), logging.getLogger("glam_spark")
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     sys.stdout.flush()

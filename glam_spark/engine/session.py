@@ -18,6 +18,7 @@ from glam_spark.errors import InputError
 from glam_spark.study.schema import Spark
 
 _DELTA = "io.delta.sql.DeltaSparkSessionExtension"
+_SUBMITTED = "PYSPARK_GATEWAY_PORT"  # in the environment that spark-submit gives a driver
 _DEFAULTS = {
     "spark.app.name": "glam_spark",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -67,6 +68,8 @@ def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
     _enable_delta(jvm, conf, settings, local)
     if local:
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        if sys.platform == "linux" and os.environ["PYSPARK_PYTHON"] == sys.executable:
+            conf.setIfMissing("spark.python.daemon.module", "glam_spark.engine.daemon")
 
     spark = SparkSession.builder.config(conf=conf).getOrCreate()
     if not verbose:
@@ -78,10 +81,19 @@ def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
     return spark
 
 
+def print_to_stderr(line: str) -> None:
+    """spark-submit folds Python's standard error into its standard output, but not the JVM's."""
+    jvm = SparkContext._jvm
+    if jvm is not None and _SUBMITTED in os.environ:
+        jvm.System.err.println(line)
+    else:
+        print(line, file=sys.stderr, flush=True)
+
+
 def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
     """Attach to the JVM that spark-submit started, or launch one."""
     launch = SparkConf(loadDefaults=False)
-    if "PYSPARK_GATEWAY_PORT" not in os.environ and SparkContext._gateway is None:
+    if _SUBMITTED not in os.environ and SparkContext._gateway is None:
         _require_java()
         # The parallel collector suits a batch job: less overhead than G1 on a few cores.
         options = "-XX:+UseParallelGC"

@@ -88,7 +88,12 @@ class SparkTable(Table):
         def packed(batches: Iterable[pa.RecordBatch]) -> Iterator[B]:
             return (pack(part) for table in _whole_keys(batches, key) for part in split(table, key))
 
-        partitions = int(self.frame.sparkSession.conf.get("spark.sql.shuffle.partitions") or 1)
+        # Every pass pays for each task, so Spark's own default of 200 partitions will not do.
+        spark = self.frame.sparkSession
+        chosen = spark.conf.get("spark.sql.shuffle.partitions", None)
+        partitions = (
+            int(chosen) if chosen and chosen.isdigit() else spark.sparkContext.defaultParallelism
+        )
         together = self.frame.repartition(partitions, key).sortWithinPartitions(key)
         return SparkBlocks(_pickled(together, packed).rdd.map(lambda row: pickle.loads(row[0])))
 

@@ -60,6 +60,8 @@ def estimate(markets: Markets, study: Study) -> Outcome:
         rows = rows.union(idle.map(_uninformative_rows))
     summary = _summary(fit, markets, settings)
     summary["warnings"] = _warnings(fit, summary, packed, settings)
+    if study.data.choice and not study.aggregate:
+        summary["warnings"].append("each market is a single choice; add `aggregate` to form shares")
     tables = {
         "tastes": markets.engine.from_blocks(rows, TASTES),
         "priors": markets.engine.from_arrow(_priors_table(fit.passes, packed.design)),

@@ -14,7 +14,7 @@ from glam_spark.data.files import fingerprint, read_table
 from glam_spark.data.offers import Offers, stored_offers
 from glam_spark.engine.hadoop import blaming_files
 from glam_spark.engine.table import Table
-from glam_spark.errors import InputError
+from glam_spark.errors import InputError, counted
 from glam_spark.pipeline.aggregate import aggregate
 from glam_spark.pipeline.assign import assign
 from glam_spark.pipeline.estimate import estimate, require_markets
@@ -32,9 +32,8 @@ Summaries = dict[str, dict[str, Any]]
 def run_jobs(spark: SparkSession, study: Study, jobs: Sequence[str]) -> Summaries:
     """Do the jobs and commit their tables. Returns each job's summary."""
     with _Runner(spark, study) as runner, blaming_files():
-        log.info(
-            "warehouse: %s, %d earlier runs", runner.warehouse.path, len(runner.warehouse.runs)
-        )
+        earlier = runner.warehouse.runs  # read first, so that a newer format stops the run at once
+        log.info("warehouse: %s holds %s", runner.warehouse.path, counted(len(earlier), "run"))
         for job in jobs:
             runner.do(job)
         tables = {
@@ -100,18 +99,17 @@ class _Runner(ExitStack):
         return estimate(self.markets, self.study)
 
     def _assign(self) -> Outcome:
-        holdout = self.study.data.holdout
+        held = self.markets if self.study.data.holdout else None
         if done := self.done.get("estimate"):
             tastes, estimated = done.tables["tastes"], done.summary
         else:
             tastes, run = self._stored("estimate", "tastes")
             estimated = run.summary["estimate"]
-            if holdout and self.markets and run.inputs["data.path"] != self.inputs["data.path"]:
+            if held and run.inputs["data.path"] != self.inputs["data.path"]:
                 raise InputError(
-                    "the data has changed since `estimate` ran, and the holdout with it; run that "
-                    "job again"
+                    "the data has changed since `estimate` ran, and the holdout with it; "
+                    "run that job again"
                 )
-        held = self.markets if holdout else None
         return assign(
             tastes, estimated, self.study, held, self.new_markets(estimated["alternatives"])
         )

@@ -29,16 +29,15 @@ def simulate_trips(
     log.info("simulate: %s in %s", counted(trips, "trip"), counted(markets, "market"))
     with blaming(f"cannot write to {folder}"):
         system, root = locate(spark, folder)
-        if (
-            system.exists(root)
-            and len(system.listStatus(root))
-            and not system.exists(locate(spark, f"{folder}/{_MARK}")[1])
-        ):
+        mark, study = (locate(spark, f"{folder}/{name}")[1] for name in (_MARK, "study.yaml"))
+        if system.exists(root) and len(system.listStatus(root)) and not system.exists(mark):
             raise InputError(f"{folder} has other files in it; name a new or empty folder")
-        study = files("glam_spark.data").joinpath("simulated_study.yaml").read_bytes()
-        for name, content in {_MARK: b"", "study.yaml": study}.items():
-            stream = system.create(locate(spark, f"{folder}/{name}")[1])
-            stream.write(content)
+        system.create(mark).close()
+        if system.exists(study):
+            log.info("simulate: keeping the study.yaml that is there")
+        else:
+            stream = system.create(study)
+            stream.write(files("glam_spark.data").joinpath("simulated_study.yaml").read_bytes())
             stream.close()
         _write(spark, region.trips, trips, f"{folder}/trips")
         _write(spark, region.truth, markets, f"{folder}/truth")
