@@ -1,7 +1,8 @@
 """The same QP by OSQP: the selectable alternative to the kernel, and its fallback.
 
 A free level c turns the pairwise constraints into c ≤ r[j] ≤ c + tolerance, a row for each
-alternative.
+alternative. Being a first-order method, OSQP stalls on badly scaled markets and on those with no
+interior, as at a least tolerance. They are finished by non-negative least squares on every pair.
 """
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import optimize, sparse
 
 from glam_spark.engine.cases import Array
 
-_MARGIN = 1e-7  # added to a least tolerance: a first-order method needs some interior
+_MARGIN = 1e-10  # added to a least tolerance, against rounding
+_FEASIBLE = 1e-6  # the largest violation that is accepted of least squares
 _ACTIVE = 1e-8  # multipliers above this mark active constraints
 
 
@@ -23,7 +25,9 @@ def least_tolerance(x: Array, log_shares: Array, lower: Array, upper: Array) -> 
         b_ub=np.r_[log_shares, -log_shares],
         bounds=[*zip(lower, upper, strict=True), (None, None), (0, None)],
     )
-    return float(found.fun) if found.success else np.nan
+    if not found.success:
+        return np.nan
+    return float(np.ptp(x @ np.clip(found.x[:-2], lower, upper) - log_shares))
 
 
 def project_one(
@@ -35,6 +39,9 @@ def project_one(
     """
     alternatives, parameters = x.shape
     x = x - x.mean(axis=0)  # only differences matter, and this improves the conditioning
+    if np.ptp(x @ prior - log_shares) <= tolerance and ((lower <= prior) & (prior <= upper)).all():
+        # Exactly, or rounding would choose between several priors that all fit.
+        return prior, tolerance, np.zeros((parameters, parameters))
     rows = np.block(
         [[x, -np.ones((alternatives, 1))], [np.eye(parameters), np.zeros((parameters, 1))]]
     )
@@ -47,21 +54,16 @@ def project_one(
         np.r_[log_shares + tolerance, upper],
         eps_abs=1e-10,
         eps_rel=1e-10,
-        max_iter=200_000,
+        max_iter=30_000,
+        adaptive_rho_interval=1000,  # adapting more often cycles, even on easy markets
         verbose=False,
     )
     found = solver.solve(raise_error=False)
     if found.info.status != "solved":
         least = least_tolerance(x, log_shares, lower, upper)
-        if not least > tolerance - _MARGIN:
-            return None
-        tolerance = least + _MARGIN
-        solver.update(u=np.r_[log_shares + tolerance, upper])
-        solver.warm_start(x=np.r_[prior, 0.0], y=np.zeros(len(rows)))
-        solver.update_settings(eps_prim_inf=1e-14)
-        found = solver.solve(raise_error=False)
-        if found.info.status != "solved":
-            return None
+        if least > tolerance + _MARGIN:
+            tolerance = least + _MARGIN
+        return _by_least_squares(x, log_shares, lower, upper, tolerance, prior)
     active = np.abs(found.y) > _ACTIVE
     tight, bound = x[active[:alternatives]], active[alternatives:]
     normals = np.vstack([tight[1:] - tight[:1], np.eye(parameters)[bound]])
@@ -69,3 +71,31 @@ def project_one(
         bound, np.where(found.y[alternatives:] > 0, upper, lower), found.x[:parameters]
     )
     return np.clip(taste, lower, upper), tolerance, np.linalg.pinv(normals) @ normals
+
+
+def _by_least_squares(
+    x: Array, log_shares: Array, lower: Array, upper: Array, tolerance: float, prior: Array
+) -> tuple[Array, float, Array] | None:
+    """Lawson and Hanson's least distance programming, for normals·(taste − prior) ≤ slack."""
+    high, low = np.nonzero(~np.eye(len(x), dtype=bool))
+    unit = np.eye(len(prior) + 1)
+    normals = np.vstack([x[high] - x[low], unit[:-1, :-1], -unit[:-1, :-1]])
+    limits = np.r_[log_shares[high] - log_shares[low] + tolerance + _MARGIN, upper, -lower]
+    kept = np.isfinite(limits) & normals.any(axis=1)
+    length = np.linalg.norm(normals[kept], axis=1)
+    normals = normals[kept] / length[:, None]
+    slack = limits[kept] / length - normals @ prior
+    active = slack < 0
+    if active.any():
+        try:
+            active = optimize.nnls(np.c_[normals, slack].T, -unit[-1], maxiter=100_000)[0] > 0
+        except (RuntimeError, ValueError):
+            return None
+    # The active set gives the taste more accurately than the least-squares residual would.
+    inverse = np.linalg.pinv(normals[active])
+    move = inverse @ slack[active]
+    move += inverse @ (slack[active] - normals[active] @ move)
+    taste = np.clip(prior + move, lower, upper)
+    if not np.ptp(x @ taste - log_shares) <= tolerance + _FEASIBLE:
+        return None
+    return taste, tolerance, inverse @ normals[active]
