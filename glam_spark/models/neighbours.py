@@ -168,7 +168,8 @@ def _visit(
 
 
 def _search(k: int, box: tuple[int, list[Any]]) -> Iterator[tuple[str, _Offered]]:
-    housed, visiting = ([p for p in box[1] if isinstance(p, kind)] for kind in (Donors, _Queries))
+    housed = [piece for piece in box[1] if isinstance(piece, Donors)]
+    visiting = [piece for piece in box[1] if isinstance(piece, _Queries)]
     if not housed or not visiting:
         return
     donors, queries = _stack(housed), _stack(visiting)

@@ -46,7 +46,7 @@ def solve_block(
         scratch = Scratch.empty(len(design.alternatives), parameters)
         project(problem, np.ascontiguousarray(priors), cluster, scratch, solution)
     remaining = ~np.isfinite(solution.distance)
-    for market in np.flatnonzero(remaining):
+    for market in np.flatnonzero(remaining).tolist():
         tried = range(clusters) if cluster[market] == NEAREST else [cluster[market]]
         _by_osqp(cases, problem, market, {m: priors[m] for m in tried}, solution)
     return solution, remaining & (constraints.solver == "kernel")
