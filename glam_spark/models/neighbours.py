@@ -111,7 +111,7 @@ def _by(labels: Array) -> Iterator[tuple[Any, Array]]:
 
 
 def _take(rows: Rows, which: Array) -> Rows:
-    return type(rows)(*(field[which] for field in rows))  # type: ignore[arg-type]
+    return type(rows)(*(field[which] for field in rows))
 
 
 def _stack(parts: Sequence[Rows]) -> Rows:
