@@ -1,4 +1,4 @@
-"""The `aggregate` job against a bare groupBy, and the memory of a whole run, at the paper's size."""
+"""`aggregate` against a bare groupBy, and the memory of a whole run, at the paper's size."""
 
 import contextlib
 import subprocess

@@ -11,6 +11,7 @@ from scipy import sparse
 from benchmarks.common import Figure, seconds, wide_markets
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.frames import to_table
+from glam_spark.models.glam.guess import guess
 from glam_spark.models.glam.kernel import Problem, Scratch, Solution, project
 from glam_spark.pipeline.estimate import estimate
 from glam_spark.pipeline.markets import from_source
@@ -61,7 +62,8 @@ class Contest:
         markets, alternatives = self.problem.log_shares.shape
         solution = Solution.empty(markets, 0, len(self.prior))
         scratch = Scratch.empty(alternatives, len(self.prior))
-        project(self.problem, self.prior[None], np.zeros(markets, np.int64), scratch, solution)
+        given = self.problem, self.prior[None], np.zeros(markets, np.int64)
+        project(*given, guess(*given), scratch, solution)
         return solution.tastes
 
     def daqp(self, prebuilt: bool = False) -> Array:

@@ -19,6 +19,7 @@ from glam_spark.engine.jit import inline, kernel
 UPPER, LOWER = -1, -2
 _FEASIBLE = 1e-10  # a spread of r this far over the tolerance counts as within it
 _ROUNDING = 1e-13  # relative size below which a component of a normal is rounding error
+_GUESSED = 1e-12  # the largest KKT residual that is accepted of a guess
 _CERTIFIED = 1e-8  # the largest KKT residual that is accepted
 _REFINEMENTS = 3  # attempts to repair a solution that rounding has kept from a certificate
 
@@ -183,6 +184,15 @@ def _split_normal(
 
 
 @inline
+def _keep_normal(s: Scratch, active: int, free: float) -> None:
+    """Extend Q and R by the normal that was just split."""
+    s.triangle[active, active] = np.sqrt(free)
+    shrink = 1.0 / s.triangle[active, active]
+    for k in range(len(s.taste)):
+        s.basis[active, k] *= shrink
+
+
+@inline
 def _drop(s: Scratch, active: int, slot: int) -> None:
     """Remove an active constraint, and restore R's triangle by Givens rotations."""
     for i in range(slot, active - 1):
@@ -234,10 +244,7 @@ def _enter(
             for k in range(len(s.taste)):
                 s.taste[k] -= step * s.basis[active, k]
         if blocking < 0:
-            size = s.triangle[active, active] = np.sqrt(free)
-            shrink = 1.0 / size
-            for k in range(len(s.taste)):
-                s.basis[active, k] *= shrink
+            _keep_normal(s, active, free)
             s.constraint[active, 0], s.constraint[active, 1] = first, second
             s.multiplier[active] = multiplier
             return active + 1, 0.0
@@ -330,19 +337,78 @@ def _solve(
     return -1, tolerance
 
 
+@inline
+def _shift(
+    p: Problem, market: int, s: Scratch, priors: Array, m: int, guesses: Array, i: int
+) -> None:
+    """Set `s.taste` to prior m − Σ λ[j]·X[j], for λ = `guesses[i, market]`."""
+    for k in range(len(s.taste)):
+        s.taste[k] = priors[m, k]
+    for j in range(len(s.residual)):
+        multiplier = guesses[i, market, j]
+        for term in range(p.start[j], p.start[j + 1]):
+            s.taste[p.parameter[term]] -= multiplier * p.values[market, term]
+
+
+@inline
+def _accept(p: Problem, market: int, s: Scratch, guesses: Array, i: int) -> bool:
+    """Clip a shifted taste to the bounds, and say whether it meets the KKT conditions."""
+    for k in range(len(s.taste)):
+        s.taste[k] = min(max(s.taste[k], p.lower[k]), p.upper[k])
+    high, low, spread = _widest_pair(p, market, s)
+    top, bottom = s.residual[high] - _GUESSED, s.residual[low] + _GUESSED
+    holds, balance, weight = abs(spread - p.tolerance) <= _GUESSED, 0.0, 0.0
+    for j in range(len(s.residual)):
+        multiplier, r = guesses[i, market, j], s.residual[j]
+        holds &= ((multiplier <= 0.0) | (r >= top)) & ((multiplier >= 0.0) | (r <= bottom))
+        balance, weight = balance + multiplier, weight + abs(multiplier)
+    return holds and abs(balance) <= _GUESSED * weight < np.inf
+
+
+@inline
+def _span(p: Problem, market: int, s: Scratch, guesses: Array, i: int) -> int:
+    """Put a basis of a shifted taste's active normals in `s.best_basis`; return its size."""
+    parameters, anchor, active = len(s.taste), -1, 0
+    for n in range(parameters + len(s.residual)):
+        if n < parameters:
+            first, second = n, UPPER
+            if p.lower[n] <= s.taste[n] <= p.upper[n]:
+                continue
+        elif guesses[i, market, n - parameters] == 0.0:
+            continue
+        else:
+            first, second, anchor = n - parameters, anchor, n - parameters
+            if second < 0:
+                continue
+        free, _ = _split_normal(p, market, s, active, first, second)
+        if free > 0.0:
+            _keep_normal(s, active, free)
+            for k in range(parameters):
+                s.best_basis[active, k] = s.basis[active, k]
+            active += 1
+    return active
+
+
 @kernel
-def project(p: Problem, priors: Array, cluster: Array, s: Scratch, out: Solution) -> None:
+def project(
+    p: Problem, priors: Array, cluster: Array, guesses: Array, s: Scratch, out: Solution
+) -> None:
     """Project, for each market, the prior of its `cluster`; or the nearest prior where that is −1.
 
-    `priors` is [cluster, parameter].
+    `priors` is [cluster, parameter]. A market whose guess (see guess.py) holds needs no solving.
     """
     parameters = priors.shape[1]
     for market in range(len(cluster)):
         tolerance, rank, given = p.tolerance, 0, cluster[market]
+        guessed = -1  # which guess gave the best solution so far, if any did
         for m in range(max(given, 0), len(priors) if given < 0 else given + 1):
-            active, tolerance = _solve(p, market, s, priors, m, tolerance)
+            active, tried = 0, m if given < 0 else 0
+            if len(guesses):
+                _shift(p, market, s, priors, m, guesses, tried)
+            if not (len(guesses) and _accept(p, market, s, guesses, tried)):
+                (active, tolerance), tried = _solve(p, market, s, priors, m, tolerance), -1
             if active < 0:
-                out.distance[market], rank = np.nan, 0
+                out.distance[market], rank, guessed = np.nan, 0, -1
                 break
             distance = 0.0
             for k in range(parameters):
@@ -354,6 +420,7 @@ def project(p: Problem, priors: Array, cluster: Array, s: Scratch, out: Solution
                     for k in range(parameters):
                         out.rival_tastes[market, k] = out.tastes[market, k]
                 out.cluster[market], out.distance[market], rank = m, distance, active
+                guessed = tried
                 for k in range(parameters):
                     out.tastes[market, k] = s.taste[k]
                 for i in range(active):
@@ -366,6 +433,9 @@ def project(p: Problem, priors: Array, cluster: Array, s: Scratch, out: Solution
         out.tolerance[market] = tolerance
         m = out.cluster[market]
         if len(out.curvature):
+            if guessed >= 0:
+                _shift(p, market, s, priors, m, guesses, guessed)
+                rank = _span(p, market, s, guesses, guessed)
             for i in range(rank):
                 for a in range(parameters):
                     along = s.best_basis[i, a]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glam_spark.engine.cases import Array, Cases
+from glam_spark.models.glam.guess import guess
 from glam_spark.models.glam.kernel import Problem, Scratch, Solution, project
 
 NEAREST = -1  # as a cluster: whichever prior is nearest to the market's feasible tastes
@@ -44,7 +45,8 @@ def solve_block(
     solution = Solution.empty(len(cases), clusters if curvature else 0, parameters)
     if constraints.solver == "kernel":
         scratch = Scratch.empty(len(design.alternatives), parameters)
-        project(problem, np.ascontiguousarray(priors), cluster, scratch, solution)
+        priors = np.ascontiguousarray(priors)
+        project(problem, priors, cluster, guess(problem, priors, cluster), scratch, solution)
     remaining = ~np.isfinite(solution.distance)
     for market in np.flatnonzero(remaining).tolist():
         tried = range(clusters) if cluster[market] == NEAREST else [cluster[market]]
