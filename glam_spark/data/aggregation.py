@@ -48,16 +48,42 @@ def aggregate_rows(rows: Rows, study: Study, skims: Table | None) -> Aggregated:
 def _sums(rows: Rows, study: Study) -> Table:
     """Sums by market and alternative: all that the rest needs from the trips.
 
-    The rows are grouped as they come, with keys in their own types, and only then is a wide row
-    spread over its alternatives. Totals of the whole market go with the first slot.
+    Text is slow to handle, so the rows are grouped as they come, by keys in their own types. Only
+    then are the keys tidied and checked, and a wide row spread over its alternatives.
     """
+    slots = rows.outcomes.slots
+    keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True))
+    named = slots[0].alternative
+    by = keys if named.op == "literal" else keys | {"alternative": (named.args or [named])[0]}
+    after = {e: x.column(name, e.kind) for name, e in by.items()}
+    checks = {check.fails: x.rewritten(check.fails, after) for check in rows.checks.checks}
+    variants = _addends(rows, study, x.any_of(e for e, later in checks.items() if later is None))
+
+    distinct = dict.fromkeys(e for variant in variants for e in variant.values())
+    summed = {e: f"sum{i}" for i, e in enumerate(distinct) if e.op != "literal" or e.value}
+    grouped = rows.table.group(by, {name: ("sum", e) for e, name in summed.items()})
+    bad_keys, spread = x.holds(x.any_of(filter(None, checks.values()))), []
+    for slot, variant in zip(slots, variants, strict=True):
+        sums = {n: x.number(grouped[summed[e]]) if e in summed else e for n, e in variant.items()}
+        sums["failing"] += bad_keys
+        name = x.rewritten(slot.alternative, after) or slot.alternative
+        spread.append({**{key: x.text(grouped[key]) for key in keys}, "alternative": name, **sums})
+    # Keys that differ only in spelling, and the outside alternative's parts, meet here.
+    table = grouped.stack(spread)
+    return table.group(
+        table.pick([*keys, "alternative"]), {n: ("sum", table[n]) for n in variants[0]}
+    )
+
+
+def _addends(rows: Rows, study: Study, failing: Expr) -> list[dict[str, Expr]]:
+    """What a row adds to each slot's sums. Totals of the whole market go with the first slot."""
     outcomes, slots = rows.outcomes, rows.outcomes.slots
     size = outcomes.size * rows.weight
     trips = x.choose(outcomes.first, size, 0)
     whole = {
         "trips": trips,
         "rows": x.ONE,
-        "failing": x.number(rows.checks.failing),
+        "failing": x.number(x.holds(failing)),
         "rescaled": x.number(x.holds(outcomes.rescaled)),
         "held": x.number(x.holds(rows.holdout)),
         **{c: trips * rows.shared[n] for n, c in numbered("shared", rows.shared).items()},
@@ -76,31 +102,7 @@ def _sums(rows: Rows, study: Study) -> Table:
         variants.append(
             variant | {n: e if slot is slots[0] else x.literal(0) for n, e in whole.items()}
         )
-
-    distinct = dict.fromkeys(e for variant in variants for e in variant.values())
-    summed = {e: f"sum{i}" for i, e in enumerate(distinct) if e.op != "literal" or e.value}
-    keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True))
-    named = {} if slots[0].alternative.op == "literal" else {"alternative": slots[0].alternative}
-    grouped = rows.table.group(keys | named, {name: ("sum", e) for e, name in summed.items()})
-    spread = grouped.stack(
-        [
-            {
-                **{key: x.text(grouped[key]) for key in keys},
-                "alternative": slot.alternative
-                if slot.alternative.op == "literal"
-                else grouped["alternative"],
-                **{
-                    n: x.number(grouped[summed[e]]) if e in summed else e
-                    for n, e in variant.items()
-                },
-            }
-            for slot, variant in zip(slots, variants, strict=True)
-        ]
-    )
-    # Keys that differ only in spelling, and the outside alternative's parts, meet here.
-    return spread.group(
-        spread.pick([*keys, "alternative"]), {n: ("sum", spread[n]) for n in variants[0]}
-    )
+    return variants
 
 
 def _markets(sums: Table, rows: Rows, study: Study) -> Table:

@@ -220,6 +220,14 @@ def entry(e: Expr, name: str, kind: Kind) -> Expr:
     return Expr("entry", kind, (e,), name)
 
 
+def rewritten(e: Expr, known: Mapping[Expr, Expr]) -> Expr | None:
+    """An expression in terms of replacements for its parts; None if it needs any other column."""
+    if e in known or e.op == "column":
+        return known.get(e)
+    args = [rewritten(arg, known) for arg in e.args]
+    return None if None in args else Expr(e.op, e.kind, tuple(filter(None, args)), e.value)
+
+
 def _logic(op: str, left: Expr, right: Expr, neutral: Expr) -> Expr:
     left, right = condition(left), condition(right)
     if ~neutral in (left, right):

@@ -28,6 +28,7 @@ _DEFAULTS = {
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.sql.inMemoryColumnarStorage.compressed": "false",
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.databricks.delta.stats.collect": "false",
 }
@@ -96,7 +97,8 @@ def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
     if _SUBMITTED not in os.environ and SparkContext._gateway is None:
         _require_java()
         # The parallel collector suits a batch job: less overhead than G1 on a few cores.
-        options = "-XX:+UseParallelGC"
+        # Java would only interpret the longest methods that Spark generates.
+        options = "-XX:+UseParallelGC -XX:-DontCompileHugeMethods"
         if not verbose:
             quiet = Path(__file__).with_name("log4j2.properties").as_uri()
             options += f" -Dlog4j2.configurationFile={quiet}"
