@@ -39,7 +39,8 @@ def figures() -> Iterator[Figure]:
 
         small, full = simulated("small", 500_000, 5_000), simulated("full", TRIPS, MARKETS)
         bare(small), job(small)  # so that neither side pays for warming the JVM
-        theirs, ours = seconds(lambda: bare(full)), seconds(lambda: job(full))
+        turns = [(seconds(lambda: bare(full)), seconds(lambda: job(full))) for _ in range(2)]
+        theirs, ours = map(min, zip(*turns, strict=True))
         detail = f"{ours:.1f} s with checks, fills and the commit, against {theirs:.1f} s"
         yield Figure(
             "aggregate: multiple of a bare groupBy's time", ours / theirs, detail, at_most=1.5

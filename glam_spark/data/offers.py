@@ -66,6 +66,7 @@ def offers_of(rows: Rows, study: Study) -> Offers:
 def markets_table(offers: Offers, study: Study) -> Table:
     """Aggregated offers as they are stored, users' names being the keys of maps."""
     table, attributes = offers.table, offers.attributes
+    drawn = isinstance(study.data.holdout, float)  # later, when the markets are packed
 
     def mapped(prefix: str, names: Iterable[str]) -> Expr:
         return x.mapping({name: table[column] for name, column in numbered(prefix, names).items()})
@@ -74,7 +75,9 @@ def markets_table(offers: Offers, study: Study) -> Table:
         {
             "market": table["market"],
             "keys": mapped("key", study.keys),
-            **table.pick(["segment", "holdout", "trips", "alternative", "available", "count"]),
+            "segment": table["segment"],
+            "holdout": x.null("boolean") if drawn else table["holdout"],
+            **table.pick(["trips", "alternative", "available", "count"]),
             "share": table["count"] / table["trips"],
             "source": table["source"],
             "attributes": mapped("own", attributes.own),
@@ -91,7 +94,8 @@ def stored_offers(markets: Table, study: Study, alternatives: list[str]) -> Offe
         return {c: x.entry(markets[source], n, kind) for n, c in numbered(prefix, names).items()}
 
     columns = {
-        **markets.pick(["market", "segment", "holdout", "alternative", "available", "count"]),
+        **markets.pick(["market", "segment", "alternative", "available", "count"]),
+        "holdout": x.holds(markets["holdout"]),
         **spread("keys", "key", study.keys, "text"),
         **spread("attributes", "own", attributes.own, "number"),
         **spread("market_attributes", "shared", attributes.shared, "number"),

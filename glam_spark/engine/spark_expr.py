@@ -79,7 +79,9 @@ def _identifier(*keys: Column) -> Column:
 def _map(*args: Any) -> Column:
     *values, names = args
     whole = F.create_map(*(p for n, v in zip(names, values, strict=True) for p in (F.lit(n), v)))
-    return F.map_filter(whole, lambda _, value: value.isNotNull())
+    # Spark interprets map_filter, slowly, so whole maps go round it.
+    complete = reduce(operator.and_, (value.isNotNull() for value in values))
+    return F.when(complete, whole).otherwise(F.map_filter(whole, lambda _, v: v.isNotNull()))
 
 
 _OPERATIONS: dict[str, Callable[..., Column]] = {
