@@ -138,3 +138,18 @@ def test_spark_equals_pandas(spark):
     markets = result.markets.toPandas().sort_values(["market", "alternative"], ignore_index=True)
     pd.testing.assert_frame_equal(markets, expected.markets)
     assert result.summary() == expected.summary()
+
+
+def test_the_alternative_may_be_derived():
+    trips = pd.DataFrame({"zone": "a", "mode": ["taxi", "car", "bus", "bus"], "time": [1, 3, 4, 6]})
+    merged = {"main": '"car" if mode == "taxi" else mode'}
+    study = {
+        "data": {"layout": "trips", "alternative": "main", "derive": merged},
+        "aggregate": {"by": "zone"},
+        "utilities": {"car": {"time": "time"}, "bus": {"time": "time"}},
+    }
+    markets = aggregate(study, trips).markets
+    assert markets[["alternative", "count", "time"]].to_numpy().tolist() == [
+        ["bus", 2, 5],
+        ["car", 2, 2],
+    ]

@@ -54,7 +54,8 @@ def _sums(rows: Rows, study: Study) -> Table:
     slots = rows.outcomes.slots
     keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True))
     named = slots[0].alternative
-    by = keys if named.op == "literal" else keys | {"alternative": (named.args or [named])[0]}
+    untrimmed = named.args[0] if named.op == "trim" else named
+    by = keys if named.op == "literal" else keys | {"alternative": untrimmed}
     after = {e: x.column(name, e.kind) for name, e in by.items()}
     checks = {check.fails: x.rewritten(check.fails, after) for check in rows.checks.checks}
     variants = _addends(rows, study, x.any_of(e for e, later in checks.items() if later is None))
