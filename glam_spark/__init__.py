@@ -10,9 +10,37 @@ from glam_spark.errors import InputError
 from glam_spark.version import __version__
 
 if TYPE_CHECKING:
-    from glam_spark.api import Aggregation, Glam, GlamResult, aggregate
+    from glam_spark.api import (
+        Aggregation,
+        Glam,
+        GlamResult,
+        HypothesisTest,
+        LatentClass,
+        LatentClassResult,
+        Logit,
+        LogitResult,
+        aggregate,
+        hausman_test,
+        horowitz_test,
+        likelihood_ratio_test,
+    )
 
-__all__ = ["Aggregation", "Glam", "GlamResult", "InputError", "__version__", "aggregate"]
+__all__ = [
+    "Aggregation",
+    "Glam",
+    "GlamResult",
+    "HypothesisTest",
+    "InputError",
+    "LatentClass",
+    "LatentClassResult",
+    "Logit",
+    "LogitResult",
+    "__version__",
+    "aggregate",
+    "hausman_test",
+    "horowitz_test",
+    "likelihood_ratio_test",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -140,7 +140,7 @@ def runs(
 @app.command()
 def export(
     study_file: StudyFile,
-    table: Annotated[str, typer.Argument(help="markets, tastes, priors or assignments.")],
+    table: Annotated[str, typer.Argument(help="Such as tastes or class_parameters.")],
     file: Annotated[Path, typer.Argument(help="The .csv or .parquet file to write.")],
     run_id: Annotated[
         str | None, typer.Option("--run", help="A run's id; the newest by default.")

@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
-from rich.table import Table
 
-_TABULATED = ("parameters", "priors", "cluster_markets", "mean_tastes", "on_bound")
+from glam_spark.layout import arrange, text
 
 
 class _Lines(logging.Handler):
@@ -46,7 +45,8 @@ def show(summaries: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(summaries, indent=2, allow_nan=False))
         return
-    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    # A narrow terminal may wrap a table, but must not cut its numbers short.
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, width=1000)
     for job, summary in summaries.items():
         console.print(job, style="bold")
         if job == "runs":
@@ -57,44 +57,19 @@ def show(summaries: Mapping[str, Any], as_json: bool) -> None:
             if not summary:
                 console.print("  none committed")
             continue
-        for key, value in summary.items():
-            if (
-                key != "warnings"
-                and value not in (None, [])
-                and not ("priors" in summary and key in _TABULATED)
-            ):
-                console.print(f"  {key.replace('_', ' '):<23}{_text(value)}")
-        if "priors" in summary:
-            console.print(_priors(summary))
+        _show(console, job, summary)
+        for name, segment in summary.get("segments", {}).items():
+            console.print(f"{job}, segment {name}", style="bold")
+            _show(console, job, segment)
         for warning in summary.get("warnings", ()):
             console.print(f"  warning: {warning}", style="yellow")
 
 
-def _priors(summary: Mapping[str, Any]) -> Table:
-    table = Table(box=None, padding=(0, 0, 0, 2))
-    table.add_column("parameter")
-    for heading in ("mean taste", *(f"prior {m}" for m in range(len(summary["priors"])))):
-        table.add_column(heading, justify="right")
-    for name, mean in summary["mean_tastes"].items():
-        table.add_row(
-            name, *(f"{value:.4f}" for value in (mean, *(p[name] for p in summary["priors"])))
-        )
-    table.add_row("(markets)", *map(_text, (summary["markets"], *summary["cluster_markets"])))
-    return table
-
-
-def _text(value: Any) -> str:
-    match value:
-        case bool():
-            return "yes" if value else "no"
-        case int():
-            return f"{value:,}"
-        case float():
-            return f"{value:,.1f}" if abs(value) >= 1000 else f"{value:.4g}"
-        case dict():
-            return ", ".join(
-                f"{key.replace('_', ' ')} {_text(item)}" for key, item in value.items()
-            )
-        case list():
-            return ", ".join(map(_text, value))
-    return "undefined" if value is None else str(value)
+def _show(console: Console, job: str, summary: Mapping[str, Any]) -> None:
+    lines, tables = arrange(job, summary)
+    width = max(22, *map(len, lines))
+    for key, value in lines.items():
+        console.print(f"  {key.replace('_', ' '):<{width}} {text(value)}")
+    for table in tables:
+        console.print()
+        console.print(table)

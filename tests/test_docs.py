@@ -1,21 +1,26 @@
 """The manual's examples run, and its reference is complete."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import pytest
 import yaml
 
-from glam_spark import Glam
+from glam_spark import Glam, LatentClass, Logit
 from glam_spark.data.simulation import Region
-from glam_spark.study import schema
+from glam_spark.study.choice_sections import ChoiceJob
 from glam_spark.study.fields import Section
 
 ROOT = Path(__file__).resolve().parents[1]
 
 
 def snippet(page, language):
-    return re.search(f"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)[1]
+    """All of a page's code in that language."""
+    return "".join(re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S))
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):
@@ -24,6 +29,29 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     names = {}
     exec(snippet("docs/python.md", "python"), names)
     assert names["predicted"].filter(like="predicted_").sum(axis=1).round(9).tolist() == [1] * 12
+    assert len(names["shares"]) == len(names["choices"])
+    assert names["classes"].summary()["latent_class"]["classes"] == 2
+
+
+@pytest.mark.parametrize(("job", "model"), [("logit", Logit), ("latent_class", LatentClass)])
+def test_the_method_pages_settings_fit(job, model):
+    study = yaml.safe_load((ROOT / "conf" / "choices.yaml").read_text("utf-8"))
+    study |= yaml.safe_load(snippet(f"docs/{job}.md", "yaml"))
+    summary = model(study).fit(pd.read_csv(ROOT / "conf" / "choices.csv")).summary()[job]
+    assert summary["converged"]
+    assert all(test["statistic"] is not None for test in summary["tests"])
+
+
+def test_the_weekly_frequency_example_recovers_its_classes():
+    example = runpy.run_path(str(ROOT / "examples" / "weekly_frequency.py"))
+    assert len(example["STUDY"]["utilities"]) == 21
+    found = LatentClass(example["STUDY"]).fit(example["simulate"]()).parameters
+    for of, truth in example["TRUE_TASTES"].items():
+        rows = found[found["name"].str.startswith(f"{of}_")]
+        assert len(rows) == 6
+        assert (
+            abs(rows["estimate"] - np.take(truth, rows["class"])) < 3.5 * rows["robust_error"]
+        ).all()
 
 
 def test_the_example_studies_of_trips_fit():
@@ -43,5 +71,5 @@ def test_the_example_studies_of_trips_fit():
 
 def test_every_study_key_is_documented():
     page = (ROOT / "docs" / "study.md").read_text("utf-8")
-    sections = [s for s in vars(schema).values() if isinstance(s, type) and issubclass(s, Section)]
+    sections = [*Section.__subclasses__(), *ChoiceJob.__subclasses__()]
     assert [key for s in sections for key in s.model_fields if f"`{key}`" not in page] == []

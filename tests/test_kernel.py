@@ -61,6 +61,8 @@ def problem(kind, alternatives, parameters, markets, seed=0):
         np.zeros((markets, 0)),
         np.zeros(markets, bool),
         rng.random(markets),
+        np.ones(markets),
+        np.zeros((markets, 0)),
     )
     floor = FLOOR if kind == "infeasible" else 1e-12
     priors = rng.normal(size=(3, parameters))

@@ -44,6 +44,8 @@ def test_neighbours_are_exact(monkeypatch, places, k, box, sample):
         PLACES[places](rng, asked) * rng.choice([1, 1, 0.5, -3], (asked, 1)),
         np.ones(asked, bool),
         rng.random(asked),
+        np.ones(asked),
+        np.zeros((asked, 0)),
     )
     blocks = find_neighbours(
         MemoryBlocks(Donors(*(f[i::3] for f in donors)) for i in range(3)),

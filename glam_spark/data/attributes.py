@@ -22,6 +22,8 @@ class Attributes:
     users: dict[str, tuple[str, ...]]  # own attribute: the alternatives that need it
     asked_by: dict[str, str]  # attribute: the study key to blame
     coordinates: tuple[str, ...]
+    traits: tuple[str, ...]  # shared attributes that describe the decision-maker
+    personal: tuple[str, ...]  # those of them that class membership depends on
 
     @classmethod
     def of(cls, study: Study, alternatives: list[str]) -> "Attributes":
@@ -45,6 +47,11 @@ class Attributes:
         own = {name: e for name, e in found.items() if name not in shared}
         extras = [("assign", e) for e in (study.assign.coordinates if study.assign else ())]
         coordinates = tuple(e.text for _, e in extras)
+        traits = study.latent_class.traits if study.latent_class else []
+        personal = study.latent_class.membership.all_variables if study.latent_class else []
+        extras += [
+            (f"latent_class.{'membership' if e in personal else 'profile'}", e) for e in traits
+        ]
         if study.aggregate:
             extras += [("aggregate.keep", _column(name)) for name in study.aggregate.keep]
             if study.aggregate.fill.regression:
@@ -53,12 +60,15 @@ class Attributes:
             shared[expression.text] = expression
             asked_by.setdefault(expression.text, key)
         needing = {name: tuple(dict.fromkeys(users[name])) for name in own}
-        return cls(tuple(alternatives), terms, own, shared, needing, asked_by, coordinates)
+        texts = (tuple(e.text for e in some) for some in (traits, personal))
+        return cls(tuple(alternatives), terms, own, shared, needing, asked_by, coordinates, *texts)
 
     def predicts_with(self, name: str) -> bool:
         """Whether new markets need this attribute: some are kept only for the markets table."""
         terms = (term for utility in self.terms.values() for term in utility.values())
-        return name in self.coordinates or any(name in term.columns for term in terms)
+        return name in (*self.coordinates, *self.personal) or any(
+            name in term.columns for term in terms
+        )
 
     def covers(self, other: "Attributes") -> bool:
         """Whether markets aggregated for these attributes also serve for the others."""

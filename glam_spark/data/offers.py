@@ -1,8 +1,8 @@
 """The form that every layout is brought to: a row for each market and alternative.
 
 Columns: market, key0.., segment, panel, holdout, alternative, available, count, own0.., shared0..,
-and, where the rows come straight from the user, `failing` and `rescaled`. Users' own column names
-never appear, so they can be anything.
+and, where the rows come straight from the user, `failing`, `rescaled` and any `weight` and
+grouping0... Users' own column names never appear, so they can be anything.
 """
 
 from collections.abc import Iterable
@@ -44,6 +44,8 @@ def offers_of(rows: Rows, study: Study) -> Offers:
             c: rows.shared.get(n, x.null("number"))
             for n, c in numbered("shared", rows.attributes.shared).items()
         },
+        **({"weight": rows.weight} if study.data.weight else {}),
+        **{c: rows.groupings[n] for n, c in numbered("grouping", rows.groupings).items()},
         **{c: rows.own[n] for n, c in numbered("own", rows.attributes.own).items()},
     }
     stacked = rows.table.stack(

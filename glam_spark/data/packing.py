@@ -14,7 +14,7 @@ from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats
 from glam_spark.engine.arrow_table import ArrowTable
 from glam_spark.engine.blocks import Blocks, Sums
-from glam_spark.engine.cases import Array, Cases, Design
+from glam_spark.engine.cases import Array, Cases, Design, grouping
 from glam_spark.engine.hashing import hash_text, uniform
 from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.errors import InputError, counted
@@ -97,12 +97,18 @@ def _pack(
     counts[case, alternative] = floats(rows["count"])
 
     # A shared attribute is the mean over the market's rows, which normally all have one value.
-    shared = {
-        name: np.bincount(case, floats(rows[column])) / np.bincount(case)
-        for name, column in numbered("shared", attributes.shared).items()
-    }
+    shared, uneven = {}, {}
+    for name, column in numbered("shared", attributes.shared).items():
+        by_row = floats(rows[column])
+        excess = by_row - by_row[first][case]
+        shared[name] = by_row[first] + np.bincount(case, excess) / np.bincount(case)
+        uneven[name] = np.bincount(case, np.abs(excess)) > 0
     own = {name: floats(rows[column]) for name, column in numbered("own", attributes.own).items()}
     values, faults = _terms(design, attributes, markets, shared, own, row, available)
+    for name in attributes.personal:
+        if uneven[name].any():
+            problem = f"a membership variable, '{name}', that varies between their rows"
+            faults[problem] = Examples.of(markets, uneven[name])
 
     coordinates = [shared[name] for name in attributes.coordinates]
     place, stray = _place(
@@ -127,6 +133,8 @@ def _pack(
         place,
         holdout,
         uniform(hashed, study.seed, _DRAW),
+        floats(rows["weight"])[first] if "weight" in rows.schema.names else np.ones(len(markets)),
+        np.column_stack([np.empty((len(markets), 0)), *(shared[n] for n in attributes.traits)]),
     )
     informative = cases.informative
     return cases, Census(
@@ -185,6 +193,13 @@ def _labels(
         "segment": heads["segment"],
         "trips": pa.array(trips, mask=np.full(len(markets), not study.data.sized)),
     }
+    if study.data.panel:
+        labels["panel"] = rows["panel"].take(first)
+    others = numbered("grouping", (name for name in study.groupings if name not in keys))
+    for name in study.groupings:
+        labels[grouping(name)] = rows[keys[name].value if name in keys else others[name]].take(
+            first
+        )
     return pa.table(labels)
 
 

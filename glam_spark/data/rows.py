@@ -27,6 +27,7 @@ class Rows:
     keys: list[Expr]  # of the market, in the source's own types
     segment: Expr
     panel: Expr
+    groupings: dict[str, Expr]  # as text; aggregated markets have theirs among the keys
     holdout: Expr
     weight: Expr
     own: dict[str, Expr]
@@ -70,6 +71,11 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
         {n: e for n, e in attributes.shared.items() if observed or attributes.predicts_with(n)}
     )
     weight, holdout, panel = _weight_holdout_panel(data, scope, observed)
+    groupings = {
+        section.by: x.text(scope.column(section.by, f"{job}.by"))
+        for job, section in study.choice_jobs.items()
+        if section.by and section.by not in study.keys
+    }
     outcomes = read_outcomes(table, data, scope, alternatives, case, observed)
     offered = {
         n: availability(data, scope, n)
@@ -78,7 +84,7 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
     }
     scope.verify()
 
-    identities = dict(zip(study.keys, keys, strict=True))
+    identities = dict(zip(study.keys, keys, strict=True)) | groupings
     identities |= dict(zip(data.id, ids, strict=True)) if aggregating else {}
     identities |= {"data.segment": segment} if data.segment else {}
     identities |= {"data.panel": panel} if observed and data.panel else {}
@@ -95,6 +101,7 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
             "data.holdout": holdout,
             "data.segment": segment,
             "data.panel": panel,
+            **groupings,
         }
         whole_case |= {"data.size": outcomes.size} if data.size else {}
         whole_case |= dict(zip(study.keys, keys, strict=True)) if aggregating else {}
@@ -115,6 +122,7 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
         keys=keys,
         segment=segment,
         panel=panel,
+        groupings=groupings,
         holdout=holdout,
         weight=weight,
         own=own,

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from glam_spark.engine.arrow_expr import evaluator
 from glam_spark.engine.blocks import B, Blocks, MemoryBlocks
@@ -78,9 +79,12 @@ class ArrowTable(Table):
 
 def split(table: pa.Table, key: str) -> Iterator[pa.Table]:
     """Parts of about BLOCK_ROWS rows, keeping together the rows with the same `key`."""
-    if not len(table):
+    if len(table) <= BLOCK_ROWS:
+        yield from [table.combine_chunks()] if len(table) else []
         return
-    code = _codes(table[key].combine_chunks())
+    # Parts are cut in order of key, so that the order of the rows does not decide them.
+    coded = table[key].combine_chunks().dictionary_encode(null_encoding="encode")
+    code = pc.rank(coded.dictionary).to_numpy()[coded.indices.to_numpy()]
     order = np.argsort(code, kind="stable")
     code, table = code[order], table.combine_chunks()
     parts = -(-len(table) // BLOCK_ROWS)

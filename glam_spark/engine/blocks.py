@@ -4,8 +4,9 @@ import operator
 import os
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import reduce
 from typing import Any, Generic, Self, TypeVar
@@ -55,6 +56,14 @@ class Blocks(ABC, Generic[B]):
         """Keep the blocks once they are computed."""
         return self
 
+    @contextmanager
+    def cached(self) -> Iterator["Blocks[B]"]:
+        """Keep the blocks for the length of a `with`."""
+        try:
+            yield self.cache()
+        finally:
+            self.release()
+
     def update(self, function: Callable[[B], B]) -> "Blocks[B]":
         """The next state of cached blocks, for iterations that carry something for each case."""
         return self.map(function)
@@ -70,7 +79,7 @@ class MemoryBlocks(Blocks[B]):
         self.blocks: Sequence[B] = list(blocks)
 
     def _each(self, function: Callable[[B], C]) -> list[C]:
-        if len(self.blocks) < 2:
+        if len(self.blocks) < 2 or cores() < 2:
             return [function(block) for block in self.blocks]
         with ThreadPoolExecutor(cores()) as pool:
             return list(pool.map(function, self.blocks))
@@ -79,7 +88,8 @@ class MemoryBlocks(Blocks[B]):
         return reduce(operator.add, self._each(function)) if self.blocks else None
 
     def flat_map(self, function: Callable[[B], Iterable[C]]) -> "MemoryBlocks[C]":
-        return MemoryBlocks(c for made in self._each(lambda b: list(function(b))) for c in made)
+        kind: Any = type(self)
+        return kind(c for made in self._each(lambda b: list(function(b))) for c in made)
 
     def group(self: "MemoryBlocks[tuple[Any, C]]") -> "MemoryBlocks[tuple[Any, list[C]]]":
         groups = defaultdict(list)
@@ -90,6 +100,13 @@ class MemoryBlocks(Blocks[B]):
     def union(self, other: Blocks[B]) -> "MemoryBlocks[B]":
         assert isinstance(other, MemoryBlocks)
         return MemoryBlocks([*self.blocks, *other.blocks])
+
+
+class SerialBlocks(MemoryBlocks[B]):
+    """A list of blocks within a task, which has one core."""
+
+    def _each(self, function: Callable[[B], C]) -> list[C]:
+        return [function(block) for block in self.blocks]
 
 
 def cores() -> int:

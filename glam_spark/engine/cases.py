@@ -53,13 +53,15 @@ class Cases:
     """A block of cases: markets, or people's choices."""
 
     design: Design
-    labels: pa.Table  # [case]: market, keys, segment, trips
+    labels: pa.Table  # [case]: market, keys, segment, trips; any panel; a `grouping` for each `by`
     values: Array  # [case, term], zero where the alternative is unavailable
     available: Array  # [case, alternative]
     counts: Array  # [case, alternative], weighted
     place: Array  # [case, coordinate]: where the case lies, for finding neighbours
     holdout: Array  # [case]
     draw: Array  # [case], uniform on [0, 1): a hash of the id and the seed
+    weight: Array  # [case]: what its counts have been multiplied by
+    traits: Array  # [case, trait]: the decision-maker's variables
 
     def __len__(self) -> int:
         return len(self.draw)
@@ -95,4 +97,9 @@ class Cases:
         return np.where(self.available, shares, np.nan)
 
 
-_ARRAYS = ("values", "available", "counts", "place", "holdout", "draw")
+_ARRAYS = ("values", "available", "counts", "place", "holdout", "draw", "weight", "traits")
+
+
+def grouping(column: str) -> str:
+    """The label that holds a column by which cases are split."""
+    return f"by {column}"

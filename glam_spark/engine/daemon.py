@@ -4,7 +4,12 @@ import gc
 from importlib import import_module
 
 if __name__ == "__main__":
-    for module in ("pandas", "pyarrow.compute", "glam_spark.pipeline.estimate"):
+    for module in (
+        "pandas",
+        "pyarrow.compute",
+        "glam_spark.pipeline.estimate",
+        "glam_spark.pipeline.logit",
+    ):
         import_module(module)
     gc.freeze()  # a worker collects garbage after every task, and need not visit these again
     import_module("pyspark.daemon").manager()

@@ -23,3 +23,12 @@ def kernel(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a helper into each kernel that calls it."""
     return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def reordered(function: F) -> F:
+    """`inline`, with sums free to be reordered and fused so that they use vector instructions.
+
+    Unlike full `fastmath`, this keeps NaN and infinity.
+    """
+    compile_ = numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+    return cast(F, compile_(function))

@@ -9,7 +9,7 @@ from glam_spark.engine.cases import Array, Cases
 
 
 def logit_shares(cases: Cases, tastes: Array) -> Array:
-    """Eq. 16 for `tastes[case, parameter]`: [case, alternative], NaN where unavailable."""
+    """Eq. 16 for `tastes[case or 1, parameter]`: [case, alternative], NaN where unavailable."""
     design = cases.design
     terms = cases.values * tastes[:, design.parameter]
     utility = np.column_stack(
@@ -19,6 +19,12 @@ def logit_shares(cases: Cases, tastes: Array) -> Array:
     with np.errstate(invalid="ignore"):
         weight = np.exp(utility - utility.max(axis=1, keepdims=True))
         return np.where(cases.available, weight / weight.sum(axis=1, keepdims=True), np.nan)
+
+
+def softmax(odds: Array) -> Array:
+    """Probabilities along the first axis."""
+    weight = np.exp(odds - odds.max(axis=0))
+    return weight / weight.sum(axis=0)
 
 
 @dataclass(frozen=True)

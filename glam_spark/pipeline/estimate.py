@@ -8,15 +8,16 @@ import numpy as np
 import pyarrow as pa
 
 from glam_spark.data.packing import Packed
+from glam_spark.engine.arrow_table import ArrowTable
 from glam_spark.engine.cases import Cases, Design
 from glam_spark.errors import InputError, counted
 from glam_spark.models.glam.estimator import Fit, Tastes, fit_glam
 from glam_spark.models.glam.passes import Pass
 from glam_spark.models.glam.projection import Constraints
 from glam_spark.pipeline.aggregate import rescaling_warning
-from glam_spark.pipeline.markets import Markets
+from glam_spark.pipeline.markets import Markets, bounds_of
 from glam_spark.pipeline.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
-from glam_spark.study.schema import Bound, Estimate, Study
+from glam_spark.study.schema import Estimate, Study
 
 log = logging.getLogger(__name__)
 TASTES = pa.schema(
@@ -36,10 +37,8 @@ TASTES = pa.schema(
 def estimate(markets: Markets, study: Study) -> Outcome:
     packed, settings = markets.packed, study.estimate or Estimate()
     require_markets(packed, settings)
-    bounds = [study.bounds.get(name, Bound()) for name in packed.design.parameters]
     constraints = Constraints(
-        np.array([-np.inf if bound.min is None else bound.min for bound in bounds]),
-        np.array([np.inf if bound.max is None else bound.max for bound in bounds]),
+        *bounds_of(study, packed.design),
         settings.tolerance,
         settings.share_floor,
         settings.solver,
@@ -64,7 +63,7 @@ def estimate(markets: Markets, study: Study) -> Outcome:
         summary["warnings"].append("each market is a single choice; add `aggregate` to form shares")
     tables = {
         "tastes": markets.engine.from_blocks(rows, TASTES),
-        "priors": markets.engine.from_arrow(_priors_table(fit.passes, packed.design)),
+        "priors": ArrowTable(_priors_table(fit.passes, packed.design)),
     }
     return Outcome(summary, tables, [fit.markets.release])
 

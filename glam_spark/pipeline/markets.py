@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.offers import Offers, offers_of
 from glam_spark.data.packing import Packed, pack_offers
 from glam_spark.data.rows import no_rows, read_rows
+from glam_spark.engine.cases import Array, Design
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
-from glam_spark.study.schema import Study
+from glam_spark.study.schema import Bound, Study
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,15 @@ class Markets:
     packed: Packed
     engine: Table  # any table on the engine that holds the blocks
     excluded_rows: int = 0  # by data.where
+
+
+def bounds_of(study: Study, design: Design) -> tuple[Array, Array]:
+    """Each parameter's least and greatest value."""
+    bounds = [study.bounds.get(name, Bound()) for name in design.parameters]
+    return (
+        np.array([-np.inf if bound.min is None else bound.min for bound in bounds]),
+        np.array([np.inf if bound.max is None else bound.max for bound in bounds]),
+    )
 
 
 def from_offers(offers: Offers, study: Study) -> Markets:

@@ -11,6 +11,8 @@ JOBS = {
     "aggregate": "Group trips into markets.",
     "estimate": "Estimate GLAM logit: a taste vector for each market.",
     "assign": "Give held-out or new markets the tastes of their neighbours.",
+    "logit": "Estimate a multinomial logit by maximum likelihood.",
+    "latent_class": "Estimate a latent class choice model.",
 }
 
 
@@ -19,13 +21,13 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
     for job in only:
         if job not in JOBS:
             raise InputError(f"there is no job '{job}': {suggest(job, JOBS)}")
-        if job != "estimate" and getattr(study, job) is None:
+        if job not in ("estimate", "logit") and getattr(study, job) is None:
             raise InputError(f"the study has no `{job}` section; add one to run that job")
     jobs = [job for job in JOBS if (job in only if only else getattr(study, job) is not None)]
     if not jobs:
         raise InputError("the study has no job to run; add a section such as `estimate: {}`")
     if "aggregate" in jobs or (
-        study.aggregate is None and ("estimate" in jobs or study.data.holdout)
+        study.aggregate is None and (jobs != ["assign"] or study.data.holdout)
     ):
         require_file(study.data.path, "data.path")
     if "aggregate" in jobs and study.aggregate and study.aggregate.fill.skims:
@@ -38,6 +40,9 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
                 "assign: there is nothing to assign; set data.holdout, or assign.path for new "
                 "markets"
             )
+    for job, section in study.choice_jobs.items():
+        if job in jobs and section.path:
+            require_file(section.path, f"{job}.path")
     return jobs
 
 
@@ -55,7 +60,9 @@ def warehouse_path(study: Study) -> str:
 
 def stale_key(job: str, stored: dict[str, Any], study: Study) -> str | None:
     """The first study key that has changed so that an earlier job's tables no longer serve."""
-    keys = ["data", "aggregate", "assign.locations", "assign.features"]
+    keys = ["data", "aggregate"]
+    if study.assign or job == "estimate":
+        keys += ["assign.locations", "assign.features"]
     if job == "estimate":
         keys += ["utilities", "bounds", "seed"]
 

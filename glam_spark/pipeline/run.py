@@ -17,10 +17,13 @@ from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.pipeline.aggregate import aggregate
 from glam_spark.pipeline.assign import assign
+from glam_spark.pipeline.choice import Task
 from glam_spark.pipeline.estimate import estimate, require_markets
+from glam_spark.pipeline.latent_class import check_people, latent_class
+from glam_spark.pipeline.logit import logit
 from glam_spark.pipeline.markets import Markets, from_new, from_offers, from_source
 from glam_spark.pipeline.outcome import Outcome
-from glam_spark.pipeline.plan import stale_key, warehouse_path
+from glam_spark.pipeline.plan import plan, stale_key, warehouse_path
 from glam_spark.study.loading import check_study
 from glam_spark.study.schema import Study
 from glam_spark.warehouse.store import Run, Warehouse
@@ -31,7 +34,7 @@ Summaries = dict[str, dict[str, Any]]
 
 def run_jobs(spark: SparkSession, study: Study, jobs: Sequence[str]) -> Summaries:
     """Do the jobs and commit their tables. Returns each job's summary."""
-    with _Runner(spark, study) as runner, blaming_files():
+    with _Runner(spark, study, jobs) as runner, blaming_files():
         earlier = runner.warehouse.runs  # read first, so that a newer format stops the run at once
         log.info("warehouse: %s holds %s", runner.warehouse.path, counted(len(earlier), "run"))
         for job in jobs:
@@ -48,21 +51,26 @@ def run_jobs(spark: SparkSession, study: Study, jobs: Sequence[str]) -> Summarie
 
 def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
     """Read and check all the study's data, estimating and storing nothing."""
-    with _Runner(spark, study) as runner, blaming_files():
+    with _Runner(spark, study, plan(study)) as runner, blaming_files():
         if study.aggregate:
             runner.do("aggregate")
         packed = runner.markets.packed
         if study.estimate:
             require_markets(packed, study.estimate)
-        new = runner.new_markets(list(packed.design.alternatives))
+        for job in study.choice_jobs:
+            Task.of(job, runner.markets, study)
+        if study.latent_class:
+            check_people(runner.markets, study.latent_class)
+        alternatives = list(packed.design.alternatives)
+        new = [runner.new_markets(job, alternatives) for job in ("assign", *study.choice_jobs)]
         census = packed.census
         return {
             "markets": census.markets,
             "training_markets": census.training,
             "holdout_markets": census.held_out,
             "uninformative_markets": census.markets - census.training - census.held_out,
-            "new_markets": new.packed.census.markets if new else 0,
-            "alternatives": list(packed.design.alternatives),
+            "new_markets": sum(found.packed.census.markets for found in new if found),
+            "alternatives": alternatives,
             "parameters": list(packed.design.parameters),
             "warnings": [w for done in runner.done.values() for w in done.summary["warnings"]],
         }
@@ -71,9 +79,11 @@ def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
 class _Runner(ExitStack):
     """Gives each job its inputs, from this run or the warehouse, and frees caches on exit."""
 
-    def __init__(self, spark: SparkSession, study: Study) -> None:
+    def __init__(self, spark: SparkSession, study: Study, jobs: Sequence[str]) -> None:
         super().__init__()
-        self.spark, self.study = spark, study
+        # Aggregation keeps what any job of the study may later need.
+        later = ["assign", *study.choice_jobs] if "aggregate" in jobs else []
+        self.spark, self.study = spark, study.serving(*jobs, *later)
         self.warehouse = Warehouse(spark, warehouse_path(study))
         self.inputs: dict[str, Any] = {}
         self.done: dict[str, Outcome] = {}
@@ -111,8 +121,20 @@ class _Runner(ExitStack):
                     "run that job again"
                 )
         return assign(
-            tastes, estimated, self.study, held, self.new_markets(estimated["alternatives"])
+            tastes,
+            estimated,
+            self.study,
+            held,
+            self.new_markets("assign", estimated["alternatives"]),
         )
+
+    def _logit(self) -> Outcome:
+        new = self.new_markets("logit", list(self.markets.packed.design.alternatives))
+        return logit(self.markets, self.study, new)
+
+    def _latent_class(self) -> Outcome:
+        new = self.new_markets("latent_class", list(self.markets.packed.design.alternatives))
+        return latent_class(self.markets, self.study, new)
 
     @cached_property
     def markets(self) -> Markets:
@@ -124,11 +146,12 @@ class _Runner(ExitStack):
         self.callback(found.packed.release)
         return found
 
-    def new_markets(self, alternatives: list[str]) -> Markets | None:
-        section = self.study.assign
+    def new_markets(self, job: str, alternatives: list[str]) -> Markets | None:
+        section = getattr(self.study, job)
         if not section or not section.path:
             return None
-        found = from_new(self._read(section, "assign.path"), self.study, section.path, alternatives)
+        source = self._read(section, f"{job}.path")
+        found = from_new(source, self.study.serving(job), section.path, alternatives)
         self.callback(found.packed.release)
         return found
 

@@ -40,6 +40,5 @@ def export_table(
         raise InputError(
             f"{warehouse.path} has no {which} with the table '{table}'; see `glam-spark runs`"
         )
-    alternatives = next(iter(run.summary.values()))["alternatives"]
-    wide = widen(warehouse.read(table, run), check_study(run.study), alternatives)
+    wide = widen(table, warehouse.read(table, run), check_study(run.study), run.summary)
     return {"path": str(path), "rows": write_file(wide, TABLES[table], path), "run_id": run.run_id}

@@ -1,13 +1,14 @@
 """The kinds of value that a study's keys take."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     PlainSerializer,
     PlainValidator,
     ValidationInfo,
@@ -52,6 +53,9 @@ def _located(path: str, info: ValidationInfo) -> str:
 Name = Annotated[str, BeforeValidator(_name)]
 Names = Annotated[list[Name], BeforeValidator(_listed), AfterValidator(_distinct)]
 Formula = Annotated[Expression, PlainValidator(expression), PlainSerializer(lambda e: e.text)]
+Formulas = Annotated[list[Formula], BeforeValidator(_listed)]
+Format = Literal["csv", "parquet", "delta"]
+Positive = Annotated[int, Field(ge=1, strict=True)]
 Location = Annotated[str, BeforeValidator(_name), AfterValidator(_located)]
 
 

@@ -15,7 +15,7 @@ from glam_spark.study.schema import Study
 class _Loader(yaml.SafeLoader):
     """YAML in which names stay as typed: `no`, `on`, `01` and dates are text."""
 
-    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+    yaml_implicit_resolvers: dict[Any, Any] = {}
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()

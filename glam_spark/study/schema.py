@@ -5,12 +5,20 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainSerializer, PlainValidator, field_validator, model_validator
 
 from glam_spark.errors import suggest
+from glam_spark.study.choice_sections import ChoiceJob, LatentClass, Logit
 from glam_spark.study.expression import Expression
-from glam_spark.study.fields import Formula, Location, Name, Names, Section, expression
+from glam_spark.study.fields import (
+    Format,
+    Formula,
+    Location,
+    Name,
+    Names,
+    Positive,
+    Section,
+    expression,
+)
 
 EVERY = "*"  # in `utilities`: the terms that every alternative has
-Format = Literal["csv", "parquet", "delta"]
-Positive = Annotated[int, Field(ge=1, strict=True)]
 _OUTCOMES = {"wide": ("counts", "shares", "choice"), "long": ("count", "share", "choice")}
 
 
@@ -165,8 +173,10 @@ class Study(Section):
     bounds: dict[Name, Bound] = {}
     estimate: Estimate | None = None
     assign: Assign | None = None
+    logit: Logit | None = None
+    latent_class: LatentClass | None = None
 
-    @field_validator("aggregate", "estimate", "assign", mode="before")
+    @field_validator("aggregate", "estimate", "assign", "logit", "latent_class", mode="before")
     @classmethod
     def _bare_heading(cls, given: Any) -> Any:
         return {} if given is None else given
@@ -178,13 +188,14 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if problems := [*self._alternative_problems(), *self._aggregation_problems()]:
+        problems = self._alternative_problems() + self._aggregation_problems()
+        if problems := problems + self._choice_problems():
             raise ValueError("\n  ".join(problems))
         return self
 
     def _alternative_problems(self) -> list[str]:
         data, problems = self.data, []
-        parameters = {name: None for terms in self.utilities.values() for name in terms}
+        parameters = self._parameters
         if not parameters:
             problems.append("utilities: there is no parameter to estimate")
         for name in self.bounds:
@@ -229,6 +240,48 @@ class Study(Section):
         if self.adds_segment_key and self.keys[-1] in aggregate.by:
             problems.append("data.segment: an expression becomes the key 'segment', which `by` has")
         return problems
+
+    def _choice_problems(self) -> list[str]:
+        problems, known = [], self._parameters
+        for job, section in self.choice_jobs.items():
+            for key, name in section.named_parameters():
+                if known and name not in known:
+                    problems.append(f"{job}.{key}: no utility has '{name}': {suggest(name, known)}")
+            if self.aggregate and section.by not in (None, *self.keys):
+                problems.append(f"{job}.by: add '{section.by}' to aggregate.by, to split markets")
+        return problems + (self.unknown_alternatives(self.alternatives or []))
+
+    def unknown_alternatives(self, known: list[str]) -> list[str]:
+        """The mistakes of jobs' sections that name other alternatives than these, if any."""
+        return [
+            f"{job}.{key}: no alternative is '{name}': {suggest(name, known)}"
+            for job, section in self.choice_jobs.items()
+            for key, name in section.named_alternatives()
+            if known and name not in known
+        ]
+
+    @property
+    def _parameters(self) -> list[str]:
+        return list(dict.fromkeys(name for terms in self.utilities.values() for name in terms))
+
+    @property
+    def choice_jobs(self) -> dict[str, ChoiceJob]:
+        """The sections of the jobs that fit by maximum likelihood."""
+        sections = {"logit": self.logit, "latent_class": self.latent_class}
+        return {job: section for job, section in sections.items() if section}
+
+    @property
+    def groupings(self) -> list[str]:
+        """The columns by whose values a job splits the cases."""
+        return list(dict.fromkeys(job.by for job in self.choice_jobs.values() if job.by))
+
+    def serving(self, *jobs: str) -> Self:
+        """As these jobs see it: without the sections that ask the data for other columns."""
+        needed = {*jobs, *(["assign"] if "estimate" in jobs else [])}
+        sections: dict[str, Any] = {"logit": self.logit or Logit()} if "logit" in jobs else {}
+        return self.model_copy(
+            update=dict.fromkeys({"assign", "logit", "latent_class"} - needed) | sections
+        )
 
     @property
     def alternatives(self) -> list[str] | None:

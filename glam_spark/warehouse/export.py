@@ -1,7 +1,9 @@
 """Stored tables pivoted for people: a column for each key, parameter and alternative."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,17 +15,37 @@ from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 from glam_spark.study.schema import Study
 
-# table: the columns that order its rows
+# table: the columns that order its rows; none for a small one that is written in order
 TABLES = {
     "markets": ("market", "alternative"),
     "tastes": ("market",),
     "priors": ("pass", "cluster"),
     "assignments": ("sample", "market"),
+    "logit_fits": (),
+    "logit_parameters": (),
+    "logit_tests": (),
+    "logit_predictions": ("sample", "market"),
+    "class_fits": (),
+    "class_parameters": (),
+    "class_profiles": (),
+    "class_elasticities": (),
+    "class_trace": (),
+    "class_tests": (),
+    "class_memberships": ("sample", "decision_maker"),
+    "class_predictions": ("sample", "market"),
 }
+_JOBS = {"logit": "logit", "class": "latent_class"}  # by the first word of a table's name
 
 
-def widen(table: Table, study: Study, alternatives: list[str]) -> Table:
-    """Spread each map over columns, for the study and the alternatives that made the table."""
+def alternatives_of(summaries: Mapping[str, Any]) -> list[str]:
+    return next(iter(summaries.values()))["alternatives"]
+
+
+def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) -> Table:
+    """Spread each map of the named table over columns, for the study and the run that made it."""
+    alternatives, fitted = alternatives_of(summaries), summaries.get("latent_class", {})
+    classes = max(fit.get("classes", 0) for fit in fitted.get("segments", {"": fitted}).values())
+    traits = study.latent_class.traits if study.latent_class else []
     attributes = Attributes.of(study, alternatives)
     parameters = list(dict.fromkeys(name for terms in attributes.terms.values() for name in terms))
     spread = {
@@ -32,10 +54,19 @@ def widen(table: Table, study: Study, alternatives: list[str]) -> Table:
         "market_attributes": ("", list(attributes.shared)),
         "tastes": ("taste_", parameters),
         "priors": ("prior_", parameters),
-        **{name: (f"{name}_", alternatives) for name in ("observed", "fitted", "predicted")},
+        **{
+            name: (f"{name}_", alternatives)
+            for name in ("observed", "fitted", "predicted", "contribution", "elasticity")
+        },
+        "shares": ("share_", alternatives),
+        "means": ("mean_", [trait.text for trait in traits]),
+        **{name: (f"{name}_", list(map(str, range(classes)))) for name in ("prior", "posterior")},
     }
     # The segment stands among the keys, or after them, or nowhere if the study has none.
-    hidden = {"place"} | ({"segment"} if study.segment_key in (None, *study.keys) else set())
+    segmented = study.segment_key not in (None, *study.keys)
+    if job := _JOBS.get(which.split("_")[0]):
+        segmented = "segments" in summaries[job]
+    hidden = {"place", *["model"] * which.endswith("_fits"), *["segment"] * (not segmented)}
     plain = {name for name in table.schema.names if name not in {*spread, *hidden}}
     columns = {}
     for name in table.schema.names:

@@ -89,8 +89,11 @@ class Warehouse:
 
         def write(name: str) -> None:
             table = tables[name]
-            assert isinstance(table, SparkTable)
-            self._append(table.frame.select(F.lit(run_id).alias("run_id"), "*"), name, ["run_id"])
+            if isinstance(table, SparkTable):
+                frame = table.frame
+            else:
+                frame = self.spark.createDataFrame(table.collect()).coalesce(1)
+            self._append(frame.select(F.lit(run_id).alias("run_id"), "*"), name, ["run_id"])
 
         with blaming(f"warehouse: cannot write to {self.path}"):
             with ThreadPoolExecutor() as pool:

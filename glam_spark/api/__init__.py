@@ -1,0 +1,21 @@
+"""The jobs as Python objects, on pandas frames (with no JVM) or on Spark frames."""
+
+from glam_spark.api.choice import LatentClass, LatentClassResult, Logit, LogitResult
+from glam_spark.api.comparison import hausman_test, horowitz_test, likelihood_ratio_test
+from glam_spark.api.glam import Aggregation, Glam, GlamResult, aggregate
+from glam_spark.models.likelihood.hypotheses import HypothesisTest
+
+__all__ = [
+    "Aggregation",
+    "Glam",
+    "GlamResult",
+    "HypothesisTest",
+    "LatentClass",
+    "LatentClassResult",
+    "Logit",
+    "LogitResult",
+    "aggregate",
+    "hausman_test",
+    "horowitz_test",
+    "likelihood_ratio_test",
+]

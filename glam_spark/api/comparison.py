@@ -1,0 +1,58 @@
+"""Tests that compare any two fitted logit or latent class models."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glam_spark.api.choice import ChoiceResult
+from glam_spark.errors import InputError
+from glam_spark.models.likelihood import hypotheses
+from glam_spark.models.likelihood.covariance import CLASSICAL
+from glam_spark.models.likelihood.hypotheses import Goodness, HypothesisTest
+from glam_spark.pipeline.choice import goodness_of
+
+
+def likelihood_ratio_test(restricted: ChoiceResult, general: ChoiceResult) -> HypothesisTest:
+    """Whether a model fits the same choices worse than one that contains it."""
+    test = hypotheses.likelihood_ratio(_goodness(restricted), _goodness(general))
+    fewer, more = ({len(m.tastes) for m in r._models.values()} for r in (restricted, general))
+    mixture = general._summary[general._job].get("joint_log_likelihood")
+    if (fewer != more or mixture) and not test.note:
+        return replace(test, note=hypotheses.NOT_REGULAR)
+    return test
+
+
+def horowitz_test(first: ChoiceResult, second: ChoiceResult) -> HypothesisTest:
+    """Which of two models of the same choices is better, where neither need contain the other."""
+    return hypotheses.horowitz(_goodness(first), _goodness(second), ("the first", "the second"))
+
+
+def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> HypothesisTest:
+    """Whether two models' estimates of the tastes that they share differ by more than chance."""
+    a, b = (_checked(result)._models.get(None) for result in (consistent, efficient))
+    if a is None or b is None or len(a.tastes) != len(b.tastes):
+        raise InputError("Hausman's test needs two models with as many classes, and without `by`")
+    shared = [
+        (s, name) for s in range(len(a.tastes)) for name in a.parameters if name in b.parameters
+    ]
+    at = [[s * len(m.parameters) + m.parameters.index(name) for s, name in shared] for m in (a, b)]
+    first, second = (
+        m.covariances[CLASSICAL][np.ix_(i, i)] for m, i in zip((a, b), at, strict=True)
+    )
+    both = (np.diag(first) > 0) & (np.diag(second) > 0)
+    if not both.any():
+        raise InputError("the two models estimate no parameter of the same name")
+    difference, among = a.tastes.ravel()[at[0]] - b.tastes.ravel()[at[1]], np.ix_(both, both)
+    return hypotheses.hausman(difference[both], first[among], second[among])
+
+
+def _checked(result: ChoiceResult) -> ChoiceResult:
+    if not isinstance(result, ChoiceResult):
+        raise InputError(
+            f"expected a LogitResult or a LatentClassResult, not {type(result).__name__}"
+        )
+    return result
+
+
+def _goodness(result: ChoiceResult) -> Goodness:
+    return goodness_of(_checked(result)._summary[result._job])

@@ -1,0 +1,64 @@
+"""Many fits that share rounds of map-and-sum.
+
+A fit is written as a generator of its own steps. Where it needs sums over the data it yields the
+functions to sum, and is sent their totals. `together` makes one generator of many, so that each
+round of the cluster serves all the fits that are still running.
+"""
+
+from collections.abc import Callable, Generator, Iterable
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+from glam_spark.engine.blocks import Blocks, S
+
+R = TypeVar("R")
+Question = Callable[[Any], Any]  # from a block to something that adds
+Steps = Generator[list[Question], list[Any], R]
+
+
+def ask(question: Callable[[Any], S]) -> Steps[S]:
+    """The total of a function over the blocks."""
+    (answer,) = yield [question]
+    return answer
+
+
+def together(fits: Iterable[Steps[R]]) -> Steps[list[R]]:
+    """The results of all the fits, in order, for as many rounds as the longest takes."""
+    running = dict(enumerate(fits))
+    answers: dict[int, Any] = dict.fromkeys(running)
+    results: dict[int, R] = {}
+    while True:
+        questions = {}
+        for i, answer in answers.items():
+            try:
+                questions[i] = running[i].send(answer)
+            except StopIteration as finished:
+                results[i] = finished.value
+        if not questions:
+            return [results[i] for i in running]
+        totals = iter((yield [question for some in questions.values() for question in some]))
+        answers = {i: list(islice(totals, len(some))) for i, some in questions.items()}
+
+
+def drive(
+    blocks: Blocks[Any], steps: Steps[R], progress: Callable[[int], None] = lambda fits: None
+) -> R:
+    """Run to the end, telling `progress` how many questions each round answered."""
+    answers: Any = None
+    while True:
+        try:
+            questions = steps.send(answers)
+        except StopIteration as finished:
+            return finished.value
+        answers = blocks.total(partial(_Answers.of, questions))
+        progress(len(questions))
+
+
+class _Answers(list[Any]):
+    @classmethod
+    def of(cls, questions: list[Question], block: Any) -> "_Answers":
+        return cls(question(block) for question in questions)
+
+    def __add__(self, other: list[Any]) -> "_Answers":
+        return _Answers(a + b for a, b in zip(self, other, strict=True))

@@ -1,0 +1,1 @@
+"""Latent class choice models (Bhat; Sfeir, Abou-Zeid, Rodrigues, Pereira and Kaysi)."""

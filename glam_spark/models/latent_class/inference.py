@@ -1,0 +1,87 @@
+"""From the best start to a model with its classes in order, and its standard errors."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.rounds import Steps, ask
+from glam_spark.models.latent_class.em import Likelihood
+from glam_spark.models.likelihood.covariance import Estimates, estimates
+from glam_spark.models.likelihood.newton import Climb, settle
+from glam_spark.models.logit.evaluation import by_person, evaluate
+from glam_spark.models.logit.kernel import COMPLETE
+from glam_spark.models.logit.sample import Panels, Sampling
+from glam_spark.models.shares import softmax
+
+_NUDGE = 1e-6  # for central differences of the reported parameters
+
+
+@dataclass(frozen=True)
+class Solution:
+    likelihood: Likelihood
+    climb: Climb
+
+    @property
+    def entries(self) -> Array:
+        return self.likelihood.entries(self.climb.point.x)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the choices alone, whether or not that is what was maximised."""
+        return self.climb.point.sums.log_likelihood
+
+    @property
+    def free_parameters(self) -> int:
+        return int(self.likelihood.box.free.sum())
+
+    def outer_product(self, sampling: Sampling, cases: Cases) -> Array:
+        """Of a block's scores of the full likelihood, by decision-maker."""
+        likelihood, point, panels = self.likelihood, self.climb.point, Panels.of(cases)
+        people, coefficients = sampling.people(panels), likelihood.coefficients(point.x)
+        posterior, tastes = by_person(self.entries, people)
+        if likelihood.membership.conditional:
+            expected = softmax(coefficients @ people.features)[:, None] * people.features
+        else:
+            normaliser = likelihood.membership.normaliser(coefficients, point.sums)
+            expected = normaliser.gradient[:, :, None] / point.sums.weight
+        by_entry = [posterior[:, None] * tastes, posterior[:, None] * people.features - expected]
+        scores = likelihood.basis.T @ np.concatenate(by_entry, axis=1).reshape(-1, len(people.draw))
+        given = panels.cases.weight[panels.heads]
+        return scores * (people.weight**2 / given * sampling.inflation(given)) @ scores.T
+
+    def estimates(self, outer: Array) -> tuple[list[tuple[str, str]], Estimates]:
+        """The membership parameters' kinds and names; and all tastes and then those, by class."""
+        likelihood, point = self.likelihood, self.climb.point
+        describe, count = likelihood.membership.describe, likelihood.classes * likelihood.parameters
+
+        def membership(x: Array) -> Array:
+            return np.column_stack(list(describe(likelihood.coefficients(x)).values())).ravel()
+
+        unit = np.eye(len(point.x))
+        slopes = [membership(point.x + h) - membership(point.x - h) for h in _NUDGE * unit]
+        found = estimates(
+            np.r_[point.x[:count], membership(point.x)],
+            np.concatenate([unit[:count], np.transpose(slopes) / (2 * _NUDGE)]),
+            point.information,
+            point.metric,
+            likelihood.box.inside(point.x),
+            {"robust": outer},
+            self.climb.runaway,
+        )
+        return list(describe(likelihood.coefficients(point.x))), found
+
+
+def solve(likelihood: Likelihood, best: Climb, polish: bool) -> Steps[Solution]:
+    """Put the largest class first, and if asked take the fit to full precision."""
+    entries, count = likelihood.entries(best.point.x), likelihood.parameters
+    sums = yield from ask(partial(evaluate, entries, COMPLETE, True, None))
+    sizes = np.round(sums.expected[:, 0] / sums.weight, 5)
+    entries = entries[np.lexsort((*entries[:, :count].T[::-1], -sizes))]
+    point = yield from likelihood.observed(likelihood.vector(*np.split(entries, [count], axis=1)))
+    assert point
+    climb = Climb(point, best.limit, converged=best.converged)
+    if polish:
+        yield from settle(likelihood.observed, climb, likelihood.box)
+    return Solution(likelihood, climb)

@@ -1,0 +1,82 @@
+"""What the classes are like: Bhat's Eqs. 4-7, and the elasticities of his Table 7."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glam_spark.engine.blocks import Sums
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.models.logit.evaluation import by_person
+from glam_spark.models.logit.model import ChoiceModel
+from glam_spark.models.logit.sample import Panels, Sampling
+
+
+@dataclass(frozen=True)
+class Profiles(Sums):
+    """Weighted sums by prior membership. In results, the whole market follows the classes."""
+
+    prior: Array  # [class]: of decision-makers
+    posterior: Array
+    members: Array  # [class]: the posterior, unweighted
+    traits: Array  # [class, trait]
+    demand: Array  # [class, alternative]: expected choices
+    response: Array  # [class, term, alternative]: d demand / d ln term
+
+    @classmethod
+    def of(cls, model: ChoiceModel, sampling: Sampling, cases: Cases) -> "Profiles":
+        panels = Panels.of(cases)
+        cases, design, people = panels.cases, cases.design, sampling.people(panels)
+        prior = model.prior(cases.traits[panels.heads]) * people.weight
+        posterior = by_person(model.entries, people).posterior
+        shares = np.nan_to_num(model.class_shares(cases))
+        demand = (panels.repeat(prior.T).T * people.size)[:, :, None] * shares
+        owner, terms = design.alternative, np.arange(len(design.parameter))
+        # A term that adds v to its alternative's utility moves share i by v · P_i · (δ − P_own).
+        pull = demand[:, :, owner] * cases.values * model.tastes[:, None, design.parameter]
+        response = -pull.transpose(0, 2, 1) @ shares
+        response[:, terms, owner] += pull.sum(axis=1)
+        return cls(
+            prior.sum(axis=1),
+            posterior @ people.weight,
+            posterior.sum(axis=1),
+            prior @ (panels.total(cases.traits) / np.diff(panels.first)[:, None]),
+            demand.sum(axis=1),
+            response,
+        )
+
+    @property
+    def sizes(self) -> Array:
+        """Eq. 4."""
+        return _and_all(self.prior) / self.prior.sum()
+
+    @property
+    def posterior_sizes(self) -> Array:
+        return _and_all(self.posterior) / self.posterior.sum()
+
+    @property
+    def means(self) -> Array:
+        """Eq. 5: [class, trait]."""
+        return _over(_and_all(self.traits), _and_all(self.prior)[:, None])
+
+    @property
+    def shares(self) -> Array:
+        """Eqs. 6 and 7: [class, alternative]."""
+        return _over(_and_all(self.demand), _and_all(self.demand).sum(axis=1, keepdims=True))
+
+    @property
+    def elasticities(self) -> Array:
+        """Of each class's own demand: [class, term, alternative]."""
+        return _over(_and_all(self.response), _and_all(self.demand)[:, None])
+
+    @property
+    def contributions(self) -> Array:
+        """Each class's part of the market's elasticities."""
+        return _over(_and_all(self.response), self.demand.sum(axis=0))
+
+
+def _and_all(by_class: Array) -> Array:
+    return np.concatenate([by_class, by_class.sum(axis=0, keepdims=True)])
+
+
+def _over(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom > 0)

@@ -1,0 +1,1 @@
+"""Maximum likelihood for any model: the optimiser, standard errors and tests."""

@@ -1,0 +1,198 @@
+"""Newton's method in a trust region, within bounds. The likelihood need not be concave."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from glam_spark.engine.cases import Array
+from glam_spark.engine.rounds import Steps
+
+GAIN = 1e-12  # converged when no more than this is left to gain, relative to the likelihood
+_FLAT = 1e-10  # the least curvature, relative to the metric, that a step relies on
+_STALL, _CRAWL = 10, 1e-5  # also converged when so many steps gained under GAIN / _CRAWL
+_SUSPECT = 1e-4  # a last step with less curvature than this may be running away
+
+
+@dataclass(frozen=True)
+class Point:
+    """A log-likelihood and its derivatives."""
+
+    x: Array
+    value: float
+    gradient: Array
+    information: Array  # minus the Hessian
+    metric: Array  # positive definite on the free parameters: measures the length of a step
+    sums: Any = None  # what the model made these from
+
+
+class Box(NamedTuple):
+    """Bounds; a parameter is fixed where they are equal."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def free(self) -> Array:
+        return self.lower < self.upper
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def inside(self, x: Array) -> Array:
+        return (self.lower < x) & (x < self.upper)
+
+    def fixing(self, which: Array, values: Array) -> "Box":
+        return Box(np.where(which, values, self.lower), np.where(which, values, self.upper))
+
+    def toward(self, x: Array, step: Array) -> tuple[Array, bool]:
+        """`x + step`, or the point where that first meets a bound, and whether it did."""
+        wall = np.where(step > 0, self.upper, self.lower)
+        room = np.divide(wall - x, step, out=np.full(len(x), np.inf), where=step != 0)
+        reach = min(room.min(), 1.0)
+        return np.where(room <= reach, wall, x + reach * step), reach < 1
+
+
+Objective = Callable[[Array], Steps[Point | None]]  # None where there is no likelihood
+
+
+@dataclass
+class Climb:
+    """Where a fit has got to, and the way there."""
+
+    point: Point
+    limit: int  # of passes
+    passes: int = 1
+    converged: bool = False
+    runaway: Array | None = None  # a direction in which the likelihood rises for ever
+    trace: list[tuple[int, str, float]] = field(default_factory=list)  # pass, step, value
+
+    def __post_init__(self) -> None:
+        self.move(self.point, "start")
+
+    def move(self, point: Point, step: str) -> None:
+        self.point = point
+        self.trace.append((self.passes, step, point.value))
+
+    def look(self, objective: Objective, x: Array) -> Steps[Point | None]:
+        self.passes += 1
+        point = yield from objective(x)
+        return point if point and np.isfinite(point.value + point.information.sum()) else None
+
+    @property
+    def tolerance(self) -> float:
+        return GAIN * (1 + abs(self.point.value))
+
+
+class Proposal(NamedTuple):
+    x: Array
+    gain: float  # that the quadratic model predicts
+    length: float
+    remaining: float  # twice what Newton's own step would gain
+
+
+def propose(point: Point, box: Box, radius: float) -> Proposal:
+    """The best step of the quadratic model within the radius and the bounds."""
+    x, gradient = point.x, point.gradient
+
+    def blocked(direction: Array) -> Array:
+        return ((x <= box.lower) & (direction < 0)) | ((x >= box.upper) & (direction > 0))
+
+    def gain(to: Array) -> float:
+        return float((to - x) @ (gradient - point.information @ (to - x) / 2))
+
+    moving = box.free & ~blocked(gradient)
+    while moving.any():
+        curvature, axes = spectrum(point.information, point.metric, moving)
+        slope = gradient @ axes
+        step = axes @ _within(curvature, slope, radius)
+        if (stuck := blocked(step)).any():
+            moving &= ~stuck
+            continue
+        to = box.clip(x + step)
+        if (to != x + step).any():
+            to = max(to, box.toward(x, step)[0], key=gain)
+        remaining = float(slope**2 @ (1 / np.maximum(np.abs(curvature), _FLAT)))
+        return Proposal(to, gain(to), _length(to - x, point.metric), remaining)
+    return Proposal(x, 0.0, 0.0, 0.0)
+
+
+def spectrum(information: Array, metric: Array, among: Array) -> tuple[Array, Array]:
+    """Curvatures, and their axes [parameter, axis] of unit length, moving only some parameters."""
+    curvature, vectors = eigh(
+        information[among][:, among], metric[among][:, among], check_finite=False
+    )
+    axes = np.zeros((len(among), len(curvature)))
+    axes[among] = vectors
+    return curvature, axes
+
+
+def maximise(objective: Objective, climb: Climb, box: Box, radius: float) -> Steps[None]:
+    """Climb until there is no more to gain, or to the limit of passes."""
+    climb.converged = False
+    while climb.passes < climb.limit and radius > 0:
+        here = climb.point
+        step = propose(here, box, radius)
+        # Along a ridge that rises for ever, steps can go on gaining next to nothing.
+        lately = here.value - climb.trace[-_STALL][2] if len(climb.trace) >= _STALL else np.inf
+        if min(step.remaining, max(step.remaining, lately) * _CRAWL) <= climb.tolerance:
+            climb.converged = True
+            break
+        there = yield from climb.look(objective, step.x)
+        gain = there.value - here.value if there else -np.inf
+        if there and gain >= 0:
+            climb.move(there, "newton")
+        if gain >= 0.75 * step.gain:
+            radius = max(radius, 2.5 * step.length)
+        elif step.gain <= climb.tolerance / 100:  # lost in rounding
+            climb.converged = step.remaining <= 1e4 * climb.tolerance
+            break
+        elif gain < 0.25 * step.gain:
+            radius = step.length / (2 if gain >= 0 else 4)
+
+
+def settle(objective: Objective, climb: Climb, box: Box) -> Steps[None]:
+    """Take a converged fit to full precision, or find that it has no maximum.
+
+    Where the likelihood rises for ever its slope and curvature die away together, which also
+    looks like convergence. Going far along the last step tells the two apart.
+    """
+    for _ in range(len(box.lower) + 1):
+        here = climb.point
+        radius = np.sqrt(1 + abs(here.value))
+        step = propose(here, box, radius)
+        if not climb.converged or not step.length:
+            return
+        direction = (step.x - here.x) / step.length
+        if direction @ here.information @ direction < _SUSPECT:
+            far, walled = box.toward(here.x, direction * max(radius, 30 * step.length))
+            there = yield from climb.look(objective, far)
+            if there and there.value >= here.value - 100 * climb.tolerance:
+                if not walled and there.value <= here.value + 1e4 * climb.tolerance:
+                    climb.runaway = direction
+                    return
+                climb.point = there
+                yield from maximise(objective, climb, box, radius)
+                continue
+        there = yield from climb.look(objective, step.x)
+        if there and there.value >= here.value - climb.tolerance:
+            climb.point = there
+        return
+
+
+def _within(curvature: Array, slope: Array, radius: float) -> Array:
+    """The step along each axis: Newton's, damped until it is no longer than the radius."""
+    damped = curvature + max(_FLAT - curvature[0], 0.0)
+    for _ in range(50):
+        step = slope / damped
+        squared = float(step @ step)
+        if squared <= (1.05 * radius) ** 2:
+            break
+        damped = damped + (np.sqrt(squared) / radius - 1) * squared / (step @ (step / damped))
+    return step
+
+
+def _length(step: Array, metric: Array) -> float:
+    return float(np.sqrt(max(float(step @ metric @ step), 0.0)))

@@ -1,0 +1,145 @@
+"""The multinomial logit by maximum likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from glam_spark.engine.blocks import Sums
+from glam_spark.engine.cases import Array
+from glam_spark.engine.rounds import Steps, ask
+from glam_spark.errors import InputError
+from glam_spark.models.likelihood.covariance import Estimates, collinear, estimates
+from glam_spark.models.likelihood.hypotheses import Goodness
+from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise, settle
+from glam_spark.models.logit.evaluation import Evaluation, Fold, evaluate, one_class, symmetric
+from glam_spark.models.logit.kernel import COMPLETE, People
+
+_FLOOR = 1e-4  # of the information at zero: keeps the metric sound where probabilities saturate
+
+
+@dataclass(frozen=True)
+class Baseline(Sums):
+    """The data with all tastes at zero."""
+
+    null_log_likelihood: float
+    gradient: Array
+    information: Array
+    magnitude: Array  # [parameter]: the weighted sum of its squared terms
+    choices: float  # weighted
+    cases: int
+    people: int
+
+    @classmethod
+    def of(cls, people: People) -> "Baseline":
+        zero = np.zeros(len(people.chosen))
+        sums = _evaluate(zero, None, people)
+        trips = people.size * np.repeat(people.weight, np.diff(people.first))
+        squares = np.einsum("tc,tc,c->t", people.values, people.values, trips)
+        return cls(
+            sums.log_likelihood,
+            sums.gradient[0, : len(zero)],
+            symmetric(sums.curvature[0]),
+            np.bincount(people.parameter, squares),
+            float(trips.sum()),
+            len(trips),
+            len(people.weight),
+        )
+
+    def goodness(self, log_likelihood: float, free_parameters: int) -> Goodness:
+        return Goodness(log_likelihood, self.null_log_likelihood, free_parameters, self.choices)
+
+    def unidentified(self, free: Array) -> tuple[Array, Array]:
+        """The free parameters whose terms never differ between alternatives, and the collinear."""
+        found = np.zeros((2, len(free)), bool)
+        found[:, free] = collinear(self.information[free][:, free], self.magnitude[free])
+        return found[0], found[1]
+
+    def require_identified(self, box: Box, names: Sequence[str]) -> None:
+        constant, tied = self.unidentified(box.free)
+        problems = []
+        if constant.any():
+            problems.append(
+                f"{listed(names, constant)}: the term never differs between a case's available "
+                "alternatives; give it to only some of them, or drop or fix it"
+            )
+        if tied.any():
+            problems.append(
+                f"{listed(names, tied)}: the terms are collinear; drop or fix one of them (one "
+                "alternative must go without a constant)"
+            )
+        if problems:
+            raise InputError("\n  ".join(["these parameters are not identified:", *problems]))
+
+
+@dataclass(frozen=True)
+class LogitFit:
+    baseline: Baseline
+    box: Box
+    climb: Climb
+
+    @property
+    def tastes(self) -> Array:
+        return self.climb.point.x
+
+    @property
+    def goodness(self) -> Goodness:
+        return self.baseline.goodness(self.climb.point.value, int(self.box.free.sum()))
+
+    def estimates(self, outer: dict[str, Array]) -> Estimates:
+        """With classical errors, and a sandwich for each outer product of scores."""
+        information = self.climb.point.information
+        metric = np.diag(np.maximum(np.diag(information), 1e-300))
+        interior, same = self.box.inside(self.tastes), np.eye(len(self.tastes))
+        return estimates(self.tastes, same, information, metric, interior, outer)
+
+    def require_maximum(self, names: Sequence[str]) -> None:
+        if (direction := self.climb.runaway) is not None:
+            reach = np.abs(direction) * np.sqrt(np.diag(self.baseline.information).clip(0))
+            raise InputError(
+                f"perfect separation: the likelihood rises without end as "
+                f"{listed(names, reach > 1e-3 * reach.max())} go to infinity, because these terms "
+                "predict some choices exactly or an alternative is never chosen; drop, fix or "
+                "bound them"
+            )
+
+
+def fit_logit(box: Box, names: Sequence[str], max_passes: int) -> Steps[LogitFit]:
+    """Fit on blocks of `People`, refusing a model that has no unique maximum."""
+    baseline = yield from ask(Baseline.of)
+    baseline.require_identified(box, names)
+    fit = yield from climb_logit(baseline, box, max_passes)
+    fit.require_maximum(names)
+    return fit
+
+
+def climb_logit(
+    baseline: Baseline, box: Box, max_passes: int, fold: Fold | None = None
+) -> Steps[LogitFit]:
+    """Maximise from zero, or from the nearest point within the bounds."""
+
+    def point(tastes: Array, value: float, gradient: Array, information: Array) -> Point:
+        metric = information + _FLOOR * baseline.information
+        return Point(tastes, value, gradient[: len(tastes)], information, metric)
+
+    def objective(tastes: Array) -> Steps[Point]:
+        sums = yield from ask(partial(_evaluate, tastes, fold))
+        return point(tastes, sums.log_likelihood, sums.gradient[0], symmetric(sums.curvature[0]))
+
+    start = box.clip(np.zeros(len(box.lower)))
+    first = point(start, baseline.null_log_likelihood, baseline.gradient, baseline.information)
+    if fold or start.any():
+        first = yield from objective(start)
+    climb = Climb(first, max_passes)
+    yield from maximise(objective, climb, box, 2 * np.sqrt(-baseline.null_log_likelihood))
+    yield from settle(objective, climb, box)
+    return LogitFit(baseline, box, climb)
+
+
+def _evaluate(tastes: Array, fold: Fold | None, people: People) -> Evaluation:
+    return evaluate(one_class(tastes, len(people.features)), COMPLETE, False, fold, people)
+
+
+def listed(names: Sequence[str], which: Array) -> str:
+    return ", ".join(name for name, named in zip(names, which, strict=True) if named)

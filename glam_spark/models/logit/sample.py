@@ -1,0 +1,132 @@
+"""From cases to decision-makers: who they are, what they weigh, and what is known of them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.models.logit.kernel import People
+
+
+@dataclass(frozen=True)
+class Features:
+    """What class membership is linear in: 1, the first traits shifted and scaled, and products."""
+
+    centre: Array = field(default_factory=lambda: np.empty(0))  # [variable]
+    scale: Array = field(default_factory=lambda: np.empty(0))
+    products: Array = field(default_factory=lambda: np.empty((0, 2), int))  # pairs of variables
+
+    def __len__(self) -> int:
+        return 1 + len(self.centre) + len(self.products)
+
+    def of(self, traits: Array) -> Array:
+        """[feature, row] from `traits[row, trait]`."""
+        z = ((traits[:, : len(self.centre)] - self.centre) / self.scale).T
+        rows = [np.ones((1, len(traits))), z, z[self.products[:, 0]] * z[self.products[:, 1]]]
+        return np.ascontiguousarray(np.concatenate(rows))
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Cases in order of decision-maker. Without a panel, each case is one.
+
+    The order comes from the ids alone, so that the order of the rows changes not even rounding.
+    """
+
+    cases: Cases
+    first: Array  # [person + 1]
+
+    @classmethod
+    def of(cls, cases: Cases) -> "Panels":
+        order = np.argsort(cases.draw)
+        if "panel" not in cases.labels.column_names:
+            return cls(cases.take(order), np.arange(len(cases) + 1))
+        person = cases.labels["panel"].take(order).combine_chunks().dictionary_encode().indices
+        person = person.to_numpy()
+        cases = cases.take(order[np.argsort(person, kind="stable")])
+        return cls(cases, np.r_[0, np.bincount(person).cumsum()])
+
+    @property
+    def heads(self) -> Array:
+        """Each person's first case."""
+        return self.first[:-1]
+
+    @property
+    def ids(self) -> Array:
+        labels = self.cases.labels
+        return labels["panel" if "panel" in labels.column_names else "market"].take(self.heads)
+
+    def total(self, by_case: Array) -> Array:
+        """Sums over each person's cases, along the first axis."""
+        return by_case if len(self.heads) == len(by_case) else np.add.reduceat(by_case, self.heads)
+
+    def repeat(self, by_person: Array) -> Array:
+        return np.repeat(by_person, np.diff(self.first), axis=0)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How cases enter a likelihood."""
+
+    by_choice: Array  # [alternative]: WESML's weight on choosing it
+    frequencies: bool  # whether a case's weight says how often it was seen
+    # In a mixture a weight multiplies a person's log-likelihood, and counts are repeated choices.
+    # In a plain logit both just multiply a choice's, so weights may differ within a person.
+    mixed: bool
+    features: Features = field(default_factory=Features)
+
+    def weights(self, panels: Panels) -> Array:
+        """[person]."""
+        if not self.mixed:
+            return np.ones(len(panels.heads))
+        cases, heads = panels.cases, panels.heads
+        return cases.weight[heads] * self.by_choice[cases.counts[heads].argmax(axis=1)]
+
+    def inflation(self, weight: Array) -> Array:
+        """A sampling weight enters an outer product of scores twice, and a frequency once."""
+        return np.ones_like(weight) if self.frequencies else weight
+
+    def pack(self, cases: Cases) -> People:
+        return self.people(Panels.of(cases))
+
+    def people(self, panels: Panels) -> People:
+        """The kernel's form of informative cases."""
+        cases, design = panels.cases, panels.cases.design
+        counts = cases.counts * (1 / cases.weight[:, None] if self.mixed else self.by_choice)
+        counts, values = np.ascontiguousarray(counts.T), _centred(cases)
+        chosen = np.zeros((len(design.parameters), len(cases)))
+        for term, (j, k) in enumerate(zip(design.alternative, design.parameter, strict=True)):
+            chosen[k] += counts[j] * values[term]
+        least = cases.draw[panels.heads]
+        return People(
+            design.start.astype(np.int64),
+            design.parameter.astype(np.int64),
+            values,
+            np.ascontiguousarray(cases.available.T),
+            counts,
+            counts.sum(axis=0),
+            panels.first,
+            np.ascontiguousarray(panels.total(chosen.T).T),
+            self.features.of(cases.traits[panels.heads]),
+            self.weights(panels),
+            least * 2**20 % 1,  # the least of several draws is not uniform, but its last digits are
+        )
+
+
+def training(cases: Cases) -> list[Cases]:
+    return cases.part(cases.informative & ~cases.holdout)
+
+
+def held_out(cases: Cases) -> list[Cases]:
+    return cases.part(cases.informative & cases.holdout)
+
+
+def _centred(cases: Cases) -> Array:
+    """Terms [term, case], less what all alternatives share, which would only cost precision."""
+    design, values = cases.design, cases.values.T.copy()
+    base, each = cases.available.argmax(axis=1), np.arange(len(cases))
+    for k in range(len(design.parameters)):
+        terms = np.flatnonzero(design.parameter == k)
+        if len(terms) == len(design.alternatives):
+            values[terms] = (values[terms] - values[terms[base], each]) * cases.available.T
+    return values

@@ -1,0 +1,145 @@
+"""The `logit` job: a multinomial logit by maximum likelihood."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.engine.blocks import Blocks
+from glam_spark.engine.cases import Cases
+from glam_spark.errors import InputError
+from glam_spark.models.likelihood.hypotheses import HypothesisTest, horowitz, likelihood_ratio
+from glam_spark.models.logit.estimator import LogitFit, climb_logit, fit_logit
+from glam_spark.models.logit.evaluation import one_class
+from glam_spark.models.logit.kernel import People
+from glam_spark.models.logit.model import ChoiceModel
+from glam_spark.models.logit.restrictions import independence, without
+from glam_spark.models.logit.scores import outer_products
+from glam_spark.pipeline import choice, reporting
+from glam_spark.pipeline.choice import Report, Row, Task
+from glam_spark.pipeline.markets import Markets
+from glam_spark.pipeline.outcome import Outcome
+from glam_spark.study.choice_sections import Logit, Restriction
+from glam_spark.study.schema import Study
+
+_SCHEMAS = {
+    "logit_fits": pa.schema(choice.FIT_COLUMNS),
+    "logit_parameters": pa.schema(
+        [("segment", pa.string()), *reporting.ESTIMATE_COLUMNS, ("clustered_error", pa.float64())]
+    ),
+    "logit_tests": reporting.TESTS,
+}
+
+
+def logit(markets: Markets, study: Study, new: Markets | None = None) -> Outcome:
+    task = Task.of("logit", markets, study)
+    summary, reports, predictions = choice.fit_job(task, _fit, markets, new)
+    tests = []
+    if len(reports) > 1 and not summary["failed_segments"]:
+        tests = summary["tests"] = _against_pooled(task, markets.packed.cases, summary)
+    tables = choice.small_tables(
+        _SCHEMAS, reports, logit_fits=choice.failure_rows(summary), logit_tests=tests
+    )
+    return Outcome(summary, tables | {"logit_predictions": predictions})
+
+
+def _settings(task: Task) -> Logit:
+    assert task.study.logit
+    return task.study.logit
+
+
+@contextmanager
+def _people(task: Task, sample: Blocks[Cases]) -> Iterator[Blocks[People]]:
+    with sample.map(task.sampling(mixed=False).pack).cached() as people:
+        yield people
+
+
+def _fit(task: Task, cases: Blocks[Cases]) -> Report:
+    settings, names, data = _settings(task), task.design.parameters, task.study.data
+    sampling, sample = task.sampling(mixed=False), choice.estimation_sample(cases, settings.by)
+    with _people(task, sample) as people:
+        fit = task.drive(people, fit_logit(task.box, names, settings.max_passes))
+        tests = _against_null(fit)
+        for name, restriction in settings.tests.items():
+            tests += [
+                reporting.test_row("logit", name, test)
+                for test in _restricted(task, fit, restriction, sample, people)
+            ]
+    outer = sample.total(partial(outer_products, sampling, fit.tastes))
+    if data.choice and not data.panel and not task.study.aggregate:
+        del outer["clustered"]  # each cluster would be one choice
+    found = fit.estimates(outer)
+    rows = reporting.estimate_rows(found, reporting.taste_labels(names, fit.tastes, fit.box))
+    rows += reporting.value_of_time_rows(found, names, 0, settings.value_of_time)
+    model = ChoiceModel(names, one_class(fit.tastes), sampling.features, found.sound(len(names)))
+    measures = {
+        "cases": fit.baseline.cases,
+        "decision_makers": fit.baseline.people,
+        **fit.goodness.measures(),
+        "converged": fit.climb.converged,
+        "passes": fit.climb.passes,
+        **choice.holdout_scores(task, model, sampling, cases),
+    }
+    warnings = reporting.status_warnings(rows)
+    if not fit.climb.converged:
+        warnings.append(f"not converged in {fit.climb.passes} passes; raise logit.max_passes")
+    summary = measures | {
+        "parameters": reporting.column(rows, "taste", "estimate"),
+        "clustered_errors": None,
+        **{
+            f"{kind}_errors": reporting.column(rows, "taste", f"{kind}_error")
+            for kind in found.covariances
+        },
+        "value_of_time": reporting.values_of_time(rows),
+        "tests": tests,
+        "warnings": warnings,
+    }
+    fits = [measures | {"model": model.to_json()}]
+    return Report(model, sampling, summary, dict(zip(_SCHEMAS, (fits, rows, tests), strict=True)))
+
+
+def _against_null(fit: LogitFit) -> list[Row]:
+    """Equal shares are a special case of the model unless its bounds leave them out."""
+    if not fit.box.free.any() or fit.box.clip(0 * fit.tastes).any():
+        return []
+    null = fit.baseline.goodness(fit.baseline.null_log_likelihood, 0)
+    return [reporting.test_row("logit", "equal shares", likelihood_ratio(null, fit.goodness))]
+
+
+def _restricted(
+    task: Task, fit: LogitFit, given: Restriction, sample: Blocks[Cases], people: Blocks[People]
+) -> list[HypothesisTest]:
+    """A test that cannot be made says why, and leaves the fit standing."""
+    names, limit = task.design.parameters, _settings(task).max_passes
+    try:
+        if given.fixed:
+            box = choice.fixing(fit.box, task.design, given.fixed)
+            other = task.drive(people, climb_logit(fit.baseline, box, limit))
+            if not other.climb.converged:
+                raise InputError("the restricted model did not converge")
+            return [
+                likelihood_ratio(other.goodness, fit.goodness),
+                horowitz(fit.goodness, other.goodness, ("the full model", "the restriction")),
+            ]
+        fewer = sample.flat_map(partial(without, np.isin(task.design.alternatives, given.without)))
+        if not fewer.sum(len):
+            raise InputError("no case has a choice among the other alternatives")
+        with _people(task, fewer) as remaining:
+            return [task.drive(remaining, independence(fit, names, limit))]
+    except InputError as error:
+        test = "likelihood_ratio" if given.fixed else "hausman"
+        return [HypothesisTest(test, None, None, None, f"not made: {error}")]
+
+
+def _against_pooled(task: Task, cases: Blocks[Cases], summary: dict[str, Any]) -> list[Row]:
+    """Whether the segments' tastes differ, as in Bhat's Table 6."""
+    if not task.box.free.any():
+        return []
+    with _people(task, choice.estimation_sample(cases, None)) as people:
+        steps = fit_logit(task.box, task.design.parameters, _settings(task).max_passes)
+        pooled, split = task.drive(people, steps).goodness, choice.goodness_of(summary)
+    tests = likelihood_ratio(pooled, split), horowitz(split, pooled, ("segments", "pooled"))
+    return [reporting.test_row("segments", "pooled", test) for test in tests]

@@ -1,0 +1,60 @@
+"""A row for each case, with the shares that a logit or a latent class model gives it."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.engine.blocks import Blocks
+from glam_spark.engine.cases import Cases
+from glam_spark.models.logit.model import ChoiceModel
+from glam_spark.pipeline.markets import Markets
+from glam_spark.pipeline.outcome import LABELS, NUMBERS, by_name, with_columns
+from glam_spark.pipeline.segments import Segment, by_segment
+
+Models = Mapping[Segment, ChoiceModel]
+_COLUMNS = [*LABELS, ("sample", pa.string()), ("observed", NUMBERS), ("predicted", NUMBERS)]
+PREDICTIONS = {
+    "logit": pa.schema(_COLUMNS),
+    "latent_class": pa.schema([*_COLUMNS, ("prior", NUMBERS)]),
+}
+
+
+def predict(
+    job: str, models: Models, by: str | None, markets: Markets, new: bool
+) -> Blocks[pa.Table]:
+    """Cases of a segment that has no model get no prediction."""
+    return markets.packed.cases.flat_map(partial(_rows, PREDICTIONS[job], models, by, new))
+
+
+def unpredicted(models: Models, by: str | None, markets: Markets) -> int:
+    """How many cases lie in segments that have no model."""
+    known = set(models)
+    if by is None:
+        return 0
+    return markets.packed.cases.total(
+        lambda cases: sum(len(part) for name, part in by_segment(by, cases) if name not in known)
+    )
+
+
+def by_class(values: np.ndarray) -> pa.Array:
+    """A map for each row of `values[class, row]`."""
+    return by_name([str(s) for s in range(len(values))], values.T)
+
+
+def _rows(
+    schema: pa.Schema, models: Models, by: str | None, new: bool, block: Cases
+) -> Iterator[pa.Table]:
+    for segment, cases in by_segment(by, block):
+        alternatives, samples = cases.design.alternatives, ["training", "holdout", "new"]
+        columns = {
+            "segment": pa.repeat(pa.scalar(segment, pa.string()), len(cases)),
+            "sample": pa.array(samples).take(np.where(new, 2, cases.holdout)),
+            "observed": by_name(alternatives, cases.shares),
+        }
+        if model := models.get(segment):
+            columns["predicted"] = by_name(alternatives, model.predict(cases))
+            if "prior" in schema.names:
+                columns["prior"] = by_class(model.prior(cases.traits))
+        yield with_columns(cases.labels.drop_columns(["trips"] * new), columns, schema)

@@ -1,0 +1,70 @@
+"""One fit over all the executors, or a separate fit for each segment on one of them."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow.compute as pc
+
+from glam_spark.engine.blocks import Blocks, SerialBlocks
+from glam_spark.engine.cases import Cases, grouping
+from glam_spark.engine.tallies import Tally
+from glam_spark.errors import InputError
+
+R = TypeVar("R")
+Segment = str | None  # None where there is one fit
+_MOST_SEGMENTS = 10_000
+_BLOCK_CASES = 25_000
+
+
+def by_segment(by: str | None, cases: Cases) -> Iterator[tuple[Segment, Cases]]:
+    if by is None:
+        yield None, cases
+        return
+    coded = cases.labels[grouping(by)].combine_chunks().dictionary_encode()
+    codes = coded.indices.to_numpy()
+    rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    yield from zip(coded.dictionary.to_pylist(), map(cases.take, rows), strict=True)
+
+
+def fit_segments(
+    cases: Blocks[Cases], by: str, key: str, fit: Callable[[Blocks[Cases]], R]
+) -> tuple[dict[Segment, R], dict[str, str]]:
+    """The segments' results, and the reasons of those that failed, both in order of name."""
+    sizes = cases.total(partial(_sizes, by))
+    if len(sizes) > _MOST_SEGMENTS:
+        raise InputError(
+            f"{key}: '{by}' has over {_MOST_SEGMENTS:,} values; is it the right column?"
+        )
+    # Spark deals consecutive numbers to its partitions in turn, which spreads the large segments.
+    names = sorted(sizes, key=lambda name: (-sizes[name], name))
+    number: dict[Segment, int] = {name: i for i, name in enumerate(names)}
+    pieces = cases.flat_map(lambda block: ((number[s], part) for s, part in by_segment(by, block)))
+    found = {names[i]: outcome for i, outcome in pieces.group().total(partial(_attempt, fit))}
+    done: dict[Segment, R] = {n: found[n] for n in sorted(found) if not isinstance(found[n], str)}
+    failed = {name: found[name] for name in sorted(found) if name not in done}
+    if not done:
+        lines = [f"{name}: {reason}" for name, reason in list(failed.items())[:5]]
+        raise InputError("\n  ".join([f"{key}: no segment of '{by}' could be fitted:", *lines]))
+    return done, failed
+
+
+def _sizes(by: str, cases: Cases) -> Tally[str, int]:
+    found = pc.value_counts(cases.labels[grouping(by)]).to_pylist()
+    return Tally({row["values"]: row["counts"] for row in found})
+
+
+def _attempt(
+    fit: Callable[[Blocks[Cases]], Any], segment: tuple[int, list[Cases]]
+) -> list[tuple[int, Any]]:
+    number, pieces = segment
+    groups: list[list[Cases]] = [[]]  # pieces joined to a useful size, in a set order
+    for piece in sorted(pieces, key=lambda cases: cases.draw.min()):
+        if sum(map(len, groups[-1])) >= _BLOCK_CASES:
+            groups.append([])
+        groups[-1].append(piece)
+    try:
+        return [(number, fit(SerialBlocks(map(Cases.concatenate, groups))))]
+    except (InputError, np.linalg.LinAlgError) as error:
+        return [(number, " ".join(str(error).split()))]

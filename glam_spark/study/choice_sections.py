@@ -1,0 +1,147 @@
+"""The `logit` and `latent_class` sections of a study."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from glam_spark.study.expression import Expression
+from glam_spark.study.fields import Format, Formulas, Location, Name, Names, Positive, Section
+
+Count = Annotated[int, Field(ge=0, strict=True)]
+
+
+class Ratio(Section):
+    time: Name
+    cost: Name
+    scale: float = 1
+
+
+class ChoiceJob(Section):
+    """What both jobs take."""
+
+    by: Name | None = None
+    fixed: dict[Name, float] = {}
+    population_shares: dict[Name, Annotated[float, Field(gt=0, le=1)]] = {}
+    frequency_weights: bool = False
+    value_of_time: dict[Name, Ratio] = {}
+    path: Location | None = None
+    format: Format | None = None
+
+    @field_validator("population_shares")
+    @classmethod
+    def _whole(cls, shares: dict[str, float]) -> dict[str, float]:
+        if shares and abs(sum(shares.values()) - 1) > 1e-6:
+            raise ValueError(f"the shares sum to {sum(shares.values()):g}, and must sum to one")
+        return shares
+
+    def named_parameters(self) -> list[tuple[str, str]]:
+        """Each parameter that the section names, with the key that names it."""
+        ratios = self.value_of_time.items()
+        return [
+            *(("fixed", name) for name in self.fixed),
+            *((f"value_of_time.{key}", name) for key, r in ratios for name in (r.time, r.cost)),
+        ]
+
+    def named_alternatives(self) -> list[tuple[str, str]]:
+        return [("population_shares", name) for name in self.population_shares]
+
+
+class Restriction(Section):
+    fixed: dict[Name, float] = {}
+    without: Names = []
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.fixed) == bool(self.without):
+            raise ValueError("give either `fixed` parameters or alternatives to go `without`")
+        return self
+
+
+class Logit(ChoiceJob):
+    max_passes: Positive = 200
+    tests: dict[Name, Restriction] = {}
+
+    @model_validator(mode="after")
+    def _restricts(self) -> Self:
+        for key, test in self.tests.items():
+            if both := [name for name in test.fixed if name in self.fixed]:
+                raise ValueError(f"tests.{key}: '{both[0]}' is fixed in the model itself")
+        return self
+
+    def named_parameters(self) -> list[tuple[str, str]]:
+        tested = [(f"tests.{key}", name) for key, t in self.tests.items() for name in t.fixed]
+        return super().named_parameters() + tested
+
+    def named_alternatives(self) -> list[tuple[str, str]]:
+        tested = [(f"tests.{key}", name) for key, t in self.tests.items() for name in t.without]
+        return super().named_alternatives() + tested
+
+
+class Membership(Section):
+    model: Literal["shares", "logit", "mixture"] = "shares"
+    variables: Formulas = []
+    continuous: Formulas = []
+    binary: Formulas = []
+    covariance: Literal["full", "tied", "diagonal", "spherical"] = "full"
+
+    @model_validator(mode="after")
+    def _fits_model(self) -> Self:
+        mixed = bool(self.continuous or self.binary)
+        if bool(self.variables) != (self.model == "logit"):
+            raise ValueError("`model: logit` and `variables` go together")
+        if mixed != (self.model == "mixture"):
+            raise ValueError("`model: mixture` goes with `continuous`, `binary` or both")
+        if self.covariance != "full" and not mixed:
+            raise ValueError("`covariance` belongs to `model: mixture`")
+        if len(set(self.all_variables)) < len(self.all_variables):
+            raise ValueError("a variable is listed twice")
+        return self
+
+    @property
+    def all_variables(self) -> list[Expression]:
+        return [*self.variables, *self.continuous, *self.binary]
+
+
+class Starts(Section):
+    random: Count = 0
+    kmeans: Count = 0
+    incremental: Count = 0
+
+    @model_validator(mode="after")
+    def _some(self) -> Self:
+        if not self.random + self.kmeans + self.incremental:
+            raise ValueError("ask for at least one start")
+        return self
+
+
+class LatentClass(ChoiceJob):
+    classes: Annotated[list[Positive], Field(min_length=1)]
+    membership: Membership = Membership()
+    profile: Formulas = []
+    starts: Annotated[Starts, Field(validate_default=True)] = 32  # type: ignore[assignment]
+    algorithm: Literal["hybrid", "em"] = "hybrid"
+    select: Literal["bic", "cross_validation"] = "bic"
+    folds: Annotated[int, Field(ge=2, strict=True)] = 5
+    max_passes: Positive = 1000
+
+    @field_validator("classes", mode="before")
+    @classmethod
+    def _one_number(cls, given: Any) -> Any:
+        return given if isinstance(given, list | tuple | range) else [given]
+
+    @field_validator("classes")
+    @classmethod
+    def _ascending(cls, classes: list[int]) -> list[int]:
+        return sorted(set(classes))
+
+    @field_validator("starts", mode="before")
+    @classmethod
+    def _a_total(cls, given: Any) -> Any:
+        if type(given) is not int:
+            return given
+        return {"random": given - 2 * (given // 4), "kmeans": given // 4, "incremental": given // 4}
+
+    @property
+    def traits(self) -> list[Expression]:
+        """The membership variables, then the further ones that profiles show."""
+        return list(dict.fromkeys([*self.membership.all_variables, *self.profile]))

@@ -1,0 +1,7 @@
+"""spark-submit jobs/logit.py, with the arguments of `glam-spark logit`."""
+
+import sys
+
+from glam_spark.cli import main
+
+main(["logit", *sys.argv[1:]])
