@@ -26,7 +26,13 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: setup
+# The peers that benchmarks compare with have an environment of their own.
+.venv-peers/installed: benchmarks/peers.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --requirement $<
+	@touch $@
+
+bench: setup .venv-peers/installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 lock: setup

@@ -1,16 +1,10 @@
 """`aggregate` against a bare groupBy, and the memory of a whole run, at the paper's size."""
 
-import contextlib
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
-
-from benchmarks.common import MARKETS, TRIPS, Figure, seconds
+from benchmarks.common import MARKETS, TRIPS, Figure, measured_run, seconds
 from glam_spark.data.simulation import ATTRIBUTES, PLACE
 from glam_spark.engine.session import start_spark
 from glam_spark.pipeline.run import run_jobs
@@ -45,27 +39,4 @@ def figures() -> Iterator[Figure]:
         yield Figure(
             "aggregate: multiple of a bare groupBy's time", ours / theirs, detail, at_most=1.5
         )
-        start, peak = time.perf_counter(), _peak_memory(full)
-        detail = f"trips to assignment in {time.perf_counter() - start:.0f} s, JVM start included"
-        yield Figure("run: peak memory of the process tree, GB", peak / 1e9, detail, at_most=8)
-
-
-def _peak_memory(study: Path) -> int:
-    """The largest sum of resident sizes, which counts shared pages once for each process."""
-    command = [
-        sys.executable,
-        "-m",
-        "glam_spark",
-        "run",
-        str(study),
-        "--set",
-        "spark.master=local[2]",
-    ]
-    run, peak = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
-    while run.poll() is None:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            peak = max(peak, sum(p.memory_info().rss for p in (run, *run.children(recursive=True))))
-        time.sleep(0.2)
-    if run.returncode:
-        raise subprocess.CalledProcessError(run.returncode, command)
-    return peak
+        yield measured_run("trips to assignment", full)[0]

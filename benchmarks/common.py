@@ -1,14 +1,21 @@
-"""The paper-sized problem, and timing."""
+"""The paper-sized problem, timing and memory."""
 
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 import yaml
 
 from glam_spark.data.simulation import MODES, Region
@@ -42,6 +49,27 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def measured_run(what: str, study: Path) -> tuple[Figure, dict[str, Any]]:
+    """The peak memory of `glam-spark run` on two cores, and its summaries.
+
+    Memory is the largest sum of resident sizes, which counts shared pages once for each process.
+    """
+    command = [sys.executable, "-m", "glam_spark", "run", str(study), "--json"]
+    with tempfile.TemporaryFile() as output:
+        start, peak = time.perf_counter(), 0
+        run = psutil.Popen([*command, "--set", "spark.master=local[2]"], stdout=output)
+        while run.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                tree = (run, *run.children(recursive=True))
+                peak = max(peak, sum(process.memory_info().rss for process in tree))
+            time.sleep(0.2)
+        if run.returncode:
+            raise subprocess.CalledProcessError(run.returncode, command)
+        detail = f"the run takes {time.perf_counter() - start:.0f} s, JVM start included"
+        output.seek(0)
+        return Figure(f"{what}: peak memory, GB", peak / 1e9, detail, at_most=8), json.load(output)
 
 
 @cache

@@ -13,7 +13,7 @@ from glam_spark.pipeline.choice import unpredicted_warning
 from glam_spark.pipeline.latent_class import latent_class
 from glam_spark.pipeline.logit import logit
 from glam_spark.pipeline.markets import from_new
-from glam_spark.pipeline.predictions import PREDICTIONS, Models, predict, unpredicted
+from glam_spark.pipeline.predictions import Models, predict, unpredicted
 
 
 class ChoiceResult(Fitted):
@@ -49,9 +49,7 @@ class ChoiceResult(Fitted):
         try:
             for warning in unpredicted_warning(unpredicted(models, by, new)):
                 warnings.warn(warning, stacklevel=2)
-            rows = source.from_blocks(
-                predict(self._job, models, by, new, new=True), PREDICTIONS[self._job]
-            )
+            rows = predict(self._job, models, by, None, new)
         finally:
             new.packed.release()
         return self._wide(f"{self._prefix}_predictions", rows)

@@ -1,7 +1,7 @@
 """From offers to blocks of cases."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +11,8 @@ from glam_spark.data.attributes import Attributes
 from glam_spark.data.offers import Offers, numbered
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
-from glam_spark.engine.arrow_expr import evaluator, floats
-from glam_spark.engine.arrow_table import ArrowTable
+from glam_spark.engine.arrow_expr import evaluator, floats, whole
+from glam_spark.engine.arrow_table import ArrowTable, ranks
 from glam_spark.engine.blocks import Blocks, Sums
 from glam_spark.engine.cases import Array, Cases, Design, grouping
 from glam_spark.engine.hashing import hash_text, uniform
@@ -54,9 +54,7 @@ def pack_offers(offers: Offers, study: Study) -> Packed | None:
     attributes = offers.attributes
     design = Design.of({name: list(terms) for name, terms in attributes.terms.items()})
     together = "panel" if "panel" in offers.table.schema.names else "market"
-    blocks = offers.table.blocks(
-        together, partial(_pack, design, attributes, study, together)
-    ).cache()
+    blocks = offers.table.blocks(together, partial(_pack, design, attributes, study)).cache()
     census = blocks.sum(lambda block: block[1])
     if census is None or census.failing or census.faults:
         blocks.release()
@@ -78,18 +76,15 @@ def pack_offers(offers: Offers, study: Study) -> Packed | None:
 
 
 def _pack(
-    design: Design, attributes: Attributes, study: Study, together: str, rows: pa.Table
+    design: Design, attributes: Attributes, study: Study, rows: pa.Table
 ) -> tuple[Cases, Census]:
     def flags(name: str) -> Array:
         return rows[name].to_numpy() if name in rows.schema.names else np.zeros(len(rows), bool)
 
-    coded = rows["market"].combine_chunks().dictionary_encode()
-    case, markets = coded.indices.to_numpy(), coded.dictionary
+    case, markets, first = _cases(rows, study)
     alternative = (
         pc.index_in(rows["alternative"], pa.array(design.alternatives)).fill_null(0).to_numpy()
     )
-    first = np.empty(len(markets), int)  # a row of each case
-    first[case] = np.arange(len(rows))
     shape = (len(markets), len(design.alternatives))
     row, available, counts = np.zeros(shape, int), np.zeros(shape, bool), np.zeros(shape)
     row[case, alternative] = np.arange(len(rows))
@@ -120,19 +115,22 @@ def _pack(
             "assign.features for projected coordinates)"
         )
         faults[problem] = Examples.of(markets, stray)
-    hashed, holdout = hash_text(markets), flags("holdout")[first]
+    holdout, draw = flags("holdout")[first], np.full(len(markets), np.nan)
+    hashed = cache(lambda column: hash_text(rows[column].take(first)))  # slow, so only if needed
     if isinstance(study.data.holdout, float):
-        owner = hash_text(rows[together].take(first)) if study.data.panel else hashed
+        owner = hashed("panel" if study.data.panel else "market")
         holdout = uniform(owner, study.seed, _HOLDOUT) < study.data.holdout
+    if study.estimate:
+        draw = uniform(hashed("market"), study.seed, _DRAW)
     cases = Cases(
         design,
-        _labels(study, markets, rows, first, counts.sum(axis=1)),
+        _labels(study, markets, rows, first, counts @ np.ones(shape[1])),
         values,
         available,
         counts,
         place,
         holdout,
-        uniform(hashed, study.seed, _DRAW),
+        draw,
         floats(rows["weight"])[first] if "weight" in rows.schema.names else np.ones(len(markets)),
         np.column_stack([np.empty((len(markets), 0)), *(shared[n] for n in attributes.traits)]),
     )
@@ -142,11 +140,25 @@ def _pack(
         training=int((informative & ~holdout).sum()),
         held_out=int((informative & holdout).sum()),
         uninformative_training=int((~informative & ~holdout).sum()),
-        offered=available.sum(axis=0),
+        offered=np.bincount(alternative[flags("available")], minlength=shape[1]),
         rescaled=len(np.unique(case[flags("rescaled")])),
         failing=int(flags("failing").sum()),
         faults=faults,
     )
+
+
+def _cases(rows: pa.Table, study: Study) -> tuple[Array, pa.Array, Array]:
+    """Each row's case, the cases' ids, and a row of each.
+
+    Cases are in order of panel and id, so that the order of the rows changes not even rounding.
+    """
+    case, markets = ranks(whole(rows["market"]))
+    first = np.empty(len(markets), int)
+    first[case] = np.arange(len(rows))
+    if not study.data.panel:
+        return case, markets, first
+    order = np.argsort(ranks(whole(rows["panel"].take(first)))[0], kind="stable")
+    return np.argsort(order)[case], markets.take(order), first[order]
 
 
 def _terms(
@@ -163,7 +175,7 @@ def _terms(
     `shared` has values by market and `own` by row; `row` and `available` are [market, alternative].
     """
     faults: Tally[str, Examples] = Tally()
-    values = np.zeros((len(markets), len(design.parameter)))
+    values = np.zeros((len(design.parameter), len(markets)))
     for j, name in enumerate(design.alternatives):
         columns = {n: own[n][row[:, j]] for n in attributes.of_alternative(name)}
         table = pa.table({"": markets, **shared, **columns})
@@ -173,12 +185,12 @@ def _terms(
         ):
             key = f"utilities.{name}.{parameter}"
             value = floats(evaluate(x.number(scope.bind(expression, key))))
-            values[:, term] = np.where(available[:, j], value, 0.0)
-            if not np.isfinite(values[:, term]).all():
+            values[term] = np.where(available[:, j], value, 0.0)
+            if not np.isfinite(values[term]).all():
                 faults[f"no finite value of '{expression.text}' ({key})"] = Examples.of(
-                    markets, ~np.isfinite(values[:, term])
+                    markets, ~np.isfinite(values[term])
                 )
-    return values, faults
+    return np.ascontiguousarray(values.T), faults
 
 
 def _labels(

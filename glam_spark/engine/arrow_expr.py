@@ -21,7 +21,7 @@ def evaluator(table: pa.Table) -> Callable[[Expr], pa.Array]:
     def evaluate(e: Expr) -> pa.Array:
         if e not in done:
             if e.op == "column":
-                done[e] = table[e.value].combine_chunks()
+                done[e] = whole(table[e.value])
             elif e.op == "literal":
                 done[e] = pa.repeat(pa.scalar(e.value, _TYPES[e.kind]), len(table))
             else:
@@ -30,6 +30,11 @@ def evaluator(table: pa.Table) -> Callable[[Expr], pa.Array]:
         return done[e]
 
     return evaluate
+
+
+def whole(column: pa.ChunkedArray) -> pa.Array:
+    """A column in one piece, copied only if it has several."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def floats(column: pa.Array | pa.ChunkedArray) -> Any:
@@ -75,8 +80,21 @@ def _format(numbers: pa.Array) -> pa.Array:
 
 
 def _trim(texts: pa.Array) -> pa.Array:
-    trimmed = pc.utf8_trim(texts.cast(pa.string()), " ")
-    return pc.if_else(pc.equal(trimmed, ""), None, trimmed)
+    texts = texts.cast(pa.string())
+    if (letters := texts.buffers()[2]) and (np.frombuffer(letters, np.uint8) == ord(" ")).any():
+        texts = pc.ascii_trim(texts, " ")
+    blank = pc.equal(pc.binary_length(texts), pa.scalar(0, pa.int32()))
+    return pc.if_else(blank, None, texts) if blank.true_count else texts
+
+
+def _to_number(values: pa.Array) -> pa.Array:
+    numbers = values.cast(pa.float64(), safe=False)
+    undefined = pc.is_nan(numbers)
+    return pc.if_else(undefined, None, numbers) if undefined.true_count else numbers
+
+
+def _coalesce(first: pa.Array, *others: pa.Array) -> pa.Array:
+    return pc.coalesce(first, *others) if first.null_count else first
 
 
 def _identifier(*keys: pa.Array) -> pa.Array:
@@ -94,7 +112,7 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "log": _numpy(lambda a: np.where(a > 0, np.log(a), np.nan)),
     "min": _numpy(lambda *args: reduce(np.minimum, args)),
     "max": _numpy(lambda *args: reduce(np.maximum, args)),
-    "to_number": _numpy(lambda a: a),
+    "to_number": _to_number,
     "not_finite": _numpy(lambda a: ~np.isfinite(a)),
     "to_text": lambda a: a.cast(pa.string()),
     "parse": _parse,
@@ -111,7 +129,7 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "is_null": pc.is_null,
     "among": lambda a, names: pc.is_in(a, pa.array(names, pa.string())),
     "choose": lambda test, then, otherwise: pc.if_else(test.fill_null(False), then, otherwise),
-    "coalesce": pc.coalesce,
+    "coalesce": _coalesce,
     "either": pc.coalesce,
     "identifier": _identifier,
     "map": _map,

@@ -50,7 +50,7 @@ class Design:
 
 @dataclass(frozen=True)
 class Cases:
-    """A block of cases: markets, or people's choices."""
+    """A block of cases: markets, or people's choices. A panel's cases are adjacent."""
 
     design: Design
     labels: pa.Table  # [case]: market, keys, segment, trips; any panel; a `grouping` for each `by`
@@ -59,7 +59,7 @@ class Cases:
     counts: Array  # [case, alternative], weighted
     place: Array  # [case, coordinate]: where the case lies, for finding neighbours
     holdout: Array  # [case]
-    draw: Array  # [case], uniform on [0, 1): a hash of the id and the seed
+    draw: Array  # [case], uniform on [0, 1): a hash of the id and the seed; NaN without `estimate`
     weight: Array  # [case]: what its counts have been multiplied by
     traits: Array  # [case, trait]: the decision-maker's variables
 
@@ -87,7 +87,8 @@ class Cases:
     @property
     def informative(self) -> Array:
         """Whether each case has trips and a real choice, and so says something of tastes."""
-        return (self.available.sum(axis=1) > 1) & (self.counts.sum(axis=1) > 0)
+        each = np.ones(len(self.design.alternatives))
+        return (self.available @ each > 1) & (self.counts @ each > 0)
 
     @property
     def shares(self) -> Array:

@@ -34,7 +34,8 @@ def to_frame(table: Table, order: tuple[str, ...]) -> Any:
 
 
 def _from_pandas(frame: pd.DataFrame) -> pa.Table:
-    frame = frame.reset_index([n for n in frame.index.names if n is not None and n not in frame])
+    if levels := [n for n in frame.index.names if n is not None and n not in frame]:
+        frame = frame.reset_index(levels)
     names = [str(name) for name in frame.columns]
     _require_distinct(names)
     columns = []

@@ -97,15 +97,17 @@ class SparkTable(Table):
         together = self.frame.repartition(partitions, key).sortWithinPartitions(key)
         return SparkBlocks(_pickled(together, packed).rdd.map(lambda row: pickle.loads(row[0])))
 
-    def from_blocks(self, blocks: Blocks[pa.Table], schema: pa.Schema) -> Self:
+    def from_blocks(
+        self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
+    ) -> Self:
         def unpickled(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in batches:
                 for part in batch[0]:
                     yield from pickle.loads(part.as_py()).cast(schema).to_batches()
 
         assert isinstance(blocks, SparkBlocks)
-        rows = blocks.rdd.map(lambda part: (pickle.dumps(part),))
-        frame = self.frame.sparkSession.createDataFrame(rows, "part binary", verifySchema=False)
+        parts = blocks.rdd.flatMap(rows).map(lambda part: (pickle.dumps(part),))
+        frame = self.frame.sparkSession.createDataFrame(parts, "part binary", verifySchema=False)
         return self._with(frame.mapInArrow(unpickled, from_arrow_schema(schema)))
 
 

@@ -59,8 +59,10 @@ class Table(ABC):
         """Blocks made from parts of the table; rows with the same `key` stay together."""
 
     @abstractmethod
-    def from_blocks(self, blocks: Blocks[pa.Table], schema: pa.Schema) -> Self:
-        """A table on this one's engine, made of its blocks."""
+    def from_blocks(
+        self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
+    ) -> Self:
+        """A table on this one's engine, of each block's `rows`. They are made when needed."""
 
     @abstractmethod
     def from_arrow(self, table: pa.Table) -> Self:

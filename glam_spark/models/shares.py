@@ -11,14 +11,13 @@ from glam_spark.engine.cases import Array, Cases
 def logit_shares(cases: Cases, tastes: Array) -> Array:
     """Eq. 16 for `tastes[case or 1, parameter]`: [case, alternative], NaN where unavailable."""
     design = cases.design
-    terms = cases.values * tastes[:, design.parameter]
-    utility = np.column_stack(
-        [part.sum(axis=1) for part in np.split(terms, design.start[1:-1].astype(int), axis=1)]
-    )
-    utility = np.where(cases.available, utility, -np.inf)
+    utility = np.zeros(cases.available.shape[::-1])  # NumPy reduces a short last axis slowly
+    for term, (j, k) in enumerate(zip(design.alternative, design.parameter, strict=True)):
+        utility[j] += cases.values[:, term] * tastes[:, k]
+    offered = cases.available.T.copy()
     with np.errstate(invalid="ignore"):
-        weight = np.exp(utility - utility.max(axis=1, keepdims=True))
-        return np.where(cases.available, weight / weight.sum(axis=1, keepdims=True), np.nan)
+        shares = softmax(np.where(offered, utility, -np.inf))
+    return np.where(offered, shares, np.nan).T
 
 
 def softmax(odds: Array) -> Array:

@@ -103,7 +103,7 @@ def assign(
         "alternatives": estimated["alternatives"],
         "warnings": warnings,
     }
-    table = tastes.from_blocks(blocks.map(lambda block: block[0]), ASSIGNMENTS)
+    table = tastes.from_blocks(blocks, _rows, ASSIGNMENTS)
     return Outcome(summary, {"assignments": table}, [blocks.release])
 
 
@@ -145,6 +145,10 @@ def _assigned(sample: str, found: Neighbours) -> tuple[pa.Table, _Totals]:
         Examples.of(labels["market"], found.fallback),
     )
     return with_columns(labels, columns, ASSIGNMENTS), totals
+
+
+def _rows(block: tuple[pa.Table, _Totals]) -> list[pa.Table]:
+    return [block[0]]
 
 
 def _commonest(clusters: Array) -> Array:

@@ -24,7 +24,7 @@ from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.logit.sample import Sampling, held_out, training
 from glam_spark.pipeline.aggregate import rescaling_warning
 from glam_spark.pipeline.markets import Markets, bounds_of
-from glam_spark.pipeline.predictions import PREDICTIONS, predict, unpredicted
+from glam_spark.pipeline.predictions import predict, unpredicted
 from glam_spark.pipeline.segments import Segment, fit_segments
 from glam_spark.study.schema import Study
 
@@ -143,11 +143,9 @@ def fit_job(
         reports = {None: fit(task, packed.cases)}
         summary = dict(reports[None].summary)
     models = {segment: report.model for segment, report in reports.items()}
-    rows = predict(job, models, by, markets, new=False)
     idle = packed.census.markets - packed.census.training - packed.census.held_out
     warnings = [*summary.pop("warnings"), *_sample_warnings(task, markets, idle)]
     if new:
-        rows = rows.union(predict(job, models, by, new, new=True))
         warnings += unpredicted_warning(unpredicted(models, by, new))
     summary |= {
         "uninformative_cases": idle,
@@ -156,7 +154,7 @@ def fit_job(
         "alternatives": list(task.design.alternatives),
         "warnings": warnings,
     }
-    return summary, reports, markets.engine.from_blocks(rows, PREDICTIONS[job])
+    return summary, reports, predict(job, models, by, markets, new)
 
 
 def small_tables(

@@ -216,8 +216,8 @@ def trace_rows(searches: list[Search]) -> list[Row]:
 def memberships(markets: Markets, by: str | None, reports: Mapping[Segment, Report]) -> Table:
     """A row for each decision-maker in each segment and sample."""
     fitted = {segment: (report.model, report.sampling) for segment, report in reports.items()}
-    rows = markets.packed.cases.flat_map(partial(_memberships, by, fitted))
-    return markets.engine.from_blocks(rows, _MEMBERSHIPS)
+    rows = partial(_memberships, by, fitted)
+    return markets.engine.from_blocks(markets.packed.cases, rows, _MEMBERSHIPS)
 
 
 def _memberships(

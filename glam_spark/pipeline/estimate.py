@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from glam_spark.data.packing import Packed
 from glam_spark.engine.arrow_table import ArrowTable
+from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Cases, Design
 from glam_spark.errors import InputError, counted
 from glam_spark.models.glam.estimator import Fit, Tastes, fit_glam
@@ -53,16 +54,14 @@ def estimate(markets: Markets, study: Study) -> Outcome:
         )
     finally:
         training.release()
-    rows = fit.markets.map(_solved_rows)
+    rows: Blocks[Any] = fit.markets
     if packed.census.uninformative_training:
         idle = packed.cases.flat_map(lambda cases: cases.part(~cases.informative & ~cases.holdout))
-        rows = rows.union(idle.map(_uninformative_rows))
+        rows = rows.union(idle)
     summary = _summary(fit, markets, settings)
-    summary["warnings"] = _warnings(fit, summary, packed, settings)
-    if study.data.choice and not study.aggregate:
-        summary["warnings"].append("each market is a single choice; add `aggregate` to form shares")
+    summary["warnings"] = _warnings(fit, summary, packed, study)
     tables = {
-        "tastes": markets.engine.from_blocks(rows, TASTES),
+        "tastes": markets.engine.from_blocks(rows, _rows, TASTES),
         "priors": ArrowTable(_priors_table(fit.passes, packed.design)),
     }
     return Outcome(summary, tables, [fit.markets.release])
@@ -95,6 +94,10 @@ def _progress(stage: str, number: int, done: Pass) -> None:
         done.moments.objective,
         done.gap,
     )
+
+
+def _rows(block: Tastes | Cases) -> list[pa.Table]:
+    return [_solved_rows(block) if isinstance(block, Tastes) else _uninformative_rows(block)]
 
 
 def _solved_rows(block: Tastes) -> pa.Table:
@@ -169,14 +172,14 @@ def _summary(fit: Fit, markets: Markets, settings: Estimate) -> dict[str, Any]:
     }
 
 
-def _warnings(fit: Fit, summary: dict[str, Any], packed: Packed, settings: Estimate) -> list[str]:
+def _warnings(fit: Fit, summary: dict[str, Any], packed: Packed, study: Study) -> list[str]:
     found, gap = rescaling_warning(packed.census.rescaled), summary["fixed_point_gap"]
     if not fit.converged:
         found.append(
             f"not converged after {len(fit.passes)} of estimate.max_passes (gap {gap:.2g}); "
             "raise it"
         )
-    elif settings.update == "msa" and gap > 1e-4:
+    elif summary["update"] == "msa" and gap > 1e-4:
         found.append(
             f"the paper's rule stopped short of the fixed point (gap {gap:.2g}), so tastes have "
             "not converged; use update: converged before reading them"
@@ -205,4 +208,6 @@ def _warnings(fit: Fit, summary: dict[str, Any], packed: Packed, settings: Estim
     }.items():
         if (markets := fit.totals.statuses[status]).count:
             found.append(f"{counted(markets.count, 'market')} {meaning}, such as {markets}")
+    if study.data.choice and not study.aggregate:
+        found.append("each market is a single choice; add `aggregate` to form shares")
     return found

@@ -52,7 +52,8 @@ def _fit(task: Task, cases: Blocks[Cases]) -> Report:
     spread = sample.total(partial(measure, sampling, len(settings.membership.all_variables)))
     membership = build_membership(settings.membership, spread)
     sampling = replace(sampling, features=membership.features)
-    with sample.map(sampling.pack).cached() as people:
+    seed = task.study.seed if settings.select == "cross_validation" else None
+    with sample.map(replace(sampling, seed=seed).pack).cached() as people:
         pooled = task.drive(people, fit_logit(task.box, task.design.parameters, _POOLED_PASSES))
         _require_enough(pooled, settings)
         searches = task.drive(

@@ -68,9 +68,8 @@ def _fit(task: Task, cases: Blocks[Cases]) -> Report:
                 reporting.test_row("logit", name, test)
                 for test in _restricted(task, fit, restriction, sample, people)
             ]
-    outer = sample.total(partial(outer_products, sampling, fit.tastes))
-    if data.choice and not data.panel and not task.study.aggregate:
-        del outer["clustered"]  # each cluster would be one choice
+    clustered = bool(data.panel or task.study.aggregate or not data.choice)
+    outer = sample.total(partial(outer_products, sampling, fit.tastes, clustered))
     found = fit.estimates(outer)
     rows = reporting.estimate_rows(found, reporting.taste_labels(names, fit.tastes, fit.box))
     rows += reporting.value_of_time_rows(found, names, 0, settings.value_of_time)

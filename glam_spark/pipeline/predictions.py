@@ -1,13 +1,13 @@
 """A row for each case, with the shares that a logit or a latent class model gives it."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
 
-from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Cases
+from glam_spark.engine.table import Table
 from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.pipeline.markets import Markets
 from glam_spark.pipeline.outcome import LABELS, NUMBERS, by_name, with_columns
@@ -15,17 +15,20 @@ from glam_spark.pipeline.segments import Segment, by_segment
 
 Models = Mapping[Segment, ChoiceModel]
 _COLUMNS = [*LABELS, ("sample", pa.string()), ("observed", NUMBERS), ("predicted", NUMBERS)]
-PREDICTIONS = {
+_SCHEMAS = {
     "logit": pa.schema(_COLUMNS),
     "latent_class": pa.schema([*_COLUMNS, ("prior", NUMBERS)]),
 }
 
 
 def predict(
-    job: str, models: Models, by: str | None, markets: Markets, new: bool
-) -> Blocks[pa.Table]:
-    """Cases of a segment that has no model get no prediction."""
-    return markets.packed.cases.flat_map(partial(_rows, PREDICTIONS[job], models, by, new))
+    job: str, models: Models, by: str | None, known: Markets | None, new: Markets | None
+) -> Table:
+    """For known cases, new ones or both. Those in a segment that has no model get no shares."""
+    given = [(markets, markets is new) for markets in (known, new) if markets]
+    parts = [markets.packed.cases.map(partial(_tagged, fresh)) for markets, fresh in given]
+    blocks, schema = reduce(lambda a, b: a.union(b), parts), _SCHEMAS[job]
+    return given[0][0].engine.from_blocks(blocks, partial(_rows, schema, models, by), schema)
 
 
 def unpredicted(models: Models, by: str | None, markets: Markets) -> int:
@@ -43,9 +46,14 @@ def by_class(values: np.ndarray) -> pa.Array:
     return by_name([str(s) for s in range(len(values))], values.T)
 
 
+def _tagged(new: bool, cases: Cases) -> tuple[Cases, bool]:
+    return cases, new
+
+
 def _rows(
-    schema: pa.Schema, models: Models, by: str | None, new: bool, block: Cases
+    schema: pa.Schema, models: Models, by: str | None, tagged: tuple[Cases, bool]
 ) -> Iterator[pa.Table]:
+    block, new = tagged
     for segment, cases in by_segment(by, block):
         alternatives, samples = cases.design.alternatives, ["training", "holdout", "new"]
         columns = {

@@ -60,7 +60,7 @@ def _attempt(
 ) -> list[tuple[int, Any]]:
     number, pieces = segment
     groups: list[list[Cases]] = [[]]  # pieces joined to a useful size, in a set order
-    for piece in sorted(pieces, key=lambda cases: cases.draw.min()):
+    for piece in sorted(pieces, key=lambda cases: cases.labels["market"][0].as_py()):
         if sum(map(len, groups[-1])) >= _BLOCK_CASES:
             groups.append([])
         groups[-1].append(piece)

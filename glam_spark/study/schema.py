@@ -278,9 +278,13 @@ class Study(Section):
     def serving(self, *jobs: str) -> Self:
         """As these jobs see it: without the sections that ask the data for other columns."""
         needed = {*jobs, *(["assign"] if "estimate" in jobs else [])}
-        sections: dict[str, Any] = {"logit": self.logit or Logit()} if "logit" in jobs else {}
+        sections: dict[str, Any] = {
+            "estimate": self.estimate or Estimate(),
+            "logit": self.logit or Logit(),
+        }
         return self.model_copy(
-            update=dict.fromkeys({"assign", "logit", "latent_class"} - needed) | sections
+            update=sections
+            | dict.fromkeys({"estimate", "assign", "logit", "latent_class"} - needed)
         )
 
     @property

@@ -9,6 +9,7 @@ from glam_spark.engine.cases import Array, Cases
 from glam_spark.models.logit.evaluation import by_person
 from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.logit.sample import Panels, Sampling
+from glam_spark.models.shares import logit_shares
 
 
 @dataclass(frozen=True)
@@ -28,20 +29,24 @@ class Profiles(Sums):
         cases, design, people = panels.cases, cases.design, sampling.people(panels)
         prior = model.prior(cases.traits[panels.heads]) * people.weight
         posterior = by_person(model.entries, people).posterior
-        shares = np.nan_to_num(model.class_shares(cases))
-        demand = (panels.repeat(prior.T).T * people.size)[:, :, None] * shares
         owner, terms = design.alternative, np.arange(len(design.parameter))
-        # A term that adds v to its alternative's utility moves share i by v · P_i · (δ − P_own).
-        pull = demand[:, :, owner] * cases.values * model.tastes[:, None, design.parameter]
-        response = -pull.transpose(0, 2, 1) @ shares
-        response[:, terms, owner] += pull.sum(axis=1)
+        values, demand, response = cases.values.T.copy(), [], []
+        for tastes, members in zip(model.tastes, prior, strict=True):
+            shares = np.where(cases.available, logit_shares(cases, tastes[None]), 0)
+            chosen = shares.T * (panels.repeat(members) * people.size)
+            # A term that adds v to its own utility moves share i by v · P_i · (δ − P_own).
+            pull = chosen[owner] * values
+            moved = -(pull @ shares)
+            moved[terms, owner] += pull.sum(axis=1)
+            demand.append(chosen.sum(axis=1))
+            response.append(moved * tastes[design.parameter, None])
         return cls(
             prior.sum(axis=1),
             posterior @ people.weight,
             posterior.sum(axis=1),
             prior @ (panels.total(cases.traits) / np.diff(panels.first)[:, None]),
-            demand.sum(axis=1),
-            response,
+            np.array(demand),
+            np.array(response),
         )
 
     @property

@@ -39,13 +39,10 @@ class ChoiceModel:
         """Membership given only `traits[row, trait]`: [class, row]. Bhat's Eq. 2, Sfeir's 29."""
         return softmax(self.entries[:, len(self.parameters) :] @ self.features.of(traits))
 
-    def class_shares(self, cases: Cases) -> Array:
-        """[class, case, alternative], NaN where unavailable."""
-        return np.stack([logit_shares(cases, tastes[None]) for tastes in self.tastes])
-
     def predict(self, cases: Cases) -> Array:
         """Bhat's Eq. 3: [case, alternative]. The choices play no part."""
-        return np.einsum("sc,scj->cj", self.prior(cases.traits), self.class_shares(cases))
+        classes = zip(self.prior(cases.traits), self.tastes, strict=True)
+        return np.sum([p[:, None] * logit_shares(cases, b[None]) for p, b in classes], axis=0)
 
     def score(self, sampling: Sampling, cases: Cases) -> Predictive:
         """On informative cases, by Sfeir's Eq. 28."""

@@ -3,9 +3,14 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.hashing import hash_text, uniform
 from glam_spark.models.logit.kernel import People
+
+_FOLDS = 2  # the stream of draws
 
 
 @dataclass(frozen=True)
@@ -28,23 +33,18 @@ class Features:
 
 @dataclass(frozen=True)
 class Panels:
-    """Cases in order of decision-maker. Without a panel, each case is one.
-
-    The order comes from the ids alone, so that the order of the rows changes not even rounding.
-    """
+    """A block's decision-makers. Without a panel, each case is one."""
 
     cases: Cases
     first: Array  # [person + 1]
 
     @classmethod
     def of(cls, cases: Cases) -> "Panels":
-        order = np.argsort(cases.draw)
         if "panel" not in cases.labels.column_names:
-            return cls(cases.take(order), np.arange(len(cases) + 1))
-        person = cases.labels["panel"].take(order).combine_chunks().dictionary_encode().indices
-        person = person.to_numpy()
-        cases = cases.take(order[np.argsort(person, kind="stable")])
-        return cls(cases, np.r_[0, np.bincount(person).cumsum()])
+            return cls(cases, np.arange(len(cases) + 1))
+        person = cases.labels["panel"]
+        changes = pc.not_equal(person[1:], person[:-1]).to_numpy()
+        return cls(cases, np.r_[0, 1 + np.flatnonzero(changes), len(cases)])
 
     @property
     def heads(self) -> Array:
@@ -52,7 +52,7 @@ class Panels:
         return self.first[:-1]
 
     @property
-    def ids(self) -> Array:
+    def ids(self) -> pa.ChunkedArray:
         labels = self.cases.labels
         return labels["panel" if "panel" in labels.column_names else "market"].take(self.heads)
 
@@ -74,6 +74,7 @@ class Sampling:
     # In a plain logit both just multiply a choice's, so weights may differ within a person.
     mixed: bool
     features: Features = field(default_factory=Features)
+    seed: int | None = None  # for drawing folds, if there are any
 
     def weights(self, panels: Panels) -> Array:
         """[person]."""
@@ -97,7 +98,6 @@ class Sampling:
         chosen = np.zeros((len(design.parameters), len(cases)))
         for term, (j, k) in enumerate(zip(design.alternative, design.parameter, strict=True)):
             chosen[k] += counts[j] * values[term]
-        least = cases.draw[panels.heads]
         return People(
             design.start.astype(np.int64),
             design.parameter.astype(np.int64),
@@ -109,7 +109,9 @@ class Sampling:
             np.ascontiguousarray(panels.total(chosen.T).T),
             self.features.of(cases.traits[panels.heads]),
             self.weights(panels),
-            least * 2**20 % 1,  # the least of several draws is not uniform, but its last digits are
+            np.zeros(len(panels.heads))
+            if self.seed is None
+            else uniform(hash_text(panels.ids), self.seed, _FOLDS),
         )
 
 

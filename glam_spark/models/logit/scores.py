@@ -8,19 +8,26 @@ from glam_spark.models.logit.sample import Panels, Sampling
 from glam_spark.models.shares import logit_shares
 
 
-def outer_products(sampling: Sampling, tastes: Array, cases: Cases) -> Tally[str, Array]:
+def outer_products(
+    sampling: Sampling, tastes: Array, clustered: bool, cases: Cases
+) -> Tally[str, Array]:
     """`robust` takes every choice as independent, and `clustered` every panel or market."""
-    panels = Panels.of(cases)
-    cases, design = panels.cases, cases.design
-    placing = np.eye(len(tastes))[design.parameter]  # [term, parameter]
-    shares = np.nan_to_num(logit_shares(cases, tastes[None]))
-    mean = (shares[:, design.alternative] * cases.values) @ placing
+    design, values, counts = cases.design, cases.values.T, cases.counts.T
+    shares = np.fmax(logit_shares(cases, tastes[None]).T, 0)
+    terms = list(enumerate(zip(design.alternative, design.parameter, strict=True)))
+    mean = np.zeros((len(tastes), len(cases)))
+    for term, (j, k) in terms:
+        mean[k] += shares[j] * values[term]
     robust, by_case = np.zeros((len(tastes),) * 2), np.zeros_like(mean)
     for j, by_choice in enumerate(sampling.by_choice):
-        rows, terms = np.flatnonzero(cases.counts[:, j]), design.alternative == j
-        score = cases.values[rows][:, terms] @ placing[terms] - mean[rows]
-        weighted = score * (by_choice * cases.counts[rows, j, None])
-        by_case[rows] += weighted
-        robust += by_choice * (weighted.T * sampling.inflation(cases.weight[rows])) @ score
-    by_person = panels.total(by_case)
+        rows = np.flatnonzero(counts[j] > 0)
+        own, score = slice(design.start[j], design.start[j + 1]), -mean.take(rows, axis=1)
+        score[design.parameter[own]] += values[own].take(rows, axis=1)
+        weighted = score * (by_choice * counts[j, rows])
+        robust += by_choice * weighted * sampling.inflation(cases.weight[rows]) @ score.T
+        if clustered:
+            by_case[:, rows] += weighted
+    if not clustered:
+        return Tally(robust=robust)
+    by_person = Panels.of(cases).total(by_case.T)
     return Tally(robust=robust, clustered=by_person.T @ by_person)
