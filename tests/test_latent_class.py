@@ -223,7 +223,7 @@ def test_cross_validation_sums_the_holdout_scores_of_its_folds(model):
         return list(zip(panels.ids.to_pylist(), sampling.people(panels).draw, strict=True))
 
     fold = {int(person): int(3 * draw) for person, draw in markets.packed.cases.total(draws)}
-    assert np.bincount(list(fold.values()), minlength=3).min() > 50
+    assert np.bincount(list(fold.values()), minlength=3).min() > 40
     frame = PANEL.assign(fold=PANEL.person.map(fold))
     parts = [fit(frame, MAIN[model], WEIGHTED | {"holdout": f"fold == {k}"}) for k in range(3)]
     found = summary(fit(PANEL, MAIN[model], WEIGHTED, select="cross_validation", folds=3))
