@@ -31,9 +31,7 @@ def figures() -> Iterator[Figure]:
         fit = summaries["latent_class"]
         tastes = np.array([[found[term] for term in TERMS] for found in fit["parameters"]])
         miss = np.abs(tastes[:, None] - TASTES).max(axis=2).min(axis=0).max()
-        found = (
-            f"; {fit['starts_at_best']} starts at the best, tastes off by {miss:.2f}"
-        )
+        found = f"; {fit['starts_at_best']} starts at the best, tastes off by {miss:.2f}"
         yield replace(memory, detail=memory.detail + found)
 
         few, many = (_pass_seconds(study) for study in studies.values())

@@ -57,7 +57,9 @@ def _classes(summary: dict[str, Any]) -> Iterator[Table]:
         likelihoods = [
             f"{kind}log_likelihood" for kind in ("", "joint_", "validation_", "holdout_")
         ]
-        yield _records(fits, ["classes", *likelihoods, "bic", "starts_at_best", "chosen"])
+        yield _records(
+            fits, ["classes", *likelihoods, "bic", "sample_bic", "starts_at_best", "chosen"]
+        )
     del summary["standard_errors"], summary["membership"]
     tastes, errors = summary.pop("parameters"), summary.pop("robust_errors")
     rows = [["size", *summary.pop("class_sizes")]]

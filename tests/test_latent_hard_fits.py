@@ -71,7 +71,7 @@ SECOND_CASE = (PANEL.person == 7) & (PANEL.groupby("person").cumcount() == 1)
             {f"cost_{mode}": 2 * PANEL[f"time_{mode}"] for mode in MODES},
             "time, cost: the terms are collinear",
         ),
-        (SHARES, {"car": PANEL.car + PANEL.bus, "bus": 0}, "perfect separation.* asc_bus go"),
+        (SHARES, {"car": PANEL.car + PANEL.bus, "bus": 0}, "perfect separation: asc_bus;"),
     ],
 )
 def test_data_that_is_refused(membership, changes, message):
@@ -232,3 +232,12 @@ def test_cross_validation_never_scores_a_fit_on_nobody(seed):
         assert "fold" in str(error)
     else:
         assert summary(result)["validation_log_likelihood"] < summary(result)["log_likelihood"]
+
+
+def test_the_scale_of_sampling_weights_does_not_choose_the_classes():
+    small, large = (
+        fit(simulate(), LOGIT, {"weight": f"w * {scale}"}, classes=[1, 2, 3]).fits
+        for scale in (0.01, 1000)
+    )
+    assert small.chosen.tolist() == large.chosen.tolist() == [False, True, False]
+    assert small.sample_bic.tolist()[:2] == pytest.approx(large.sample_bic.tolist()[:2])

@@ -106,7 +106,7 @@ def test_a_quadratic_takes_one_step():
     function = quadratic(np.random.default_rng(0), 5)
     found, asked = climb(function, np.zeros(5), radius=1e3)
     assert function(asked[1])[1] == approx(np.zeros(5), abs=1e-9)
-    assert found.converged and found.passes <= 3
+    assert found.converged and found.passes <= 4  # start, step, probe, polish
 
 
 def test_it_leaves_the_side_of_a_saddle():

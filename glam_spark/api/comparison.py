@@ -18,13 +18,14 @@ def likelihood_ratio_test(restricted: ChoiceResult, general: ChoiceResult) -> Hy
     fewer, more = ({len(m.tastes) for m in r._models.values()} for r in (restricted, general))
     mixture = general._summary[general._job].get("joint_log_likelihood")
     if (fewer != more or mixture) and not test.note:
-        return replace(test, note=hypotheses.NOT_REGULAR)
-    return test
+        test = replace(test, note=hypotheses.NOT_REGULAR)
+    return _qualified(test, restricted, general)
 
 
 def horowitz_test(first: ChoiceResult, second: ChoiceResult) -> HypothesisTest:
     """Which of two models of the same choices is better, where neither need contain the other."""
-    return hypotheses.horowitz(_goodness(first), _goodness(second), ("the first", "the second"))
+    test = hypotheses.horowitz(_goodness(first), _goodness(second), ("the first", "the second"))
+    return _qualified(test, first, second)
 
 
 def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> HypothesisTest:
@@ -43,7 +44,17 @@ def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> Hypothesi
     if not both.any():
         raise InputError("the two models estimate no parameter of the same name")
     difference, among = a.tastes.ravel()[at[0]] - b.tastes.ravel()[at[1]], np.ix_(both, both)
-    return hypotheses.hausman(difference[both], first[among], second[among])
+    test = hypotheses.hausman(difference[both], first[among], second[among])
+    return _qualified(test, consistent, efficient)
+
+
+def _qualified(test: HypothesisTest, *results: ChoiceResult) -> HypothesisTest:
+    notes = [test.note] if test.note else []
+    if not all(result._summary[result._job]["converged"] for result in results):
+        notes.append("a model did not converge, so the test does not hold")
+    if any(result._study.has_sampling_weights(result._job) for result in results):
+        notes.append("sampling weights are taken as counts, so the test does not hold")
+    return replace(test, note="; ".join(notes) or None)
 
 
 def _checked(result: ChoiceResult) -> ChoiceResult:

@@ -79,10 +79,7 @@ class Task:
 
     @property
     def sampling_weights(self) -> bool:
-        """Whether weights make classical errors, and the tests built on them, invalid."""
-        section = self.study.choice_jobs[self.job]
-        given = self.study.data.weight and not section.frequency_weights
-        return bool(section.population_shares or given)
+        return self.study.has_sampling_weights(self.job)
 
     def drive(self, blocks: Blocks[Any], steps: Steps[R]) -> R:
         """Run a fit, logging now and then unless it is one of many segments."""
@@ -227,5 +224,8 @@ def _sample_warnings(task: Task, markets: Markets, idle: int) -> list[str]:
     if not data.sized:
         found.append("without data.size each market counts as one choice, which inflates errors")
     if task.sampling_weights:
-        found.append("the sample is weighted: rely on robust errors, not on standard ones or tests")
+        found.append(
+            "the sample is weighted: rely on robust errors, since standard ones, tests, AIC and "
+            "BIC take the weights as counts"
+        )
     return found

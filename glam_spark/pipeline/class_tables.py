@@ -37,6 +37,7 @@ SCHEMAS = {
             ("chosen", pa.bool_()),
             *FIT_COLUMNS[1:],
             *((f"{kind}_log_likelihood", _REAL) for kind in ("joint", "validation")),
+            ("sample_bic", _REAL),
             ("identified", pa.bool_()),
             *((name, _WHOLE) for name in ("starts", "starts_at_best", "failed_starts")),
             ("start_spread", _REAL),
@@ -74,7 +75,7 @@ _MEMBERSHIPS = pa.schema(
         *(("weight", _REAL), ("class", _WHOLE), ("prior", NUMBERS), ("posterior", NUMBERS)),
     ]
 )
-_VANISHING = 0.005  # a class's share of the decision-makers
+_VANISHING, _EMPTY = 0.005, 1e-9  # a class's share of the decision-makers
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,9 @@ class Described:
         ]
         rows = reporting.estimate_rows(self.estimates, labels)
         for row in rows[tastes.size :]:
-            if row["status"] == "estimated" and row["standard_error"] is None:
+            if row["kind"] == "share" and row["estimate"] < _EMPTY:
+                row["status"] = "unidentified"
+            elif row["status"] == "estimated" and row["standard_error"] is None:
                 row["status"] = "certain" if row["kind"] == "probability" else "fixed"
         wanted = self._settings.value_of_time
         for s in range(len(tastes)):

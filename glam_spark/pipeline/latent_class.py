@@ -73,6 +73,7 @@ def _fit(task: Task, cases: Blocks[Cases]) -> Report:
     ]
     sound = [fit for fit in fits if not fit["failure"]]
     for fit in sound:
+        fit["sample_bic"] = _sample_bic(fit, pooled) if task.sampling_weights else None
         fit |= choice.holdout_scores(task, described[fit["classes"]].model, sampling, cases)
     winner = _choose(sound, settings)
     chosen, tests = described[winner["classes"]], _tests(sound, pooled, membership.conditional)
@@ -144,9 +145,16 @@ def _classes(number: int) -> str:
     return "1 class" if number == 1 else f"{number} classes"
 
 
+def _sample_bic(fit: Row, pooled: LogitFit) -> float:
+    """With weights of mean one: expanding a sample to its population adds no evidence."""
+    choices = pooled.baseline.observed
+    log_likelihood = fit["log_likelihood"] * choices / fit["choices"]
+    return replace(choice.goodness_of(fit), log_likelihood=log_likelihood, choices=choices).bic
+
+
 def _choose(fits: list[Row], settings: LatentClass) -> Row:
     if settings.select == "bic":
-        return min(fits, key=lambda fit: fit["bic"])
+        return min(fits, key=lambda fit: fit["sample_bic"] or fit["bic"])
     validated = [fit for fit in fits if fit["validation_log_likelihood"] is not None]
     if not validated:
         raise InputError(
@@ -194,6 +202,6 @@ def _warnings(
             found.append(f"{which}, some parameters are not identified")
         if settings.select != "bic" and fit["validation_log_likelihood"] is None:
             found.append(f"{which}, a fold could not be fitted, so that number was not considered")
-    if len(fits) > 1 and winner is fits[-1]:
+    if len(fits) > 1 and winner is fits[-1] and winner["identified"]:
         found.append("the most classes tried were chosen; more may be better still")
     return found

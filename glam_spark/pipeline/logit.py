@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Cases
-from glam_spark.errors import InputError
+from glam_spark.errors import InputError, counted
 from glam_spark.models.likelihood.hypotheses import HypothesisTest, horowitz, likelihood_ratio
 from glam_spark.models.logit.estimator import LogitFit, climb_logit, fit_logit
 from glam_spark.models.logit.evaluation import one_class
@@ -25,6 +25,7 @@ from glam_spark.pipeline.outcome import Outcome
 from glam_spark.study.choice_sections import Logit, Restriction
 from glam_spark.study.schema import Study
 
+_FEW_CLUSTERS = 30
 _SCHEMAS = {
     "logit_fits": pa.schema(choice.FIT_COLUMNS),
     "logit_parameters": pa.schema(
@@ -69,7 +70,8 @@ def _fit(task: Task, cases: Blocks[Cases]) -> Report:
                 for test in _restricted(task, fit, restriction, sample, people)
             ]
     clustered = bool(data.panel or task.study.aggregate or not data.choice)
-    outer = sample.total(partial(outer_products, sampling, fit.tastes, clustered))
+    clusters = fit.baseline.people if clustered else 0
+    outer = sample.total(partial(outer_products, sampling, fit.tastes, clusters > 1))
     found = fit.estimates(outer)
     rows = reporting.estimate_rows(found, reporting.taste_labels(names, fit.tastes, fit.box))
     rows += reporting.value_of_time_rows(found, names, 0, settings.value_of_time)
@@ -83,6 +85,10 @@ def _fit(task: Task, cases: Blocks[Cases]) -> Report:
         **choice.holdout_scores(task, model, sampling, cases),
     }
     warnings = reporting.status_warnings(rows)
+    if 0 < clusters < _FEW_CLUSTERS:
+        warnings.append(
+            f"{counted(clusters, 'cluster')}: too few for clustered errors to be relied on"
+        )
     if not fit.climb.converged:
         warnings.append(f"not converged in {fit.climb.passes} passes; raise logit.max_passes")
     summary = measures | {
@@ -116,6 +122,8 @@ def _restricted(
     try:
         if given.fixed:
             box = choice.fixing(fit.box, task.design, given.fixed)
+            if box.free.sum() == fit.box.free.sum():
+                raise InputError("the bounds fix those parameters already")
             other = task.drive(people, climb_logit(fit.baseline, box, limit))
             if not other.climb.converged:
                 raise InputError("the restricted model did not converge")

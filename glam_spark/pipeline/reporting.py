@@ -86,8 +86,8 @@ def values_of_time(rows: Iterable[dict[str, Any]]) -> dict[str, dict[str, Any]]:
 
 def status_warnings(rows: Sequence[dict[str, Any]]) -> list[str]:
     meanings = {
-        "unidentified": "the Hessian is singular, as from perfect separation or too many classes, "
-        "so these have arbitrary values and no errors",
+        "unidentified": "the Hessian is singular, as from perfect separation or redundant terms or "
+        "classes, so these have arbitrary values and no errors",
         "on_bound": "on a bound, so without errors, and held there for the others' errors",
         "weak_cost": "the cost taste is not clearly other than zero, so these values of time and "
         "their errors mean little",

@@ -275,6 +275,13 @@ class Study(Section):
         """The columns by whose values a job splits the cases."""
         return list(dict.fromkeys(job.by for job in self.choice_jobs.values() if job.by))
 
+    def has_sampling_weights(self, job: str) -> bool:
+        """Whether weights make that job's classical errors, and the tests on them, invalid."""
+        section = self.choice_jobs[job]
+        return bool(
+            section.population_shares or (self.data.weight and not section.frequency_weights)
+        )
+
     def serving(self, *jobs: str) -> Self:
         """As these jobs see it: without the sections that ask the data for other columns."""
         needed = {*jobs, *(["assign"] if "estimate" in jobs else [])}

@@ -1,6 +1,6 @@
 """From the best start to a model with its classes in order, and its standard errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,12 +9,13 @@ from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.rounds import Steps, ask
 from glam_spark.models.latent_class.em import Likelihood
 from glam_spark.models.likelihood.covariance import Estimates, estimates
-from glam_spark.models.likelihood.newton import Climb, settle
+from glam_spark.models.likelihood.newton import Climb, maximise, settle
 from glam_spark.models.logit.evaluation import by_person, evaluate
 from glam_spark.models.logit.kernel import COMPLETE
 from glam_spark.models.logit.sample import Panels, Sampling
 from glam_spark.models.shares import softmax
 
+_SINGULAR = 1e-6  # of the information there would be with known classes
 _NUDGE = 1e-6  # for central differences of the reported parameters
 
 
@@ -22,6 +23,7 @@ _NUDGE = 1e-6  # for central differences of the reported parameters
 class Solution:
     likelihood: Likelihood
     climb: Climb
+    summit: Climb  # the same, or where Newton's method goes from EM: it shows what is identified
 
     @property
     def entries(self) -> Array:
@@ -61,15 +63,18 @@ class Solution:
 
         unit = np.eye(len(point.x))
         slopes = [membership(point.x + h) - membership(point.x - h) for h in _NUDGE * unit]
-        found = estimates(
-            np.r_[point.x[:count], membership(point.x)],
-            np.concatenate([unit[:count], np.transpose(slopes) / (2 * _NUDGE)]),
-            point.information,
-            point.metric,
-            likelihood.box.inside(point.x),
+        values = np.r_[point.x[:count], membership(point.x)]
+        jacobian = np.concatenate([unit[:count], np.transpose(slopes) / (2 * _NUDGE)])
+        top, runaway = self.summit.point, self.summit.runaway
+        interior, meat = (
+            likelihood.box.inside(point.x) & likelihood.box.inside(top.x),
             {"robust": outer},
-            self.climb.runaway,
         )
+        found, at_top = (
+            estimates(values, jacobian, p.information, p.metric, interior, meat, runaway, _SINGULAR)
+            for p in (point, top)
+        )
+        found = replace(found, unidentified=found.unidentified | at_top.unidentified)
         return list(describe(likelihood.coefficients(point.x))), found
 
 
@@ -82,6 +87,9 @@ def solve(likelihood: Likelihood, best: Climb, polish: bool) -> Steps[Solution]:
     point = yield from likelihood.observed(likelihood.vector(*np.split(entries, [count], axis=1)))
     assert point
     climb = Climb(point, best.limit, converged=best.converged)
-    if polish:
-        yield from settle(likelihood.observed, climb, likelihood.box)
-    return Solution(likelihood, climb)
+    summit = climb
+    if not polish:
+        summit = replace(climb, trace=[])
+        yield from maximise(likelihood.observed, summit, likelihood.box, 1.0)
+    yield from settle(likelihood.observed, summit, likelihood.box)
+    return Solution(likelihood, climb, summit)

@@ -7,12 +7,13 @@ import numpy as np
 
 from glam_spark.engine.cases import Array
 from glam_spark.engine.rounds import Steps, ask, together
+from glam_spark.errors import InputError
 from glam_spark.models.latent_class.em import Attempt, Likelihood, attempt
 from glam_spark.models.latent_class.membership import Membership
 from glam_spark.models.latent_class.starts import Starts
 from glam_spark.models.logit.estimator import LogitFit, climb_logit
 from glam_spark.models.logit.evaluation import Fold, evaluate
-from glam_spark.models.logit.kernel import VALUE
+from glam_spark.models.logit.kernel import VALUE, People
 from glam_spark.study.choice_sections import LatentClass
 
 _SAME = 1e-6  # starts this near the best likelihood, relatively, have reached it
@@ -51,6 +52,10 @@ def search_classes(
     """A search for each number in `settings.classes`. All folds and starts share their rounds."""
     count = settings.folds if settings.select == "cross_validation" else 0
     folds = [None, *(Fold(number, count) for number in range(count))]
+    if count and not (yield from ask(partial(_fold_sizes, count))).all():
+        raise InputError(
+            f"latent_class.folds: one of the {count} folds has no decision-maker; ask for fewer"
+        )
     whole, *parts = yield from together(
         _ladder(membership, pooled, weight, settings, seed, fold) for fold in folds
     )
@@ -58,6 +63,10 @@ def search_classes(
         return whole
     scores = yield from together(_validate(list(searches)) for searches in zip(*parts, strict=True))
     return [replace(found, validation=score) for found, score in zip(whole, scores, strict=True)]
+
+
+def _fold_sizes(count: int, people: People) -> Array:
+    return np.array([Fold(i, count, inside=True).of(people).weight.sum() for i in range(count)])
 
 
 def _ladder(

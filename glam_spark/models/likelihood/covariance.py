@@ -8,7 +8,6 @@ import numpy as np
 from glam_spark.engine.cases import Array
 from glam_spark.models.likelihood.newton import spectrum
 
-_SINGULAR = 1e-8  # curvature, relative to the metric
 _COLLINEAR = 1e-11  # an eigenvalue of a correlation matrix
 _INVOLVED = 1e-6  # the squared cosine at which a quantity moves along a flat direction
 CLASSICAL = "standard"
@@ -56,16 +55,18 @@ def estimates(
     interior: Array,
     outer: Mapping[str, Array],
     runaway: Array | None = None,
+    singular: float = _COLLINEAR,
 ) -> Estimates:
     """Quantities with `jacobian[quantity, parameter]`, holding still all but `interior` parameters.
 
     The classical covariance inverts the information, and each of the `outer` products of scores
     gives a sandwich. No ridge hides a singularity: what it touches is marked as unidentified.
+    A curvature under `singular` times the metric counts as none.
     """
     curvature, axes = np.empty(0), np.empty((len(interior), 0))
     if interior.any():
         curvature, axes = spectrum(information, metric, interior)
-    sound, loading = curvature > _SINGULAR, jacobian @ axes
+    sound, loading = curvature > singular, jacobian @ axes
     flat = loading[:, ~sound]
     if runaway is not None:
         flat = np.column_stack([flat, jacobian @ runaway])

@@ -13,7 +13,7 @@ from glam_spark.engine.rounds import Steps
 GAIN = 1e-12  # converged when no more than this is left to gain, relative to the likelihood
 _FLAT = 1e-10  # the least curvature, relative to the metric, that a step relies on
 _STALL, _CRAWL = 10, 1e-5  # also converged when so many steps gained under GAIN / _CRAWL
-_SUSPECT = 1e-4  # a last step with less curvature than this may be running away
+_PROBE = 1e6  # tolerances by which the likelihood should fall, at a probe beyond a true maximum
 
 
 @dataclass(frozen=True)
@@ -165,17 +165,23 @@ def settle(objective: Objective, climb: Climb, box: Box) -> Steps[None]:
         step = propose(here, box, radius)
         if not climb.converged or not step.length:
             return
-        direction = (step.x - here.x) / step.length
-        if direction @ here.information @ direction < _SUSPECT:
-            far, walled = box.toward(here.x, direction * max(radius, 30 * step.length))
-            there = yield from climb.look(objective, far)
-            if there and there.value >= here.value - 100 * climb.tolerance:
-                if not walled and there.value <= here.value + 1e4 * climb.tolerance:
+        direction, level = (step.x - here.x) / step.length, here.value - 100 * climb.tolerance
+        curvature = max(float(direction @ here.information @ direction), _FLAT)
+        reach = max(min(np.sqrt(_PROBE * climb.tolerance / curvature), radius), 30 * step.length)
+        far, walled = box.toward(here.x, reach * direction)
+        there = yield from climb.look(objective, far)
+        if there and there.value >= level:
+            if not walled and there.value <= here.value + 1e4 * climb.tolerance:
+                # However distant, a bound in the way ends the rise.
+                size = np.abs(direction) * np.sqrt(np.abs(np.diag(here.metric)))
+                far, walled = box.toward(far, 1e30 * direction * (size > 1e-3 * size.max()))
+                there = (yield from climb.look(objective, far)) if walled else None
+                if not there or there.value < level:
                     climb.runaway = direction
                     return
-                climb.point = there
-                yield from maximise(objective, climb, box, radius)
-                continue
+            climb.point = there
+            yield from maximise(objective, climb, box, radius)
+            continue
         there = yield from climb.look(objective, step.x)
         if there and there.value >= here.value - climb.tolerance:
             climb.point = there

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,7 +27,9 @@ class Baseline(Sums):
     gradient: Array
     information: Array
     magnitude: Array  # [parameter]: the weighted sum of its squared terms
+    logarithms: Array  # [2, parameter]: how many of those are not zero, and Σ ln of them
     choices: float  # weighted
+    observed: float  # the same, without the decision-makers' weights
     cases: int
     people: int
 
@@ -36,16 +38,28 @@ class Baseline(Sums):
         zero = np.zeros(len(people.chosen))
         sums = _evaluate(zero, None, people)
         trips = people.size * np.repeat(people.weight, np.diff(people.first))
-        squares = np.einsum("tc,tc,c->t", people.values, people.values, trips)
+        squares = people.values**2
+        by_term = squares, squares > 0, np.log(np.where(squares > 0, squares, 1))
+        magnitude, *logarithms = (np.bincount(people.parameter, a @ trips) for a in by_term)
         return cls(
             sums.log_likelihood,
             sums.gradient[0, : len(zero)],
             symmetric(sums.curvature[0]),
-            np.bincount(people.parameter, squares),
+            magnitude,
+            np.array(logarithms),
             float(trips.sum()),
+            float(people.size.sum()),
             len(trips),
             len(people.weight),
         )
+
+    @cached_property
+    def typical(self) -> Array:
+        """The information, less the sway of huge values such as codes for 'no connection'."""
+        count, total = self.logarithms
+        usual = 1e4 * count * np.exp(total / np.maximum(count, 1e-300))
+        shrink = np.sqrt(np.minimum(usual, self.magnitude) / np.maximum(self.magnitude, 1e-300))
+        return self.information * np.outer(shrink, shrink)
 
     def goodness(self, log_likelihood: float, free_parameters: int) -> Goodness:
         return Goodness(log_likelihood, self.null_log_likelihood, free_parameters, self.choices)
@@ -67,7 +81,7 @@ class Baseline(Sums):
         if tied.any():
             problems.append(
                 f"{listed(names, tied)}: the terms are collinear; drop or fix one of them (one "
-                "alternative must go without a constant)"
+                "alternative must go without a constant, and huge codes belong in data.available)"
             )
         if problems:
             raise InputError("\n  ".join(["these parameters are not identified:", *problems]))
@@ -96,12 +110,11 @@ class LogitFit:
 
     def require_maximum(self, names: Sequence[str]) -> None:
         if (direction := self.climb.runaway) is not None:
-            reach = np.abs(direction) * np.sqrt(np.diag(self.baseline.information).clip(0))
+            reach = np.abs(direction) * np.sqrt(np.diag(self.baseline.typical).clip(0))
             raise InputError(
-                f"perfect separation: the likelihood rises without end as "
-                f"{listed(names, reach > 1e-3 * reach.max())} go to infinity, because these terms "
-                "predict some choices exactly or an alternative is never chosen; drop, fix or "
-                "bound them"
+                f"perfect separation: {listed(names, reach > 1e-3 * reach.max())}; the "
+                "likelihood rises without end, because these terms predict some choices exactly "
+                "or an alternative is never chosen; drop, fix or bound them"
             )
 
 
@@ -120,7 +133,7 @@ def climb_logit(
     """Maximise from zero, or from the nearest point within the bounds."""
 
     def point(tastes: Array, value: float, gradient: Array, information: Array) -> Point:
-        metric = information + _FLOOR * baseline.information
+        metric = information + _FLOOR * baseline.typical
         return Point(tastes, value, gradient[: len(tastes)], information, metric)
 
     def objective(tastes: Array) -> Steps[Point]:

@@ -126,7 +126,7 @@ def held_out(cases: Cases) -> list[Cases]:
 def _centred(cases: Cases) -> Array:
     """Terms [term, case], less what all alternatives share, which would only cost precision."""
     design, values = cases.design, cases.values.T.copy()
-    base, each = cases.available.argmax(axis=1), np.arange(len(cases))
+    base, each = cases.counts.argmax(axis=1), np.arange(len(cases))
     for k in range(len(design.parameters)):
         terms = np.flatnonzero(design.parameter == k)
         if len(terms) == len(design.alternatives):
