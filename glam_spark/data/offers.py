@@ -32,11 +32,12 @@ def numbered(prefix: str, names: Iterable[str]) -> dict[str, str]:
 def offers_of(rows: Rows, study: Study) -> Offers:
     """Offers from rows that already describe markets."""
     keys = [x.text(key) for key in rows.keys]
+    market = x.coalesce(x.identifier(keys), "")
     common = {
-        "market": x.coalesce(x.identifier(keys), ""),
+        "market": market,
         **dict(zip(numbered("key", study.keys).values(), keys, strict=True)),
         "segment": x.text(rows.segment),
-        "panel": x.coalesce(rows.panel, x.identifier(keys), ""),
+        "panel": x.coalesce(rows.panel, market) if study.data.panel else market,
         "holdout": x.holds(rows.holdout),
         "failing": rows.checks.failing,
         "rescaled": x.holds(rows.outcomes.rescaled),

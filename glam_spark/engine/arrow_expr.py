@@ -22,8 +22,12 @@ def evaluator(table: pa.Table) -> Callable[[Expr], pa.Array]:
         if e not in done:
             if e.op == "column":
                 done[e] = whole(table[e.value])
+            elif e.op == "literal" and e.value is None:
+                done[e] = pa.nulls(len(table), _TYPES[e.kind])
             elif e.op == "literal":
                 done[e] = pa.repeat(pa.scalar(e.value, _TYPES[e.kind]), len(table))
+            elif e.op == "coalesce" and not evaluate(e.args[0]).null_count:
+                done[e] = evaluate(e.args[0])
             else:
                 constant = () if e.value is None else (e.value,)
                 done[e] = _OPERATIONS[e.op](*map(evaluate, e.args), *constant)
@@ -89,12 +93,10 @@ def _trim(texts: pa.Array) -> pa.Array:
 
 def _to_number(values: pa.Array) -> pa.Array:
     numbers = values.cast(pa.float64(), safe=False)
+    if not pa.types.is_floating(values.type):
+        return numbers
     undefined = pc.is_nan(numbers)
     return pc.if_else(undefined, None, numbers) if undefined.true_count else numbers
-
-
-def _coalesce(first: pa.Array, *others: pa.Array) -> pa.Array:
-    return pc.coalesce(first, *others) if first.null_count else first
 
 
 def _identifier(*keys: pa.Array) -> pa.Array:
@@ -129,7 +131,7 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "is_null": pc.is_null,
     "among": lambda a, names: pc.is_in(a, pa.array(names, pa.string())),
     "choose": lambda test, then, otherwise: pc.if_else(test.fill_null(False), then, otherwise),
-    "coalesce": _coalesce,
+    "coalesce": pc.coalesce,
     "either": pc.coalesce,
     "identifier": _identifier,
     "map": _map,

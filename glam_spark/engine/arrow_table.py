@@ -48,6 +48,8 @@ class ArrowTable(Table):
 
     def group(self, keys: Columns, totals: Totals) -> Self:
         inputs = self.select({**keys, **{name: e for name, (_, e) in totals.items()}}).table
+        if len(keys) == 1 and not totals:
+            return self.from_arrow(pa.table([inputs[0].unique()], list(keys)))
         grouped = inputs.group_by(list(keys), use_threads=False).aggregate(
             [(name, how) for name, (how, _) in totals.items()]
         )

@@ -27,7 +27,7 @@ class Baseline(Sums):
     gradient: Array
     information: Array
     magnitude: Array  # [parameter]: the weighted sum of its squared terms
-    logarithms: Array  # [2, parameter]: how many of those are not zero, and Σ ln of them
+    exponents: Array  # [2, parameter]: how many of those are not zero, and their binary exponents
     choices: float  # weighted
     observed: float  # the same, without the decision-makers' weights
     cases: int
@@ -39,14 +39,16 @@ class Baseline(Sums):
         sums = _evaluate(zero, None, people)
         trips = people.size * np.repeat(people.weight, np.diff(people.first))
         squares = people.values**2
-        by_term = squares, squares > 0, np.log(np.where(squares > 0, squares, 1))
-        magnitude, *logarithms = (np.bincount(people.parameter, a @ trips) for a in by_term)
+        by_term = squares, squares > 0, np.frexp(squares)[1]
+        magnitude, *exponents = (
+            np.bincount(people.parameter, np.asarray(a, float) @ trips) for a in by_term
+        )
         return cls(
             sums.log_likelihood,
             sums.gradient[0, : len(zero)],
             symmetric(sums.curvature[0]),
             magnitude,
-            np.array(logarithms),
+            np.array(exponents),
             float(trips.sum()),
             float(people.size.sum()),
             len(trips),
@@ -56,8 +58,8 @@ class Baseline(Sums):
     @cached_property
     def typical(self) -> Array:
         """The information, less the sway of huge values such as codes for 'no connection'."""
-        count, total = self.logarithms
-        usual = 1e4 * count * np.exp(total / np.maximum(count, 1e-300))
+        count, total = self.exponents
+        usual = 1e4 * count * np.exp2(total / np.maximum(count, 1e-300))
         shrink = np.sqrt(np.minimum(usual, self.magnitude) / np.maximum(self.magnitude, 1e-300))
         return self.information * np.outer(shrink, shrink)
 

@@ -23,6 +23,7 @@ TILE = 256  # cases
 # How much to compute; each level includes those before it.
 VALUE, COMPLETE, OBSERVED = 0, 1, 2
 _SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+_ATANH = tuple(1 / n for n in range(21, 0, -2))
 
 
 class People(NamedTuple):
@@ -93,6 +94,17 @@ def _exp(x: float) -> float:
     return series * scale if x > -700.0 else 0.0
 
 
+@reordered
+def _log(x: float) -> float:
+    """ln(x) for x ≥ 1, likewise: x = 2^power · rest, and ln(rest) = 2 atanh(ratio)."""
+    power = (np.float64(x * 1.4142135623730951).view(np.int64) >> 52) - 1023
+    rest = x * np.int64((1023 - power) << 52).view(np.float64)
+    ratio, series = (rest - 1) / (rest + 1), 0.0
+    for term in _ATANH:
+        series = series * (ratio * ratio) + term
+    return np.int32(power) * 0.6931471805599453 + 2 * ratio * series
+
+
 @inline
 def _product(a: Array, b: Array, out: Array, n: int) -> None:
     for i in range(n):
@@ -129,7 +141,7 @@ def _softmax(rows: Array, log_sum: Array, total: Array, n: int) -> None:
             row[i] = _exp(row[i] - log_sum[i])
             total[i] += row[i]
     for i in range(n):
-        log_sum[i] += math.log(total[i])
+        log_sum[i] += _log(total[i])
     for i in range(n):
         total[i] = 1.0 / total[i]
     for j in range(len(rows)):
