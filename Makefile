@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-install lint bench lock
+.PHONY: setup demo test test-install lint bench coverage lock
 
 setup: .venv/installed
 
@@ -34,6 +34,10 @@ lint: setup
 
 bench: setup .venv-peers/installed
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# A seeded simulation of the bootstrap's intervals.
+coverage: setup
+	$(BIN)/python -m benchmarks.coverage
 
 lock: setup
 	{ head -n 1 constraints.txt; $(BIN)/pip freeze --exclude-editable; } > constraints.new

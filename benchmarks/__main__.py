@@ -1,13 +1,14 @@
-"""python -m benchmarks [kernel] [estimate] [aggregate] [peers] [classes]"""
+"""python -m benchmarks [kernel] [estimate] [aggregate] [resampling] [peers] [classes]"""
 
 import sys
 
-from benchmarks import aggregate, classes, estimate, kernel, peers
+from benchmarks import aggregate, classes, estimate, kernel, peers, resampling
 
 BENCHMARKS = {
     "kernel": kernel,
     "estimate": estimate,
     "aggregate": aggregate,
+    "resampling": resampling,
     "peers": peers,
     "classes": classes,
 }

@@ -23,6 +23,7 @@ def figures() -> Iterator[Figure]:
         def bare(study: Path) -> None:
             trips = spark.read.parquet(str(study.with_name("trips")))
             means = dict.fromkeys((*ATTRIBUTES, *PLACE, "distance"), "avg")
+            del means["surge"]  # the study does not use it
             grouped = trips.groupBy("origin", "destination", "segment", "mode").agg(
                 {"*": "count", **means}
             )

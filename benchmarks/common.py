@@ -51,12 +51,12 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return min(times)
 
 
-def measured_run(what: str, study: Path) -> tuple[Figure, dict[str, Any]]:
+def measured_run(what: str, study: Path, *options: str) -> tuple[Figure, dict[str, Any]]:
     """The peak memory of `glam-spark run` on two cores, and its summaries.
 
     Memory is the largest sum of resident sizes, which counts shared pages once for each process.
     """
-    command = [sys.executable, "-m", "glam_spark", "run", str(study), "--json"]
+    command = [sys.executable, "-m", "glam_spark", "run", str(study), "--json", *options]
     with tempfile.TemporaryFile() as output:
         start, peak = time.perf_counter(), 0
         run = psutil.Popen([*command, "--set", "spark.master=local[2]"], stdout=output)
@@ -73,8 +73,11 @@ def measured_run(what: str, study: Path) -> tuple[Figure, dict[str, Any]]:
 
 
 @cache
-def wide_markets() -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Simulated markets, a row each, and the simulator's study recast for that layout."""
+def wide_markets(instrumented: bool = False) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Simulated markets, a row each, and the simulator's study recast for that layout.
+
+    Its thirteenth parameter is that of `surge`, or if `instrumented` that of the control function.
+    """
     study = yaml.safe_load(files("glam_spark.data").joinpath("simulated_study.yaml").read_text())
     truth = Region(TRAINING_MARKETS, seed=0).describe(np.arange(TRAINING_MARKETS))
     rng = np.random.default_rng(0)
@@ -82,7 +85,8 @@ def wide_markets() -> tuple[pd.DataFrame, dict[str, Any]]:
     counts = rng.multinomial(
         np.ceil(size / size.mean() * TRIPS / MARKETS).astype(int), truth.shares
     )
-    columns, utilities = dict(truth.keys), {}
+    columns, utilities = truth.keys | truth.place, {}
+    study["utilities"]["ondemand"] |= {} if instrumented else {"surge": "surge"}
     for j, mode in enumerate(MODES):
         columns[mode], utilities[mode] = counts[:, j], {}
         for parameter, term in study["utilities"][mode].items():
@@ -92,4 +96,8 @@ def wide_markets() -> tuple[pd.DataFrame, dict[str, Any]]:
             utilities[mode][parameter] = term
     data = {"layout": "wide", "id": list(truth.keys), "counts": {mode: mode for mode in MODES}}
     kept = {section: study[section] for section in ("bounds", "estimate")}
+    if instrumented:
+        data["segment"] = "segment"
+        kept |= {section: study[section] for section in ("groups", "assign")}
+        kept["instruments"] = study["instruments"] | {"endogenous": "ondemand_cost"}
     return pd.DataFrame(columns), {"data": data, "utilities": utilities, **kept}

@@ -12,6 +12,7 @@ from glam_spark.version import __version__
 if TYPE_CHECKING:
     from glam_spark.api import (
         Aggregation,
+        Comparison,
         Glam,
         GlamResult,
         HypothesisTest,
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
         Logit,
         LogitResult,
         aggregate,
+        compare,
         hausman_test,
         horowitz_test,
         likelihood_ratio_test,
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Aggregation",
+    "Comparison",
     "Glam",
     "GlamResult",
     "HypothesisTest",
@@ -37,6 +40,7 @@ __all__ = [
     "LogitResult",
     "__version__",
     "aggregate",
+    "compare",
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",

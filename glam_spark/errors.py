@@ -20,3 +20,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
 def counted(count: float, noun: str) -> str:
     """'1 market', '1,200 markets'."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Iterable[str], which: Iterable[bool]) -> str:
+    """The names that a mask picks."""
+    return ", ".join(name for name, named in zip(names, which, strict=True) if named)

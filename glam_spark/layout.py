@@ -5,8 +5,11 @@ from typing import Any
 
 from rich.table import Table
 
+from glam_spark.errors import counted
+
 Summary = Mapping[str, Any]
 _ERRORS = ("standard", "robust", "clustered")
+_METRICS = {"mae": "mae", "accuracy": "accuracy", "adjusted_r2": "adj. R²"}
 
 
 def arrange(job: str, summary: Summary) -> tuple[dict[str, Any], list[Table]]:
@@ -14,8 +17,13 @@ def arrange(job: str, summary: Summary) -> tuple[dict[str, Any], list[Table]]:
     rest = {key: value for key, value in summary.items() if value not in (None, [], {})}
     for key in ("warnings", "segments", "failed_segments"):
         rest.pop(key, None)
-    maker = {"estimate": _priors, "logit": _logit, "latent_class": _classes}.get(job)
-    tables = list(maker(rest)) if maker and "parameters" in rest else []
+    maker = {"estimate": _glam, "compare": _compared, "logit": _logit, "latent_class": _classes}
+    tables = list(maker[job](rest)) if job in maker and {"parameters", "models"} & {*rest} else []
+    if equations := rest.pop("first_stage", None):
+        rows = [row | {"first_stage": row["attribute"]} for row in equations]
+        tables.append(
+            _records(rows, ["first_stage", "alternative", "markets", "r2", "f_statistic"])
+        )
     if tests := rest.pop("tests", None):
         tables.append(_records(tests, ["test", "model", "against", "statistic", "p_value", "note"]))
     return rest, tables
@@ -24,15 +32,75 @@ def arrange(job: str, summary: Summary) -> tuple[dict[str, Any], list[Table]]:
 # Each of these takes out of the summary the keys that it shows.
 
 
-def _priors(summary: dict[str, Any]) -> Iterator[Table]:
-    priors, means = summary.pop("priors"), summary.pop("mean_tastes")
+def _glam(summary: dict[str, Any]) -> Iterator[Table]:
+    if tuning := summary.pop("tuning", None):
+        summary["tuned"] = tuning["best"]
+        yield _grid(tuning)
+    keys, bootstrap = ("mean_tastes", "taste_spreads"), summary.pop("bootstrap", None)
+    columns, errors = [*map(summary.pop, keys), *summary.pop("priors")], None
+    if bootstrap:
+        summary["bootstrap_replicates"] = bootstrap["replicates"]
+        errors = [*map(bootstrap["errors"].get, keys), *bootstrap["errors"]["priors"]]
     rows = [
-        [name, *(f"{tastes[name]:.4f}" for tastes in (means, *priors))]
+        [
+            name,
+            *(
+                _beside(c[name], errors[i][name]) if errors else f"{c[name]:.4f}"
+                for i, c in enumerate(columns)
+            ),
+        ]
         for name in summary.pop("parameters")
     ]
-    rows.append(["(markets)", summary["markets"], *summary.pop("cluster_markets")])
+    rows.append(["(markets)", summary["markets"], "", *summary.pop("cluster_markets")])
     summary.pop("on_bound", None)  # a warning has it
-    yield _table(["parameter", "mean taste", *(f"prior {m}" for m in range(len(priors)))], rows)
+    priors = (f"prior {m}" for m in range(len(columns) - 2))
+    yield _table(["parameter", "mean taste", "spread", *priors], rows)
+
+
+def _grid(tuning: Summary) -> Table:
+    """As the GLAM paper's Table 7."""
+    rows: dict[str, list[Any]] = {}
+    for point in tuning["grid"]:
+        label = f"tolerance {point['tolerance']:g}, {counted(point['neighbours'], 'neighbour')}"
+        rows.setdefault(label, [label]).append(point[tuning["metric"]])
+    clusters = dict.fromkeys(counted(point["clusters"], "cluster") for point in tuning["grid"])
+    return _table([f"validation {tuning['metric']}", *clusters], rows.values())
+
+
+def _compared(summary: dict[str, Any]) -> Iterator[Table]:
+    """As its Tables 5 and 6."""
+    models = {name: summary.pop(name) for name in summary.pop("models")}
+    cells: dict[str, dict[str, str]] = {}
+    scores = []
+    for name, model in models.items():
+        if model["failure"]:
+            continue
+        # Counts make the logit's choices look far more independent than they are.
+        errors = model.get("clustered_errors" if name == "logit" else "robust_errors", {})
+        tastes = [
+            {
+                "kind": "",
+                "name": key,
+                "estimate": value,
+                "robust_error": errors[key] or model["robust_errors"][key],
+            }
+            for key, value in model["parameters"].items()
+        ]
+        for row in (*tastes, *model["other_parameters"]):
+            label = f"{row['kind']}: {row['name']}".removeprefix(": ")
+            cells.setdefault(label, {})[name] = _beside(row["estimate"], row["robust_error"])
+        for found in model["by_neighbours"] or [model]:
+            label = f"{name}, K = {found['neighbours']}" if "neighbours" in found else name
+            metrics = (
+                (found[s] or {}).get(m) for s in ("in_sample", "out_of_sample") for m in _METRICS
+            )
+            scores.append([label, *metrics, model["seconds"]])
+    if fitted := [name for name, model in models.items() if model.get("parameters")]:
+        labels = sorted(cells, key=lambda label: ": " in label)
+        rows = [[label, *(cells[label].get(name, "") for name in fitted)] for label in labels]
+        yield _table(["(robust errors)", *fitted], rows)
+    headings = (f"{sample}: {metric}" for sample in ("in", "out") for metric in _METRICS.values())
+    yield _table(["model", *headings, "seconds"], scores)
 
 
 def _logit(summary: dict[str, Any]) -> Iterator[Table]:
@@ -82,7 +150,7 @@ def _classes(summary: dict[str, Any]) -> Iterator[Table]:
 
 
 def _beside(estimate: float | None, error: float | None) -> str:
-    return f"{_cell(estimate)} ({_cell(error)})"
+    return f"{_cell(estimate)} ({_cell(error)})" if error else _cell(estimate)
 
 
 def _records(records: Sequence[Summary], keys: Sequence[str]) -> Table:

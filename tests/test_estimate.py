@@ -13,7 +13,7 @@ from scipy.special import softmax
 from sklearn.cluster import KMeans
 
 from glam_spark import Glam, GlamResult, InputError
-from glam_spark.models.glam import estimator
+from glam_spark.models.glam.priors import SAMPLE
 
 MODES = list("abcde")
 TASTES = ["taste_time", "taste_cost", "taste_asc"]
@@ -126,7 +126,7 @@ def test_the_objective_never_rises_when_there_are_no_true_clusters(clusters, see
 
 
 @pytest.mark.parametrize("update", ["converged", "msa"])
-@pytest.mark.parametrize("size", [900, 2 * estimator.SAMPLE + 500])
+@pytest.mark.parametrize("size", [900, 2 * SAMPLE + 500])
 def test_simulated_clusters_are_recovered(size, update):
     frame, _ = simulate(size, 3)
     result, summary = fit(frame, clusters=3, update=update)
@@ -140,7 +140,7 @@ def test_simulated_clusters_are_recovered(size, update):
 @pytest.mark.parametrize("update", ["converged", "msa"])
 @pytest.mark.parametrize("sample", [100, 10_000])
 def test_row_order_changes_nothing(monkeypatch, sample, update):
-    monkeypatch.setattr(estimator, "SAMPLE", sample)
+    monkeypatch.setattr("glam_spark.models.glam.priors.SAMPLE", sample)
     frame, _ = simulate(500, 2)
     first, second = (
         fit(rows, clusters=3, update=update, data={"holdout": 0.2})[0].tastes

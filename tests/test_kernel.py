@@ -12,11 +12,15 @@ from scipy import optimize, sparse
 
 from glam_spark.engine.cases import Cases, Design
 from glam_spark.models.glam import projection
-from glam_spark.models.glam.projection import NEAREST, Constraints, solve_block
+from glam_spark.models.glam.projection import NEAREST, Constraints, Observed
 
 FLOOR = 0.001
 KINDS = ["random", "ragged", "duplicate", "collinear", "exact", "fixed", "scaled", "infeasible"]
 SIZES = [(2, 1), (2, 4), (3, 3), (6, 13), (12, 5), (30, 35), (100, 8)]
+
+
+def solve_block(cases, constraints, *priors):
+    return projection.solve_block(Observed.of(constraints.share_floor, cases), constraints, *priors)
 
 
 def problem(kind, alternatives, parameters, markets, seed=0):
@@ -62,7 +66,7 @@ def problem(kind, alternatives, parameters, markets, seed=0):
         np.zeros(markets, bool),
         rng.random(markets),
         np.ones(markets),
-        np.zeros((markets, 0)),
+        *np.zeros((2, markets, 0)),
     )
     floor = FLOOR if kind == "infeasible" else 1e-12
     priors = rng.normal(size=(3, parameters))

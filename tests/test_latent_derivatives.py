@@ -28,7 +28,7 @@ def likelihood_of(frame, membership, classes):
     """The likelihood that the job would climb, and its blocks of people."""
     settings = study_of(study(membership, WEIGHTED))
     markets, _ = prepare(settings, frame, None)
-    task = Task.of("latent_class", markets, settings)
+    task, _ = Task.of("latent_class", markets, settings)
     sampling, sample = task.sampling(mixed=True), estimation_sample(markets.packed.cases, None)
     section = settings.latent_class.membership
     spread = sample.total(partial(measure, sampling, len(section.all_variables)))

@@ -1,12 +1,14 @@
 """The jobs as Python objects, on pandas frames (with no JVM) or on Spark frames."""
 
+from glam_spark.api.benchmarks import Comparison, compare
 from glam_spark.api.choice import LatentClass, LatentClassResult, Logit, LogitResult
-from glam_spark.api.comparison import hausman_test, horowitz_test, likelihood_ratio_test
 from glam_spark.api.glam import Aggregation, Glam, GlamResult, aggregate
+from glam_spark.api.hypotheses import hausman_test, horowitz_test, likelihood_ratio_test
 from glam_spark.models.likelihood.hypotheses import HypothesisTest
 
 __all__ = [
     "Aggregation",
+    "Comparison",
     "Glam",
     "GlamResult",
     "HypothesisTest",
@@ -15,6 +17,7 @@ __all__ = [
     "Logit",
     "LogitResult",
     "aggregate",
+    "compare",
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",

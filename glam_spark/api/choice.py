@@ -12,7 +12,7 @@ from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.pipeline.choice import unpredicted_warning
 from glam_spark.pipeline.latent_class import latent_class
 from glam_spark.pipeline.logit import logit
-from glam_spark.pipeline.markets import from_new
+from glam_spark.pipeline.markets import controlled, from_new
 from glam_spark.pipeline.predictions import Models, predict, unpredicted
 
 
@@ -47,6 +47,7 @@ class ChoiceResult(Fitted):
         source, models, by = to_table(frame), self._models, self._study.choice_jobs[self._job].by
         new = from_new(source, self._study, "the frame", self._alternatives)
         try:
+            new, _ = controlled(new, self._study, self._summary[self._job]["first_stage"])
             for warning in unpredicted_warning(unpredicted(models, by, new)):
                 warnings.warn(warning, stacklevel=2)
             rows = predict(self._job, models, by, None, new)

@@ -41,6 +41,16 @@ class GlamResult(Fitted):
         return self._frame("priors")
 
     @property
+    def bootstrap(self) -> pd.DataFrame:
+        """A row for each prior, mean and spread of a taste: error and interval. Always pandas."""
+        return self._frame("bootstrap", "estimate.bootstrap")
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """A row for each point of the grid: its validation scores. Always pandas."""
+        return self._frame("tuning", "estimate.tune")
+
+    @property
     def assignments(self) -> Frame:
         """A row for each held-out market: neighbours, tastes, observed and predicted shares."""
         return self._frame("assignments", "data.holdout and an `assign` section")

@@ -17,6 +17,7 @@ from glam_spark.study.schema import Study
 class Attributes:
     alternatives: tuple[str, ...]
     terms: dict[str, dict[str, Expression]]  # alternative: parameter: in terms of attributes
+    instruments: dict[str, dict[str, Expression]]  # the same for the instruments' columns
     own: dict[str, Expression]  # attributes with a value for each alternative
     shared: dict[str, Expression]  # attributes of the whole market, coordinates among them
     users: dict[str, tuple[str, ...]]  # own attribute: the alternatives that need it
@@ -30,18 +31,26 @@ class Attributes:
         found: dict[str, Expression] = {}
         asked_by: dict[str, str] = {}
         users: dict[str, list[str]] = {}
-        terms: dict[str, dict[str, Expression]] = {}
-        for alternative in alternatives:
-            terms[alternative] = {}
-            for parameter, expression in study.terms(alternative).items():
-                lifter = _Lifter()
-                tree = lifter.visit(copy.deepcopy(expression.tree))
-                terms[alternative][parameter] = Expression(expression.text, tree)
-                for name, leaf in lifter.leaves.items():
-                    found[name] = leaf
-                    asked_by.setdefault(name, f"utilities.{alternative}.{parameter}")
-                    users.setdefault(name, []).append(alternative)
 
+        def lift(alternative: str, expression: Expression, key: str) -> Expression:
+            lifter = _Lifter()
+            tree = lifter.visit(copy.deepcopy(expression.tree))
+            for name, leaf in lifter.leaves.items():
+                found[name] = leaf
+                asked_by.setdefault(name, key)
+                users.setdefault(name, []).append(alternative)
+            return Expression(expression.text, tree)
+
+        terms = {
+            j: {k: lift(j, e, f"utilities.{j}.{k}") for k, e in study.terms(j).items()}
+            for j in alternatives
+        }
+        instruments = {
+            j: {
+                k: lift(j, e, "instruments.columns") for k, e in study.instrument_columns(j).items()
+            }
+            for j in alternatives
+        }
         keys = set(study.keys) if study.aggregate else set()
         shared = {name: e for name, e in found.items() if keys and set(e.columns) <= keys}
         own = {name: e for name, e in found.items() if name not in shared}
@@ -53,7 +62,9 @@ class Attributes:
             (f"latent_class.{'membership' if e in personal else 'profile'}", e) for e in traits
         ]
         if study.aggregate:
-            extras += [("aggregate.keep", _column(name)) for name in study.aggregate.keep]
+            extras += [
+                ("aggregate.keep", Expression.of_column(name)) for name in study.aggregate.keep
+            ]
             if study.aggregate.fill.regression:
                 extras.append(("aggregate.fill.regression", study.aggregate.fill.regression))
         for key, expression in extras:
@@ -61,11 +72,26 @@ class Attributes:
             asked_by.setdefault(expression.text, key)
         needing = {name: tuple(dict.fromkeys(users[name])) for name in own}
         texts = (tuple(e.text for e in some) for some in (traits, personal))
-        return cls(tuple(alternatives), terms, own, shared, needing, asked_by, coordinates, *texts)
+        return cls(
+            tuple(alternatives),
+            terms,
+            instruments,
+            own,
+            shared,
+            needing,
+            asked_by,
+            coordinates,
+            *texts,
+        )
 
     def predicts_with(self, name: str) -> bool:
         """Whether new markets need this attribute: some are kept only for the markets table."""
-        terms = (term for utility in self.terms.values() for term in utility.values())
+        terms = (
+            term
+            for by in (self.terms, self.instruments)
+            for of in by.values()
+            for term in of.values()
+        )
         return name in (*self.coordinates, *self.personal) or any(
             name in term.columns for term in terms
         )
@@ -79,10 +105,6 @@ class Attributes:
 
     def of_alternative(self, alternative: str) -> list[str]:
         return [name for name, users in self.users.items() if alternative in users]
-
-
-def _column(name: str) -> Expression:
-    return Expression(name, ast.Name(name))
 
 
 class _Lifter(ast.NodeTransformer):

@@ -7,7 +7,8 @@ from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
-from glam_spark.study.schema import EVERY, Data
+from glam_spark.study.data_sections import Data
+from glam_spark.study.fields import EVERY
 
 SHARE_SLACK = 0.005  # shares this near a sum of one are taken as rounded, and rescaled
 _EXACT = 1e-6

@@ -99,7 +99,7 @@ def _pack(
         shared[name] = by_row[first] + np.bincount(case, excess) / np.bincount(case)
         uneven[name] = np.bincount(case, np.abs(excess)) > 0
     own = {name: floats(rows[column]) for name, column in numbered("own", attributes.own).items()}
-    values, faults = _terms(design, attributes, markets, shared, own, row, available)
+    values, instruments, faults = _terms(attributes, markets, shared, own, row, available)
     for name in attributes.personal:
         if uneven[name].any():
             problem = f"a membership variable, '{name}', that varies between their rows"
@@ -132,7 +132,8 @@ def _pack(
         holdout,
         draw,
         floats(rows["weight"])[first] if "weight" in rows.schema.names else np.ones(len(markets)),
-        np.column_stack([np.empty((len(markets), 0)), *(shared[n] for n in attributes.traits)]),
+        _columns([shared[name] for name in attributes.traits], len(markets)),
+        instruments,
     )
     informative = cases.informative
     return cases, Census(
@@ -162,35 +163,39 @@ def _cases(rows: pa.Table, study: Study) -> tuple[Array, pa.Array, Array]:
 
 
 def _terms(
-    design: Design,
     attributes: Attributes,
     markets: pa.Array,
     shared: dict[str, Array],
     own: dict[str, Array],
     row: Array,
     available: Array,
-) -> tuple[Array, Tally[str, Examples]]:
-    """The utilities' terms [market, term], and the markets where one is not finite.
+) -> tuple[Array, Array, Tally[str, Examples]]:
+    """The utilities' terms and the instruments, each [market, term]; and where one is not finite.
 
     `shared` has values by market and `own` by row; `row` and `available` are [market, alternative].
     """
     faults: Tally[str, Examples] = Tally()
-    values = np.zeros((len(design.parameter), len(markets)))
-    for j, name in enumerate(design.alternatives):
+    terms: list[Array] = []
+    instruments: list[Array] = []
+    for j, name in enumerate(attributes.alternatives):
         columns = {n: own[n][row[:, j]] for n in attributes.of_alternative(name)}
         table = pa.table({"": markets, **shared, **columns})
         scope, evaluate = Scope(ArrowTable(table), "the markets"), evaluator(table)
-        for term, (parameter, expression) in enumerate(
-            attributes.terms[name].items(), int(design.start[j])
-        ):
-            key = f"utilities.{name}.{parameter}"
+        wanted = [(terms, f"utilities.{name}.{k}", e) for k, e in attributes.terms[name].items()]
+        wanted += [
+            (instruments, "instruments.columns", e) for e in attributes.instruments[name].values()
+        ]
+        for found, key, expression in wanted:
             value = floats(evaluate(x.number(scope.bind(expression, key))))
-            values[term] = np.where(available[:, j], value, 0.0)
-            if not np.isfinite(values[term]).all():
-                faults[f"no finite value of '{expression.text}' ({key})"] = Examples.of(
-                    markets, ~np.isfinite(values[term])
-                )
-    return np.ascontiguousarray(values.T), faults
+            found.append(np.where(available[:, j], value, 0.0))
+            if (undefined := ~np.isfinite(found[-1])).any():
+                problem = f"no finite value of '{expression.text}' ({key})"
+                faults[problem] = Examples.of(markets, undefined)
+    return _columns(terms, len(markets)), _columns(instruments, len(markets)), faults
+
+
+def _columns(columns: list[Array], rows: int) -> Array:
+    return np.array(columns).reshape(len(columns), rows).T.copy()
 
 
 def _labels(
@@ -230,4 +235,4 @@ def _place(coordinates: list[Array], locations: int, markets: int) -> tuple[Arra
             _EARTH_KM * axis
             for axis in (np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat))
         ]
-    return np.column_stack([np.empty((markets, 0)), *axes, *coordinates[2 * locations :]]), stray
+    return _columns([*axes, *coordinates[2 * locations :]], markets), stray

@@ -10,8 +10,11 @@ from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, suggest
+from glam_spark.study.consistency import unknown_alternatives
+from glam_spark.study.data_sections import Data
 from glam_spark.study.expression import Expression
-from glam_spark.study.schema import EVERY, Data, Study
+from glam_spark.study.fields import EVERY
+from glam_spark.study.schema import Study
 
 _MOST_ALTERNATIVES = 5000  # found in the data; more suggests that the wrong column was named
 
@@ -213,6 +216,8 @@ def _alternatives(table: Table, study: Study, scope: Scope) -> list[str]:
     for name in (*study.utilities, *study.data.available):
         if name != EVERY and name not in names:
             raise InputError(f"{scope.name} has no alternative '{name}': {suggest(name, names)}")
+    if problems := unknown_alternatives(study, names):
+        raise InputError("\n  ".join(problems))
     return names
 
 

@@ -23,11 +23,7 @@ utilities:
     transfers: transfers
     cost: cost
     asc_transit: 1
-  ondemand:
-    time_auto: time / 60
-    cost: cost
-    asc_ondemand: 1
-    surge: surge                # moves both the fare and demand; without it the fare is endogenous
+  ondemand: {time_auto: time / 60, cost: cost, asc_ondemand: 1}
   biking: {time_active: time / 60, asc_biking: 1}
   walking: {time_active: time / 60, asc_walking: 1}
   carpool: {time_auto: time / 60, cost: cost}
@@ -39,6 +35,12 @@ bounds:
   time_active: {max: 0}
   transfers: {max: 0}
   cost: {max: -0.01}
+groups:                         # the paper's two dimensions
+  auto: [[driving, ondemand, carpool], [transit, biking, walking]]
+  waiting: [[transit, ondemand, carpool], [driving, biking, walking]]
+instruments:                    # the column `surge`, unused here, moves both the fare and demand
+  endogenous: {cost: [ondemand]}
+  from_groups: [time_auto, time_in_vehicle, time_active]
 estimate:
   clusters: 2
 assign:

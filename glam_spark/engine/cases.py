@@ -41,6 +41,12 @@ class Design:
         """The alternative that owns each term: [term]."""
         return np.repeat(np.arange(len(self.alternatives)), np.diff(self.start).astype(int))
 
+    @property
+    def terms(self) -> list[tuple[str, str]]:
+        """Each term's alternative and parameter, by name."""
+        pairs = zip(self.alternative, self.parameter, strict=True)
+        return [(self.alternatives[j], self.parameters[k]) for j, k in pairs]
+
     def dense(self, values: Array) -> Array:
         """X[..., alternative, parameter] from `values[..., term]`."""
         x = np.zeros((*values.shape[:-1], len(self.alternatives), len(self.parameters)))
@@ -62,6 +68,7 @@ class Cases:
     draw: Array  # [case], uniform on [0, 1): a hash of the id and the seed; NaN without `estimate`
     weight: Array  # [case]: what its counts have been multiplied by
     traits: Array  # [case, trait]: the decision-maker's variables
+    instruments: Array  # [case, column]: each alternative's in turn, zero where it is unavailable
 
     def __len__(self) -> int:
         return len(self.draw)
@@ -98,7 +105,26 @@ class Cases:
         return np.where(self.available, shares, np.nan)
 
 
-_ARRAYS = ("values", "available", "counts", "place", "holdout", "draw", "weight", "traits")
+_ARRAYS = (
+    "values",
+    "available",
+    "counts",
+    "place",
+    "holdout",
+    "draw",
+    "weight",
+    "traits",
+    "instruments",
+)
+
+
+def training(cases: Cases) -> list[Cases]:
+    """A block's informative cases that are not held out."""
+    return cases.part(cases.informative & ~cases.holdout)
+
+
+def held_out(cases: Cases) -> list[Cases]:
+    return cases.part(cases.informative & cases.holdout)
 
 
 def grouping(column: str) -> str:

@@ -20,6 +20,11 @@ def uniform(numbers: Array, seed: int, stream: int) -> Array:
     return (_mix(_mix(numbers.astype(np.uint64)) + offset) >> np.uint64(11)) / 2.0**53
 
 
+def redraw(draws: Array, seed: int, stream: int) -> Array:
+    """Further draws for the same things, independent of those that they have."""
+    return uniform(draws * 2.0**53, seed, stream)
+
+
 def _mix(x: Array) -> Array:
     """The SplitMix64 generator's output function."""
     x = x + np.uint64(0x9E3779B97F4A7C15)

@@ -7,16 +7,22 @@ import numpy as np
 from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array, Cases
 
+METRICS = ("mae", "accuracy", "adjusted_r2")
 
-def logit_shares(cases: Cases, tastes: Array) -> Array:
-    """Eq. 16 for `tastes[case or 1, parameter]`: [case, alternative], NaN where unavailable."""
-    design = cases.design
-    utility = np.zeros(cases.available.shape[::-1])  # NumPy reduces a short last axis slowly
+
+def utilities(cases: Cases, tastes: Array) -> Array:
+    """For `tastes[case or 1, parameter]`: [alternative, case]; NumPy sums a last axis slowly."""
+    design, utility = cases.design, np.zeros(cases.available.shape[::-1])
     for term, (j, k) in enumerate(zip(design.alternative, design.parameter, strict=True)):
         utility[j] += cases.values[:, term] * tastes[:, k]
+    return utility
+
+
+def logit_shares(cases: Cases, tastes: Array) -> Array:
+    """Eq. 16: [case, alternative], NaN where unavailable."""
     offered = cases.available.T.copy()
     with np.errstate(invalid="ignore"):
-        shares = softmax(np.where(offered, utility, -np.inf))
+        shares = softmax(np.where(offered, utilities(cases, tastes), -np.inf))
     return np.where(offered, shares, np.nan).T
 
 

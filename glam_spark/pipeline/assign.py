@@ -7,19 +7,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from glam_spark.engine import expr as x
-from glam_spark.engine.arrow_expr import floats
 from glam_spark.engine.blocks import Blocks, Sums
 from glam_spark.engine.cases import Array
-from glam_spark.engine.hashing import hash_text, uniform
 from glam_spark.engine.table import Table
 from glam_spark.engine.tallies import Examples
 from glam_spark.errors import InputError, counted
-from glam_spark.models.neighbours import Donors, Neighbours, find_neighbours, segments_of
+from glam_spark.models.neighbours import Donors, Neighbours, find_neighbours
 from glam_spark.models.shares import Scores, logit_shares
-from glam_spark.pipeline.markets import Markets
+from glam_spark.models.transfer import stored_donors
+from glam_spark.pipeline.markets import Markets, controlled
 from glam_spark.pipeline.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
 from glam_spark.study.schema import Study
 
@@ -55,21 +53,18 @@ def assign(
     new: Markets | None,
 ) -> Outcome:
     """Assign to the holdout of `held` and to all of `new`. `estimated` is that job's summary."""
-    assert study.assign
-    k, parameters = study.assign.neighbours, estimated["parameters"]
+    k, parameters = neighbours_of(estimated, study), estimated["parameters"]
     if k > estimated["markets"]:
         raise InputError(
             f"assign.neighbours: {k} is more than the "
             f"{counted(estimated['markets'], 'market')} estimated; ask for fewer"
         )
     log.info("assign: finding %s", counted(k, "neighbour"))
-    solved = tastes.where(~x.is_null(tastes["cluster"]))
-    solved = solved.select(solved.pick(["market", "segment", "place", "cluster", "tastes"]))
-    donors = solved.blocks("market", partial(_donors, parameters, study.seed)).cache()
+    donors = donors_in(tastes, estimated, study.seed).cache()
     parts: list[Blocks[tuple[pa.Table, _Totals]]] = []
     for sample, markets in {"holdout": held, "new": new}.items():
         if markets:
-            queries = markets.packed.cases
+            queries = controlled(markets, study, estimated.get("first_stage"))[0].packed.cases
             if markets is held:
                 queries = queries.flat_map(lambda cases: cases.part(cases.holdout))
             found = find_neighbours(donors, estimated["markets"], queries, k)
@@ -107,19 +102,16 @@ def assign(
     return Outcome(summary, {"assignments": table}, [blocks.release])
 
 
-def _donors(parameters: list[str], seed: int, rows: pa.Table) -> Donors:
-    """Estimated markets, each giving its cluster and then its tastes."""
-    gift = [
-        rows["cluster"],
-        *(pc.map_lookup(rows["tastes"], pa.scalar(name), "first") for name in parameters),
-    ]
-    return Donors(
-        segments_of(rows),
-        floats(pc.list_flatten(rows["place"])).reshape(len(rows), -1),
-        uniform(hash_text(rows["market"]), seed, 0),
-        rows["market"].to_numpy(),
-        np.column_stack([floats(column) for column in gift]),
-    )
+def neighbours_of(estimated: dict[str, Any], study: Study) -> int:
+    """The number that tuning chose, or else the study's."""
+    assert study.assign
+    return estimated.get("tuning", {}).get("best", {}).get("neighbours", study.assign.neighbours)
+
+
+def donors_in(tastes: Table, estimated: dict[str, Any], seed: int) -> Blocks[Donors]:
+    solved = tastes.where(~x.is_null(tastes["cluster"]))
+    solved = solved.select(solved.pick(["market", "segment", "place", "cluster", "tastes"]))
+    return solved.blocks("market", partial(stored_donors, estimated["parameters"], seed))
 
 
 def _assigned(sample: str, found: Neighbours) -> tuple[pa.Table, _Totals]:

@@ -14,16 +14,17 @@ import pyarrow as pa
 
 from glam_spark.engine.arrow_table import ArrowTable
 from glam_spark.engine.blocks import Blocks
-from glam_spark.engine.cases import Array, Cases, Design
+from glam_spark.engine.cases import Array, Cases, Design, held_out, training
 from glam_spark.engine.rounds import R, Steps, drive
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
+from glam_spark.models.control_function import Record, weak_instruments
 from glam_spark.models.likelihood.hypotheses import Goodness
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.logit.model import ChoiceModel
-from glam_spark.models.logit.sample import Sampling, held_out, training
+from glam_spark.models.logit.sample import Sampling
 from glam_spark.pipeline.aggregate import rescaling_warning
-from glam_spark.pipeline.markets import Markets, bounds_of
+from glam_spark.pipeline.markets import Markets, bounds_of, controlled
 from glam_spark.pipeline.predictions import predict, unpredicted
 from glam_spark.pipeline.segments import Segment, fit_segments
 from glam_spark.study.schema import Study
@@ -63,16 +64,18 @@ class Task:
     design: Design
     box: Box
     by_choice: Array
+    first_stage: list[Record]
 
     @classmethod
-    def of(cls, job: str, markets: Markets, study: Study) -> "Task":
+    def of(cls, job: str, markets: Markets, study: Study) -> tuple["Task", Markets]:
+        """The task, and the markets with any control function's residuals."""
         section, design = study.choice_jobs[job], markets.packed.design
-        if problems := study.unknown_alternatives(list(design.alternatives)):
-            raise InputError("\n  ".join(problems))
         if not markets.packed.census.training:
             raise _no_cases()
         box = fixing(Box(*bounds_of(study, design)), design, section.fixed)
-        return cls(job, study, design, box, _by_choice(job, markets, section.population_shares))
+        by_choice = _by_choice(job, markets, section.population_shares)
+        markets, first_stage = controlled(markets, study)
+        return cls(job, study, design, box, by_choice, first_stage), markets
 
     def sampling(self, mixed: bool) -> Sampling:
         return Sampling(self.by_choice, self.study.choice_jobs[self.job].frequency_weights, mixed)
@@ -142,9 +145,16 @@ def fit_job(
     models = {segment: report.model for segment, report in reports.items()}
     idle = packed.census.markets - packed.census.training - packed.census.held_out
     warnings = [*summary.pop("warnings"), *_sample_warnings(task, markets, idle)]
+    if task.first_stage:
+        warnings += [
+            *weak_instruments(task.first_stage),
+            "the errors take the first stage as known",
+        ]
     if new:
+        new, _ = controlled(new, task.study, task.first_stage)
         warnings += unpredicted_warning(unpredicted(models, by, new))
     summary |= {
+        "first_stage": task.first_stage,
         "uninformative_cases": idle,
         "excluded_rows": markets.excluded_rows,
         "new_cases": new.packed.census.markets if new else 0,

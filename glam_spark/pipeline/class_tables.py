@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from glam_spark.engine.blocks import Blocks
-from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.cases import Array, Cases, held_out, training
 from glam_spark.engine.table import Table
 from glam_spark.models.latent_class.inference import Solution
 from glam_spark.models.latent_class.profiles import Profiles
@@ -17,7 +17,7 @@ from glam_spark.models.latent_class.search import Search
 from glam_spark.models.likelihood.covariance import Estimates
 from glam_spark.models.logit.evaluation import by_person
 from glam_spark.models.logit.model import ChoiceModel
-from glam_spark.models.logit.sample import Panels, Sampling, held_out, training
+from glam_spark.models.logit.sample import Panels, Sampling
 from glam_spark.pipeline import reporting
 from glam_spark.pipeline.choice import FIT_COLUMNS, Report, Row, Task
 from glam_spark.pipeline.markets import Markets
@@ -164,10 +164,6 @@ class Described:
         classes = list(enumerate([*range(len(self.model.tastes)), None]))
         traits = [trait.text for trait in self._settings.traits]
         elasticities, contributions = profiles.elasticities, profiles.contributions
-        terms = [
-            (design.alternatives[j], design.parameters[k])
-            for j, k in zip(design.alternative, design.parameter, strict=True)
-        ]
         return {
             "class_parameters": [row for rows in self._parameters for row in rows],
             "class_profiles": [
@@ -188,7 +184,7 @@ class Described:
                     "contribution": named(design.alternatives, contributions[s, t]),
                     "elasticity": named(design.alternatives, elasticities[s, t]),
                 }
-                for t, (alternative, parameter) in enumerate(terms)
+                for t, (alternative, parameter) in enumerate(design.terms)
                 if study.terms(alternative)[parameter].columns
                 for s, label in classes
             ],

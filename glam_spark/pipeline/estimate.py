@@ -1,6 +1,7 @@
 """The `estimate` job: a taste vector for each training market."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,15 +11,19 @@ import pyarrow as pa
 from glam_spark.data.packing import Packed
 from glam_spark.engine.arrow_table import ArrowTable
 from glam_spark.engine.blocks import Blocks
-from glam_spark.engine.cases import Cases, Design
+from glam_spark.engine.cases import Cases, Design, training
 from glam_spark.errors import InputError, counted
+from glam_spark.models.control_function import weak_instruments
 from glam_spark.models.glam.estimator import Fit, Tastes, fit_glam
 from glam_spark.models.glam.passes import Pass
 from glam_spark.models.glam.projection import Constraints
 from glam_spark.pipeline.aggregate import rescaling_warning
-from glam_spark.pipeline.markets import Markets, bounds_of
+from glam_spark.pipeline.bootstrap import require_resampling, resampling
+from glam_spark.pipeline.markets import Markets, bounds_of, controlled
 from glam_spark.pipeline.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
-from glam_spark.study.schema import Estimate, Study
+from glam_spark.pipeline.tuning import tuning
+from glam_spark.study.glam_sections import Estimate
+from glam_spark.study.schema import Study
 
 log = logging.getLogger(__name__)
 TASTES = pa.schema(
@@ -36,41 +41,42 @@ TASTES = pa.schema(
 
 
 def estimate(markets: Markets, study: Study) -> Outcome:
-    packed, settings = markets.packed, study.estimate or Estimate()
-    require_markets(packed, settings)
-    constraints = Constraints(
-        *bounds_of(study, packed.design),
-        settings.tolerance,
-        settings.share_floor,
-        settings.solver,
-    )
+    """Fit the first stage, tune, fit the tastes and bootstrap, each as far as the study asks."""
+    settings, raw, parts = study.estimate or Estimate(), markets.packed, {}
+    require_markets(raw, settings)
+    markets, first_stage = controlled(markets, study)
+    packed, bounds = markets.packed, bounds_of(study, raw.design)
+    constraints = Constraints(*bounds, settings.tolerance, settings.share_floor, settings.solver)
+    if settings.tune:
+        parts["tuning"] = tuning(raw, study, constraints)
+        best = parts["tuning"].summary["best"]
+        settings = settings.model_copy(update={k: v for k, v in best.items() if k != "neighbours"})
+        constraints = replace(constraints, tolerance=settings.tolerance)
     log.info("estimate: %s", counted(packed.census.training, "market"))
-    training = packed.cases.flat_map(
-        lambda cases: cases.part(cases.informative & ~cases.holdout)
-    ).cache()
-    try:
-        fit = fit_glam(
-            training, packed.census.training, constraints, settings, study.seed, _progress
-        )
-    finally:
-        training.release()
+    sample = packed.cases.flat_map(training)
+    fit = fit_glam(sample, packed.census.training, constraints, settings, study.seed, _progress)
+    if settings.bootstrap:
+        parts["bootstrap"] = resampling(sample, raw.design, fit, study, constraints, settings)
     rows: Blocks[Any] = fit.markets
     if packed.census.uninformative_training:
         idle = packed.cases.flat_map(lambda cases: cases.part(~cases.informative & ~cases.holdout))
         rows = rows.union(idle)
-    summary = _summary(fit, markets, settings)
-    summary["warnings"] = _warnings(fit, summary, packed, study)
+    summary = _summary(fit, markets, settings) | {"first_stage": first_stage}
+    warnings = _warnings(fit, summary, packed, study) + weak_instruments(first_stage)
     tables = {
         "tastes": markets.engine.from_blocks(rows, _rows, TASTES),
         "priors": ArrowTable(_priors_table(fit.passes, packed.design)),
     }
-    return Outcome(summary, tables, [fit.markets.release])
+    for name, part in parts.items():
+        warnings += part.summary.pop("warnings")
+        summary[name], tables = part.summary, tables | part.tables
+    return Outcome(summary | {"warnings": warnings}, tables, [fit.markets.release])
 
 
 def require_markets(packed: Packed, settings: Estimate) -> None:
     census = packed.census
     if census.training >= settings.clusters:
-        return
+        return require_resampling(census.training) if settings.bootstrap else None
     held = census.markets - census.training - census.uninformative_training
     found = (
         f"{counted(census.training, 'market')} to estimate on ({held:,} held out, "
@@ -166,7 +172,8 @@ def _summary(fit: Fit, markets: Markets, settings: Estimate) -> dict[str, Any]:
         "parameters": list(design.parameters),
         "cluster_markets": moments.size.astype(int).tolist(),
         "priors": [named(prior) for prior in fit.last.priors],
-        "mean_tastes": named(moments.tastes.sum(axis=0) / moments.size.sum()),
+        "mean_tastes": named(moments.mean),
+        "taste_spreads": named(moments.spread),
         "on_bound": {name: count for name, count in named(totals.on_bound).items() if count},
         "unidentified": [name for name, is_flat in named(flat).items() if is_flat],
     }

@@ -30,7 +30,7 @@ _POOLED_PASSES = 200
 
 def latent_class(markets: Markets, study: Study, new: Markets | None = None) -> Outcome:
     assert study.latent_class
-    task = Task.of("latent_class", markets, study)
+    task, markets = Task.of("latent_class", markets, study)
     check_people(markets, study.latent_class)
     summary, reports, predictions = choice.fit_job(task, _fit, markets, new)
     tables = choice.small_tables(

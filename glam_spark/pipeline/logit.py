@@ -36,7 +36,7 @@ _SCHEMAS = {
 
 
 def logit(markets: Markets, study: Study, new: Markets | None = None) -> Outcome:
-    task = Task.of("logit", markets, study)
+    task, markets = Task.of("logit", markets, study)
     summary, reports, predictions = choice.fit_job(task, _fit, markets, new)
     tests = []
     if len(reports) > 1 and not summary["failed_segments"]:

@@ -1,6 +1,6 @@
 """Markets packed into blocks, from wherever a job finds them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from glam_spark.data.attributes import Attributes
 from glam_spark.data.offers import Offers, offers_of
 from glam_spark.data.packing import Packed, pack_offers
 from glam_spark.data.rows import no_rows, read_rows
-from glam_spark.engine.cases import Array, Design
+from glam_spark.engine.cases import Array, Design, training
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
+from glam_spark.models.control_function import FirstStage, Record
 from glam_spark.study.schema import Bound, Study
 
 
@@ -28,6 +29,18 @@ def bounds_of(study: Study, design: Design) -> tuple[Array, Array]:
         np.array([-np.inf if bound.min is None else bound.min for bound in bounds]),
         np.array([np.inf if bound.max is None else bound.max for bound in bounds]),
     )
+
+
+def controlled(
+    markets: Markets, study: Study, records: list[Record] | None = None
+) -> tuple[Markets, list[Record]]:
+    """With the control function's residuals: of an earlier first stage, or of one fitted now."""
+    first_stage, packed = FirstStage.of(study, markets.packed.design), markets.packed
+    if not first_stage.equations:
+        return markets, []
+    records = records or first_stage.fit(packed.cases.flat_map(training))
+    cases = first_stage.apply(records, packed.cases)
+    return replace(markets, packed=replace(packed, cases=cases)), records
 
 
 def from_offers(offers: Offers, study: Study) -> Markets:

@@ -11,6 +11,7 @@ JOBS = {
     "aggregate": "Group trips into markets.",
     "estimate": "Estimate GLAM logit: a taste vector for each market.",
     "assign": "Give held-out or new markets the tastes of their neighbours.",
+    "compare": "Score GLAM against benchmark models and baselines.",
     "logit": "Estimate a multinomial logit by maximum likelihood.",
     "latent_class": "Estimate a latent class choice model.",
 }
@@ -21,7 +22,7 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
     for job in only:
         if job not in JOBS:
             raise InputError(f"there is no job '{job}': {suggest(job, JOBS)}")
-        if job not in ("estimate", "logit") and getattr(study, job) is None:
+        if job not in ("estimate", "compare", "logit") and getattr(study, job) is None:
             raise InputError(f"the study has no `{job}` section; add one to run that job")
     jobs = [job for job in JOBS if (job in only if only else getattr(study, job) is not None)]
     if not jobs:
@@ -64,7 +65,8 @@ def stale_key(job: str, stored: dict[str, Any], study: Study) -> str | None:
     if study.assign or job == "estimate":
         keys += ["assign.locations", "assign.features"]
     if job == "estimate":
-        keys += ["utilities", "bounds", "seed"]
+        keys += ["utilities", "bounds", "seed", "instruments"]
+        keys += ["groups"] if study.instruments.from_groups else []
 
     def value(record: Any, key: str) -> Any:
         for part in key.split("."):
@@ -72,6 +74,8 @@ def stale_key(job: str, stored: dict[str, Any], study: Study) -> str | None:
         if key == "data":  # the data may move, and a fraction is drawn after aggregation
             drawn = job == "aggregate" and isinstance(record.get("holdout"), float)
             record = record | {"path": None, "holdout": None if drawn else record.get("holdout")}
+        if key == "instruments":  # absent from older records
+            record = {part: given for part, given in (record or {}).items() if given}
         return record or None
 
     return next((key for key in keys if value(stored, key) != value(study.record(), key)), None)

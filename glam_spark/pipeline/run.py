@@ -18,10 +18,11 @@ from glam_spark.errors import InputError, counted
 from glam_spark.pipeline.aggregate import aggregate
 from glam_spark.pipeline.assign import assign
 from glam_spark.pipeline.choice import Task
+from glam_spark.pipeline.compare import compare
 from glam_spark.pipeline.estimate import estimate, require_markets
 from glam_spark.pipeline.latent_class import check_people, latent_class
 from glam_spark.pipeline.logit import logit
-from glam_spark.pipeline.markets import Markets, from_new, from_offers, from_source
+from glam_spark.pipeline.markets import Markets, controlled, from_new, from_offers, from_source
 from glam_spark.pipeline.outcome import Outcome
 from glam_spark.pipeline.plan import plan, stale_key, warehouse_path
 from glam_spark.study.loading import check_study
@@ -57,6 +58,7 @@ def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
         packed = runner.markets.packed
         if study.estimate:
             require_markets(packed, study.estimate)
+            controlled(runner.markets, study)
         for job in study.choice_jobs:
             Task.of(job, runner.markets, study)
         if study.latent_class:
@@ -110,23 +112,24 @@ class _Runner(ExitStack):
 
     def _assign(self) -> Outcome:
         held = self.markets if self.study.data.holdout else None
+        done = self._estimated()
+        new = self.new_markets("assign", done.summary["alternatives"])
+        return assign(done.tables["tastes"], done.summary, self.study, held, new)
+
+    def _compare(self) -> Outcome:
+        return compare(self.markets, self.study, self._estimated)
+
+    def _estimated(self) -> Outcome:
+        """That job's summary and tastes, from this run or the newest stored one."""
         if done := self.done.get("estimate"):
-            tastes, estimated = done.tables["tastes"], done.summary
-        else:
-            tastes, run = self._stored("estimate", "tastes")
-            estimated = run.summary["estimate"]
-            if held and run.inputs["data.path"] != self.inputs["data.path"]:
-                raise InputError(
-                    "the data has changed since `estimate` ran, and the holdout with it; "
-                    "run that job again"
-                )
-        return assign(
-            tastes,
-            estimated,
-            self.study,
-            held,
-            self.new_markets("assign", estimated["alternatives"]),
-        )
+            return done
+        tastes, run = self._stored("estimate", "tastes")
+        if run.inputs["data.path"] != self.inputs.get("data.path", run.inputs["data.path"]):
+            raise InputError(
+                "the data has changed since `estimate` ran, and the holdout with it; "
+                "run that job again"
+            )
+        return Outcome(run.summary["estimate"], {"tastes": tastes})
 
     def _logit(self) -> Outcome:
         new = self.new_markets("logit", list(self.markets.packed.design.alternatives))

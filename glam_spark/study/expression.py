@@ -66,6 +66,10 @@ class Expression:
         _check(tree, text)
         return cls(text, tree)
 
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        return cls(name, ast.Name(name))
+
     @property
     def columns(self) -> list[str]:
         """The names of the columns it reads."""

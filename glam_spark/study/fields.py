@@ -18,6 +18,8 @@ from pydantic import (
 from glam_spark.errors import suggest
 from glam_spark.study.expression import Expression
 
+EVERY = "*"  # in place of an alternative's name: all of them
+
 
 def _name(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
@@ -34,7 +36,7 @@ def expression(value: Any) -> Expression:
     return Expression.parse(str(value))
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -51,11 +53,12 @@ def _located(path: str, info: ValidationInfo) -> str:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
-Names = Annotated[list[Name], BeforeValidator(_listed), AfterValidator(_distinct)]
+Names = Annotated[list[Name], BeforeValidator(listed), AfterValidator(_distinct)]
 Formula = Annotated[Expression, PlainValidator(expression), PlainSerializer(lambda e: e.text)]
-Formulas = Annotated[list[Formula], BeforeValidator(_listed)]
+Formulas = Annotated[list[Formula], BeforeValidator(listed)]
 Format = Literal["csv", "parquet", "delta"]
 Positive = Annotated[int, Field(ge=1, strict=True)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
 Location = Annotated[str, BeforeValidator(_name), AfterValidator(_located)]
 
 

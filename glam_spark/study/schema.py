@@ -1,118 +1,15 @@
 """What a study may say. docs/study.md describes each key."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from glam_spark.errors import suggest
 from glam_spark.study.choice_sections import ChoiceJob, LatentClass, Logit
+from glam_spark.study.consistency import mistakes
+from glam_spark.study.data_sections import Aggregate, Data
 from glam_spark.study.expression import Expression
-from glam_spark.study.fields import (
-    Format,
-    Formula,
-    Location,
-    Name,
-    Names,
-    Positive,
-    Section,
-    expression,
-)
-
-EVERY = "*"  # in `utilities`: the terms that every alternative has
-_OUTCOMES = {"wide": ("counts", "shares", "choice"), "long": ("count", "share", "choice")}
-
-
-def _holdout(value: Any) -> float | Expression:
-    if not isinstance(value, int | float):
-        return expression(value)
-    if not 0 < value < 1:
-        raise ValueError("a fraction must lie between 0 and 1")
-    return value
-
-
-Holdout = Annotated[
-    float | Expression, PlainValidator(_holdout), PlainSerializer(lambda v: getattr(v, "text", v))
-]
-
-
-class Data(Section):
-    path: Location | None = None
-    format: Format | None = None
-    layout: Literal["wide", "long", "trips"]
-    id: Names = []
-    alternative: Name | None = None
-    choice: Name | None = None
-    count: Name | None = None
-    share: Name | None = None
-    counts: dict[Name, Name] | None = None
-    shares: dict[Name, Name] | None = None
-    size: Formula | None = None
-    weight: Formula | None = None
-    available: dict[Name, Formula] = {}
-    outside: Name | None = None
-    where: Formula | None = None
-    derive: dict[Name, Formula] = {}
-    holdout: Holdout | None = None
-    panel: Name | None = None
-    segment: Formula | None = None
-
-    @field_validator("available", mode="before")
-    @classmethod
-    def _one_for_all(cls, given: Any) -> Any:
-        return given if isinstance(given, dict) else {EVERY: given}
-
-    @model_validator(mode="after")
-    def _fits_layout(self) -> Self:
-        allowed = _OUTCOMES.get(self.layout, ())
-        given = [k for k in ("counts", "shares", "count", "share", "choice") if getattr(self, k)]
-        if self.layout == "trips" and (given or self.size):
-            raise ValueError("in the trips layout `alternative` is the outcome and a row is a trip")
-        if allowed and (len(given) != 1 or given[0] not in allowed):
-            raise ValueError(f"the {self.layout} layout needs exactly one of {', '.join(allowed)}")
-        if self.layout == "wide" and self.alternative:
-            raise ValueError("the wide layout has no `alternative` column; is this layout long?")
-        if self.layout != "wide" and not self.alternative:
-            raise ValueError(f"the {self.layout} layout needs `alternative`, the column of names")
-        if self.layout == "long" and not self.id:
-            raise ValueError("the long layout needs `id`, the columns that identify a case")
-        counted = bool(self.counts or self.count)
-        if self.outside and counted and not self.size:
-            raise ValueError("an `outside` alternative needs `size`: its count is what is left")
-        if self.size and (self.choice or (counted and not self.outside)):
-            raise ValueError("`size` goes with shares, or with counts and `outside`")
-        if self.outside in (self.counts or self.shares or ()):
-            raise ValueError("the `outside` alternative takes what is left and has no column")
-        return self
-
-    @property
-    def sized(self) -> bool:
-        """Whether the data says how many trips a case stands for."""
-        return not (self.shares or self.share) or bool(self.size or self.weight)
-
-
-class Skims(Section):
-    path: Location | None = None
-    format: Format | None = None
-    keys: Annotated[Names, Field(min_length=1)]
-
-
-class Fill(Section):
-    skims: Skims | None = None
-    coarser: list[Annotated[Names, Field(min_length=1)]] = []
-    regression: Formula | None = None
-
-    @field_validator("coarser", mode="before")
-    @classmethod
-    def _one_level(cls, given: Any) -> Any:
-        flat = given and isinstance(given, list) and not any(isinstance(k, list) for k in given)
-        return [given] if flat else given
-
-
-class Aggregate(Section):
-    by: Annotated[Names, Field(min_length=1)]
-    min_trips: Annotated[float, Field(ge=0)] = 0
-    keep: Names = []
-    fill: Fill = Fill()
+from glam_spark.study.fields import EVERY, Formula, Location, Name, Names, Positive, Section
+from glam_spark.study.glam_sections import Assign, Compare, Estimate, Instruments, control
 
 
 class Bound(Section):
@@ -124,34 +21,6 @@ class Bound(Section):
         if self.min is not None and self.max is not None and self.min > self.max:
             raise ValueError(f"the bounds are crossed: min {self.min:g} is above max {self.max:g}")
         return self
-
-
-class Estimate(Section):
-    clusters: Positive = 1
-    tolerance: Annotated[float, Field(ge=0)] = 0.5
-    share_floor: Annotated[float, Field(gt=0, lt=1)] = 0.001
-    update: Literal["converged", "msa"] = "converged"
-    solver: Literal["kernel", "osqp"] = "kernel"
-    max_passes: Positive = 200
-
-
-class Assign(Section):
-    neighbours: Positive = 3
-    locations: list[tuple[Formula, Formula]] = []
-    features: list[Formula] = []
-    path: Location | None = None
-    format: Format | None = None
-
-    @model_validator(mode="after")
-    def _has_coordinates(self) -> Self:
-        if not self.coordinates:
-            raise ValueError("give `locations`, as [[longitude, latitude], ...], or `features`")
-        return self
-
-    @property
-    def coordinates(self) -> list[Expression]:
-        """Longitude and latitude of each location in turn, then the features."""
-        return [*(part for location in self.locations for part in location), *self.features]
 
 
 class Spark(Section):
@@ -171,12 +40,17 @@ class Study(Section):
     aggregate: Aggregate | None = None
     utilities: dict[Name, dict[Name, Formula]]
     bounds: dict[Name, Bound] = {}
+    groups: dict[Name, list[Names]] = {}  # dimension: its groups of alternatives
+    instruments: Instruments = Instruments()
     estimate: Estimate | None = None
     assign: Assign | None = None
+    compare: Compare | None = None
     logit: Logit | None = None
     latent_class: LatentClass | None = None
 
-    @field_validator("aggregate", "estimate", "assign", "logit", "latent_class", mode="before")
+    @field_validator(
+        "aggregate", "estimate", "assign", "compare", "logit", "latent_class", mode="before"
+    )
     @classmethod
     def _bare_heading(cls, given: Any) -> Any:
         return {} if given is None else given
@@ -186,82 +60,24 @@ class Study(Section):
     def _bare_alternatives(cls, given: Any) -> Any:
         return {k: v or {} for k, v in given.items()} if isinstance(given, dict) else given
 
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _one_group(cls, given: Any) -> Any:
+        def nested(groups: Any) -> Any:
+            flat = isinstance(groups, list) and not any(isinstance(g, list) for g in groups)
+            return [groups] if flat else groups
+
+        return {k: nested(v) for k, v in given.items()} if isinstance(given, dict) else given
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        problems = self._alternative_problems() + self._aggregation_problems()
-        if problems := problems + self._choice_problems():
+        if problems := mistakes(self):
             raise ValueError("\n  ".join(problems))
         return self
 
-    def _alternative_problems(self) -> list[str]:
-        data, problems = self.data, []
-        parameters = self._parameters
-        if not parameters:
-            problems.append("utilities: there is no parameter to estimate")
-        for name in self.bounds:
-            if parameters and name not in parameters:
-                problems.append(f"bounds: no utility has '{name}': {suggest(name, parameters)}")
-        if data.outside and self.utilities.get(data.outside):
-            problems.append(f"utilities: the outside alternative '{data.outside}' has no terms")
-        if data.outside in data.available:
-            problems.append("data.available: the outside alternative is always available")
-        known = self.alternatives
-        if known is None:
-            return problems
-        for section, names in (("utilities", self.utilities), ("data.available", data.available)):
-            for name in names:
-                if name != EVERY and name not in known:
-                    problems.append(
-                        f"{section}: no alternative is '{name}': {suggest(name, known)}"
-                    )
-        for name in known:
-            if name != data.outside and not {name, EVERY} & self.utilities.keys():
-                problems.append(f"utilities: '{name}' has none; write `{name}: {{}}` for zero")
-        if len(known) < 2:
-            problems.append("utilities: a choice needs at least two named alternatives")
-        return problems
-
-    def _aggregation_problems(self) -> list[str]:
-        data, aggregate, problems = self.data, self.aggregate, []
-        if aggregate is None:
-            if data.layout == "trips":
-                return ["aggregate: the trips layout needs this section, to say what a market is"]
-            return [] if data.id else ["data.id: name the columns that identify a case"]
-        if not data.sized:
-            problems.append("data.size: shares cannot be aggregated without each case's trips")
-        if data.panel:
-            problems.append("data.panel: aggregated markets have no panel; remove one or the other")
-        if aggregate.fill != Fill() and data.layout != "trips":
-            problems.append("aggregate.fill: only the trips layout has attributes to fill")
-        skims = [aggregate.fill.skims.keys] if aggregate.fill.skims else []
-        for key in (key for keys in (*skims, *aggregate.fill.coarser) for key in keys):
-            if key not in self.keys:
-                problems.append(f"aggregate.fill: '{key}' is not a key: {suggest(key, self.keys)}")
-        if self.adds_segment_key and self.keys[-1] in aggregate.by:
-            problems.append("data.segment: an expression becomes the key 'segment', which `by` has")
-        return problems
-
-    def _choice_problems(self) -> list[str]:
-        problems, known = [], self._parameters
-        for job, section in self.choice_jobs.items():
-            for key, name in section.named_parameters():
-                if known and name not in known:
-                    problems.append(f"{job}.{key}: no utility has '{name}': {suggest(name, known)}")
-            if self.aggregate and section.by not in (None, *self.keys):
-                problems.append(f"{job}.by: add '{section.by}' to aggregate.by, to split markets")
-        return problems + (self.unknown_alternatives(self.alternatives or []))
-
-    def unknown_alternatives(self, known: list[str]) -> list[str]:
-        """The mistakes of jobs' sections that name other alternatives than these, if any."""
-        return [
-            f"{job}.{key}: no alternative is '{name}': {suggest(name, known)}"
-            for job, section in self.choice_jobs.items()
-            for key, name in section.named_alternatives()
-            if known and name not in known
-        ]
-
     @property
-    def _parameters(self) -> list[str]:
+    def parameters(self) -> list[str]:
+        """Those that the utilities name."""
         return list(dict.fromkeys(name for terms in self.utilities.values() for name in terms))
 
     @property
@@ -284,15 +100,13 @@ class Study(Section):
 
     def serving(self, *jobs: str) -> Self:
         """As these jobs see it: without the sections that ask the data for other columns."""
-        needed = {*jobs, *(["assign"] if "estimate" in jobs else [])}
-        sections: dict[str, Any] = {
-            "estimate": self.estimate or Estimate(),
-            "logit": self.logit or Logit(),
+        needed = {*jobs, *(["assign", "estimate"] if {"estimate", "compare"} & {*jobs} else [])}
+        unused = dict.fromkeys({"estimate", "assign", "logit", "latent_class"} - needed)
+        defaults = {"estimate": Estimate, "logit": Logit, "compare": Compare}
+        filled = {
+            job: getattr(self, job) or make() for job, make in defaults.items() if job in jobs
         }
-        return self.model_copy(
-            update=sections
-            | dict.fromkeys({"estimate", "assign", "logit", "latent_class"} - needed)
-        )
+        return self.model_copy(update=unused | filled)
 
     @property
     def alternatives(self) -> list[str] | None:
@@ -321,11 +135,70 @@ class Study(Section):
             return self.data.id
         return [*self.aggregate.by, *([str(self.segment_key)] if self.adds_segment_key else [])]
 
-    def terms(self, alternative: str) -> dict[str, Expression]:
+    def utility(self, alternative: str) -> dict[str, Expression]:
         """An alternative's utility: parameter to expression. Its own terms override those of *."""
         if alternative == self.data.outside:
             return {}
         return {**self.utilities.get(EVERY, {}), **self.utilities.get(alternative, {})}
+
+    def terms(self, alternative: str) -> dict[str, Expression]:
+        """Its utility, and a control for each endogenous attribute.
+
+        A control's term is the attribute, from which the first stage later takes its fitted value.
+        """
+        controls = {
+            control(name): Expression.of_column(name) for name in self.endogenous(alternative)
+        }
+        return self.utility(alternative) | controls
+
+    def ingredients(self, *expressions: Expression) -> set[str]:
+        """The columns that expressions read, directly or through derived ones."""
+        found: set[str] = set()
+        waiting = [name for expression in expressions for name in expression.columns]
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                waiting += self.data.derive[name].columns if name in self.data.derive else []
+        return found
+
+    def endogenous(self, alternative: str) -> list[str]:
+        """An alternative's endogenous attributes."""
+        return [
+            name
+            for name, some in self.instruments.endogenous.items()
+            if alternative in (some or [alternative])
+            and name in self.ingredients(*self.utility(alternative).values())
+        ]
+
+    def endogenous_terms(self, alternative: str) -> list[str]:
+        """The parameters whose terms in its utility read those."""
+        attributes, utility = set(self.endogenous(alternative)), self.utility(alternative)
+        return [
+            name
+            for name, term in utility.items()
+            if attributes and attributes & self.ingredients(term)
+        ]
+
+    def instrument_columns(self, alternative: str) -> dict[str, Expression]:
+        """Its own, and the common ones unless they are meant for other, endogenous alternatives."""
+        given = self.instruments.columns
+        common = self.endogenous(alternative) or not (
+            self.instruments.endogenous or alternative == self.data.outside
+        )
+        columns = [*given.get(EVERY, [])] * bool(common) + given.get(alternative, [])
+        return {column.text: column for column in columns}
+
+    def group_instruments(self, alternative: str) -> dict[str, tuple[str, list[str]]]:
+        """By name, each parameter whose term is averaged, and over which other alternatives."""
+        return {
+            f"{parameter} of others in {dimension}": (parameter, others)
+            for dimension, groups in self.groups.items()
+            for group in groups
+            if alternative in group
+            for others in [[name for name in group if name != alternative]]
+            for parameter in self.instruments.from_groups
+            if any(parameter in self.utility(name) for name in others)
+        }
 
     def record(self) -> dict[str, Any]:
         """The resolved study as plain data that loads again, less Spark's settings."""

@@ -21,6 +21,10 @@ TABLES = {
     "tastes": ("market",),
     "priors": ("pass", "cluster"),
     "assignments": ("sample", "market"),
+    "bootstrap": (),
+    "tuning": (),
+    "comparison": (),
+    "comparison_parameters": (),
     "logit_fits": (),
     "logit_parameters": (),
     "logit_tests": (),
@@ -66,7 +70,12 @@ def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) 
     segmented = study.segment_key not in (None, *study.keys)
     if job := _JOBS.get(which.split("_")[0]):
         segmented = "segments" in summaries[job]
-    hidden = {"place", *["model"] * which.endswith("_fits"), *["segment"] * (not segmented)}
+    hidden = {
+        "place",
+        "fitted_model",
+        *["model"] * which.endswith("_fits"),
+        *["segment"] * (not segmented),
+    }
     plain = {name for name in table.schema.names if name not in {*spread, *hidden}}
     columns = {}
     for name in table.schema.names:

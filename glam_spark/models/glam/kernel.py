@@ -47,9 +47,12 @@ class Solution(NamedTuple):
     rival: Array
     rival_distance: Array
     curvature: Array  # [cluster, parameter, parameter]: summed projectors onto active normals
+    weight: Array  # [market]: given, for that sum
 
     @classmethod
-    def empty(cls, markets: int, clusters: int, parameters: int) -> "Solution":
+    def empty(
+        cls, markets: int, clusters: int, parameters: int, weight: Array | None = None
+    ) -> "Solution":
         return cls(
             np.empty((markets, parameters)),
             np.zeros(markets, np.int64),
@@ -59,6 +62,7 @@ class Solution(NamedTuple):
             np.zeros(markets, np.int64),
             np.full(markets, np.inf),
             np.zeros((clusters, parameters, parameters)),
+            np.ones(markets) if weight is None else weight,
         )
 
 
@@ -438,7 +442,7 @@ def project(
                 rank = _span(p, market, s, guesses, guessed)
             for i in range(rank):
                 for a in range(parameters):
-                    along = s.best_basis[i, a]
+                    along = s.best_basis[i, a] * out.weight[market]
                     if along != 0.0:
                         for b in range(parameters):
                             out.curvature[m, a, b] += along * s.best_basis[i, b]

@@ -1,92 +1,105 @@
 """Algorithm 1: k-means on the tastes, and priors moved by successive averages."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from glam_spark.engine.blocks import Blocks, Sums
-from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.cases import Array
+from glam_spark.engine.rounds import ask, drive, together
 from glam_spark.errors import InputError, counted
-from glam_spark.models.glam.passes import Moments, Observer, Pass
-from glam_spark.models.glam.projection import Constraints, solve_block
+from glam_spark.models.glam.passes import Moments, Observer, Pass, Variant
+from glam_spark.models.glam.projection import solve_block
 
 _SETTLED = 0.005  # the paper's stopping rule: mean relative change of the priors
 _STARTS = 4  # of k-means, in the first pass
 
-Labelled = tuple[Cases, Array | int]  # markets and the cluster of each
+Labelled = tuple[Any, list[Array | int]]  # a block, and each variant's clusters for its markets
 
 
-@dataclass(frozen=True)
+@dataclass
 class Averaged:
-    markets: Blocks[Labelled]  # as labelled in the last pass
+    """Where one variant stands."""
+
     priors: Array  # those of the last pass
     following: Array  # those that another pass would use
-    settled: bool
-    release: Callable[[], None]
+    centres: Array | None = None
+    last: Pass | None = None
+    settled: bool = False
 
 
 @dataclass(frozen=True)
 class _Report(Sums):
     moments: Moments
-    sample: list[tuple[Array, Array, Array]]  # draws, clusters and tastes
+    sample: list[tuple[Array, ...]]  # draws, clusters, tastes and weights
 
 
 def average(
-    markets: Blocks[Cases],
-    constraints: Constraints,
-    clusters: int,
+    markets: Blocks[Any],
+    variants: Sequence[Variant],
     passes: int,
     sampled: float,
     seed: int,
     observe: Observer,
-) -> Averaged:
-    """Run Algorithm 1 for at most `passes`. k-means sees markets whose draw is below `sampled`."""
-    following = np.zeros((clusters, len(constraints.lower)))
+) -> tuple[list[Averaged], Blocks[Labelled]]:
+    """Run Algorithm 1 for at most `passes`. k-means sees markets whose draw is below `sampled`.
+
+    Also returns the blocks as labelled in each variant's last pass, for the caller to release.
+    """
+    fits = [Averaged(*np.zeros((2, v.clusters, len(v.constraints.lower)))) for v in variants]
     # All priors start at zero, so the paper's random first labels change nothing.
-    labelled: Blocks[Labelled] = markets.map(lambda cases: (cases, 0))
-    unlabelled, centres, priors, settled = labelled, None, following, False
+    labelled: Blocks[Labelled] = markets.map(partial(_unlabelled, len(fits)))
     for i in range(passes):
-        if centres is not None and clusters > 1:
-            labelled = labelled.update(partial(_relabel, constraints, priors, centres))
-        priors = following
-        report = labelled.total(
-            partial(_report, constraints, priors, sampled if clusters > 1 else 0)
-        )
-        observe(Pass("msa", priors, report.moments))
-        if clusters > 1:
-            centres = _cluster_means(report, centres, clusters, seed)
-        else:
-            centres = report.moments.tastes / report.moments.size
-        following = priors + (centres - priors) / (i + 1)
-        settled = bool(np.mean(np.abs(following - priors) / (np.abs(priors) + 1e-6)) < _SETTLED)
-        if settled:
+        if not (running := [n for n, fit in enumerate(fits) if not fit.settled]):
             break
-    return Averaged(
-        labelled,
-        priors,
-        following,
-        settled,
-        labelled.release if labelled is not unlabelled else lambda: None,
+        if i and (several := [n for n in running if variants[n].clusters > 1]):
+            moves = {n: (variants[n], fits[n].priors, fits[n].centres) for n in several}
+            labelled = labelled.update(partial(_relabel, moves))
+        asked = (ask(partial(_report, n, variants[n], fits[n].following, sampled)) for n in running)
+        for n, report in zip(running, drive(labelled, together(asked)), strict=True):
+            fit, clusters = fits[n], variants[n].clusters
+            priors = fit.priors = fit.following
+            fit.last = Pass("msa", priors, report.moments)
+            observe(fit.last)
+            if clusters > 1:
+                fit.centres = _cluster_means(report, fit.centres, clusters, seed)
+            else:
+                fit.centres = report.moments.tastes / report.moments.size
+            fit.following = priors + (fit.centres - priors) / (i + 1)
+            change = np.abs(fit.following - priors) / (np.abs(priors) + 1e-6)
+            fit.settled = bool(change.mean() < _SETTLED)
+    return fits, labelled
+
+
+def _unlabelled(variants: int, block: Any) -> Labelled:
+    return block, [0] * variants
+
+
+def _report(n: int, variant: Variant, priors: Array, sampled: float, block: Labelled) -> _Report:
+    markets = variant.view(block[0])
+    solution, _ = solve_block(markets, variant.constraints, priors, block[1][n], curvature=False)
+    picked = (markets.draw < sampled * (len(priors) > 1)) & ~np.isnan(solution.distance)
+    sample = markets.draw, solution.cluster, solution.tastes, markets.weight
+    return _Report(
+        Moments.of(solution, len(priors)), [tuple(a[picked & (markets.weight > 0)] for a in sample)]
     )
 
 
-def _report(constraints: Constraints, priors: Array, sampled: float, block: Labelled) -> _Report:
-    cases, cluster = block
-    solution, _ = solve_block(cases, constraints, priors, cluster, curvature=False)
-    picked = (cases.draw < sampled) & ~np.isnan(solution.distance)
-    sample = cases.draw[picked], solution.cluster[picked], solution.tastes[picked]
-    return _Report(Moments.of(solution, len(priors)), [sample])
-
-
-def _relabel(constraints: Constraints, priors: Array, centres: Array, block: Labelled) -> Labelled:
+def _relabel(moves: dict[int, tuple[Variant, Array, Any]], block: Labelled) -> Labelled:
     """Step 3 for every market. Solving the last pass again is cheaper than storing its tastes."""
-    cases, cluster = block
-    tastes = solve_block(cases, constraints, priors, cluster, curvature=False)[0].tastes
-    distances = [((tastes - centre) ** 2).sum(axis=1) for centre in centres]
-    return cases, np.argmin(distances, axis=0)
+    labels = list(block[1])
+    for n, (variant, priors, centres) in moves.items():
+        markets = variant.view(block[0])
+        tastes = solve_block(markets, variant.constraints, priors, labels[n], curvature=False)[
+            0
+        ].tastes
+        distances = [((tastes - centre) ** 2).sum(axis=1) for centre in centres]
+        labels[n] = np.argmin(distances, axis=0).astype(np.int32)
+    return block[0], labels
 
 
 def _cluster_means(report: _Report, previous: Array | None, clusters: int, seed: int) -> Array:
@@ -94,9 +107,9 @@ def _cluster_means(report: _Report, previous: Array | None, clusters: int, seed:
     from sklearn.cluster import KMeans  # here, so that executors need not import it
     from sklearn.exceptions import ConvergenceWarning
 
-    draws, old, tastes = map(np.concatenate, zip(*report.sample, strict=True))
+    draws, old, tastes, weight = map(np.concatenate, zip(*report.sample, strict=True))
     order = np.argsort(draws)
-    old, tastes = old[order], tastes[order]
+    old, tastes, weight = old[order], tastes[order], weight[order]
     if len(tastes) < clusters:
         raise InputError(
             f"estimate.clusters: only {counted(len(tastes), 'market')} could be solved"
@@ -104,14 +117,16 @@ def _cluster_means(report: _Report, previous: Array | None, clusters: int, seed:
     start = {"n_init": _STARTS} if previous is None else {"init": previous, "n_init": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # empty clusters are reported later
-        kmeans = KMeans(clusters, random_state=seed, **start).fit(tastes)
+        kmeans = KMeans(clusters, random_state=seed, **start).fit(tastes, sample_weight=weight)
+
     # Shifting the sample to each old cluster's true mean makes the new means exact both when the
     # sample is everything and when the labels have settled.
+    def mean(which: Array) -> Array:
+        return np.average(tastes[which], axis=0, weights=weight[which])
+
     for m in np.unique(old):
-        tastes[old == m] += report.moments.tastes[m] / report.moments.size[m] - tastes[
-            old == m
-        ].mean(axis=0)
+        tastes[old == m] += report.moments.tastes[m] / report.moments.size[m] - mean(old == m)
     centres = kmeans.cluster_centers_
     for m in np.unique(kmeans.labels_):
-        centres[m] = tastes[kmeans.labels_ == m].mean(axis=0)
+        centres[m] = mean(kmeans.labels_ == m)
     return centres

@@ -8,14 +8,16 @@ Hessian is the sum of the projectors onto the markets' active normals.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from glam_spark.engine.blocks import Blocks, Sums
-from glam_spark.engine.cases import Array, Cases
-from glam_spark.models.glam.passes import Moments, Observer, Pass
-from glam_spark.models.glam.projection import NEAREST, Constraints, solve_block
+from glam_spark.engine.blocks import Sums
+from glam_spark.engine.cases import Array
+from glam_spark.engine.rounds import Steps, ask
+from glam_spark.models.glam.passes import Moments, Observer, Pass, Variant
+from glam_spark.models.glam.projection import NEAREST, solve_block
 
 GAP = 1e-7  # the largest |cluster mean − prior| that counts as converged
 FLAT = 1e-10  # curvature, on a scale of 0 to 1, below which a direction is unidentified
@@ -32,22 +34,22 @@ class _Report(Sums):
 
 
 def converge(
-    markets: Blocks[Cases],
-    constraints: Constraints,
+    variant: Variant,
     priors: Array,
     passes: int,
     observe: Observer,
     band: float = 0.0,
-) -> Pass:
+    gap: float = GAP,
+) -> Steps[Pass]:
     """Improve the priors for at most `passes`, keeping only steps that lower the objective.
 
     `band` is the objective that is expected, if known.
     """
 
-    def evaluate(at: Array) -> _Report:
-        return markets.total(partial(_report, constraints, at, _BAND * band))
+    def evaluate(at: Array) -> Steps[_Report]:
+        return ask(partial(_report, variant, at, _BAND * band))
 
-    report = evaluate(priors)
+    report = yield from evaluate(priors)
     best = Pass("start", priors, report.moments)
     observe(best)
     damping, borders = 1e-3, True
@@ -57,11 +59,11 @@ def converge(
         if len(empty) and distance > 0:
             step, priors = "reseed", best.priors.copy()
             priors[empty[0]] = taste
-        elif best.gap > GAP:
+        elif best.gap > gap:
             step, priors = "newton", best.priors + _step(best, report.border * borders, damping)
         else:
             break
-        trial = evaluate(priors)
+        trial = yield from evaluate(priors)
         if trial.moments.objective <= best.moments.objective * (1 + _ROUNDING):
             switched = np.abs(trial.moments.size - best.moments.size).sum()
             best, report, damping = Pass(step, priors, trial.moments), trial, damping / 10
@@ -73,15 +75,15 @@ def converge(
     return best
 
 
-def _report(constraints: Constraints, priors: Array, band: float, cases: Cases) -> _Report:
-    solution, _ = solve_block(cases, constraints, priors, NEAREST)
+def _report(variant: Variant, priors: Array, band: float, block: Any) -> _Report:
+    solution, _ = solve_block(variant.view(block), variant.constraints, priors, NEAREST)
     near = np.flatnonzero(solution.rival_distance - solution.distance < band)
     normal, each = np.zeros((len(near), *priors.shape)), np.arange(len(near))
     own, rival = solution.cluster[near], solution.rival[near]
     normal[each, own] = priors[own] - solution.tastes[near]
     normal[each, rival] = solution.rival_tastes[near] - priors[rival]
     normal = normal.reshape(len(near), priors.size)
-    border = np.einsum("ta,tb->ab", normal, normal) / (band or 1.0)
+    border = np.einsum("ta,tb->ab", normal * solution.weight[near, None], normal) / (band or 1.0)
     worst = np.nan_to_num(solution.distance).argmax()
     farthest = float(np.nan_to_num(solution.distance[worst])), tuple(solution.tastes[worst])
     return _Report(Moments.of(solution, len(priors)), border, [farthest])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,26 +10,41 @@ from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError
 from glam_spark.models.glam.kernel import Solution
+from glam_spark.models.glam.projection import Constraints, Observed
 
 
 @dataclass(frozen=True)
 class Moments(Sums):
-    """Sums over the markets that were solved."""
+    """Weighted sums over the markets that were solved."""
 
     size: Array  # [cluster]
     tastes: Array  # [cluster, parameter]
+    squares: Array  # [parameter]
     distance: float
     curvature: Array  # [cluster, parameter, parameter], or empty where it was not asked for
 
     @classmethod
     def of(cls, solution: Solution, clusters: int) -> "Moments":
         solved = ~np.isnan(solution.distance)
-        member = (solution.cluster[solved] == np.arange(clusters)[:, None]).astype(float)
+        weight = solution.weight[solved]
+        member = (solution.cluster[solved] == np.arange(clusters)[:, None]) * weight
         tastes = solution.tastes if solved.all() else solution.tastes[solved]
         sums = np.einsum("mt,tk->mk", member, tastes)  # not BLAS, whose threads would fight ours
-        return cls(
-            member.sum(axis=1), sums, float(solution.distance[solved].sum()), solution.curvature
-        )
+        squares = np.einsum("t,tk,tk->k", weight, tastes, tastes)
+        distance = float((weight * solution.distance[solved]).sum())
+        return cls(member.sum(axis=1), sums, squares, distance, solution.curvature)
+
+    @property
+    def mean(self) -> Array:
+        """Of the tastes, over all clusters."""
+        return self.tastes.sum(axis=0) / self.size.sum()
+
+    @property
+    def spread(self) -> Array:
+        """Their standard deviation."""
+        square = self.squares / self.size.sum()
+        variance = square - self.mean**2
+        return np.sqrt(np.where(variance > 1e-12 * square, variance, 0))
 
     @property
     def objective(self) -> float:
@@ -56,4 +72,21 @@ class Pass:
         return float(np.abs(self.moments.gaps(self.priors)).max())
 
 
+def _whole(block: Observed) -> Observed:
+    return block
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One of several fits that share their passes over the same blocks."""
+
+    constraints: Constraints
+    clusters: int
+    view: Callable[[Any], Observed] = _whole  # the markets of a block, as this fit sees them
+
+
 Observer = Callable[[Pass], None]
+
+
+def unobserved(done: Pass) -> None:
+    """An observer for fits whose passes are not recorded."""

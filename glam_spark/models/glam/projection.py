@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.cases import Array, Cases, Design
 from glam_spark.models.glam.guess import guess
 from glam_spark.models.glam.kernel import Problem, Scratch, Solution, project
 
@@ -22,27 +22,55 @@ class Constraints:
     solver: str
 
 
+@dataclass(frozen=True)
+class Observed:
+    """What a pass needs of a block of informative markets."""
+
+    design: Design
+    values: Array  # [market, term]
+    log_shares: Array  # [market, alternative], floored; NaN where unavailable
+    draw: Array  # [market]
+    weight: Array  # [market]
+
+    @classmethod
+    def of(cls, share_floor: float, cases: Cases) -> "Observed":
+        log_shares = np.log(np.maximum(cases.shares, share_floor))
+        return cls(cases.design, cases.values, log_shares, cases.draw, np.ones(len(cases)))
+
+    def __len__(self) -> int:
+        return len(self.draw)
+
+    def take(self, rows: Array) -> "Observed":
+        return Observed(self.design, *(getattr(self, name).take(rows, axis=0) for name in _ARRAYS))
+
+    def __add__(self, other: "Observed") -> "Observed":
+        joined = (np.concatenate([getattr(self, n), getattr(other, n)]) for n in _ARRAYS)
+        return Observed(self.design, *joined)
+
+
+_ARRAYS = ("values", "log_shares", "draw", "weight")
+
+
 def solve_block(
-    cases: Cases,
+    cases: Observed,
     constraints: Constraints,
     priors: Array,
     cluster: Array | int,
     curvature: bool = True,
 ) -> tuple[Solution, Array]:
-    """Project the priors for informative cases. Also returns which markets fell back to OSQP."""
+    """Project the priors for a block. Also returns which markets fell back to OSQP."""
     design, (clusters, parameters) = cases.design, priors.shape
-    log_shares = np.log(np.maximum(cases.shares, constraints.share_floor))
     problem = Problem(
         design.start,
         design.parameter,
         np.ascontiguousarray(cases.values),
-        np.ascontiguousarray(log_shares),
+        np.ascontiguousarray(cases.log_shares),
         constraints.lower,
         constraints.upper,
         float(constraints.tolerance),
     )
     cluster = np.full(len(cases), cluster, np.int64)
-    solution = Solution.empty(len(cases), clusters if curvature else 0, parameters)
+    solution = Solution.empty(len(cases), clusters if curvature else 0, parameters, cases.weight)
     if constraints.solver == "kernel":
         scratch = Scratch.empty(len(design.alternatives), parameters)
         priors = np.ascontiguousarray(priors)
@@ -55,11 +83,11 @@ def solve_block(
 
 
 def _by_osqp(
-    cases: Cases, p: Problem, market: int, priors: dict[int, Array], out: Solution
+    cases: Observed, p: Problem, market: int, priors: dict[int, Array], out: Solution
 ) -> None:
     from glam_spark.models.glam.reference import project_one  # slow to import, and rarely needed
 
-    available = cases.available[market]
+    available = ~np.isnan(p.log_shares[market])
     x, log_shares = cases.design.dense(p.values[market])[available], p.log_shares[market, available]
     out.distance[market], out.rival_distance[market] = np.nan, np.inf
     ranked = []
@@ -77,6 +105,6 @@ def _by_osqp(
         projector,
     ) = ranked[0]
     if len(out.curvature):
-        out.curvature[out.cluster[market]] += projector
+        out.curvature[out.cluster[market]] += projector * out.weight[market]
     if len(ranked) > 1:
         out.rival_distance[market], out.rival[market], out.rival_tastes[market] = ranked[1][:3]

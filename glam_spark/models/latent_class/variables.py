@@ -1,6 +1,5 @@
 """The decision-makers' variables: their checks, and the membership model built on them."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,34 +7,13 @@ import numpy as np
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.tallies import Examples, Tally
-from glam_spark.errors import InputError, counted
+from glam_spark.errors import InputError, counted, listed
 from glam_spark.models.latent_class.membership import LogitMembership, Membership, Shares
 from glam_spark.models.latent_class.mixture import Mixture, product_pairs
 from glam_spark.models.likelihood.covariance import collinear
-from glam_spark.models.logit.estimator import listed
 from glam_spark.models.logit.sample import Features, Panels, Sampling
+from glam_spark.models.regression import Spread
 from glam_spark.study import choice_sections as sections
-
-
-@dataclass(frozen=True)
-class Spread:
-    """A weighted mean and the squares about it, which add without losing precision."""
-
-    weight: float
-    mean: Array
-    squares: Array
-
-    @classmethod
-    def of(cls, values: Array, weight: Array) -> "Spread":
-        """From `values[row, variable]`. A variable that never varies has exactly no squares."""
-        mean = values[0] + weight @ (values - values[0]) / weight.sum()
-        return cls(float(weight.sum()), mean, (values - mean).T * weight @ (values - mean))
-
-    def __add__(self, other: "Spread") -> "Spread":
-        weight, gap = self.weight + other.weight, other.mean - self.mean
-        between = np.outer(gap, gap) * self.weight * other.weight / weight
-        mean = self.mean + gap * other.weight / weight
-        return Spread(weight, mean, self.squares + other.squares + between)
 
 
 def require_personal(cases: Blocks[Cases], settings: sections.LatentClass) -> None:

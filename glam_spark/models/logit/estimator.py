@@ -9,7 +9,7 @@ import numpy as np
 from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array
 from glam_spark.engine.rounds import Steps, ask
-from glam_spark.errors import InputError
+from glam_spark.errors import InputError, listed
 from glam_spark.models.likelihood.covariance import Estimates, collinear, estimates
 from glam_spark.models.likelihood.hypotheses import Goodness
 from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise, settle
@@ -154,7 +154,3 @@ def climb_logit(
 
 def _evaluate(tastes: Array, fold: Fold | None, people: People) -> Evaluation:
     return evaluate(one_class(tastes, len(people.features)), COMPLETE, False, fold, people)
-
-
-def listed(names: Sequence[str], which: Array) -> str:
-    return ", ".join(name for name, named in zip(names, which, strict=True) if named)

@@ -115,14 +115,6 @@ class Sampling:
         )
 
 
-def training(cases: Cases) -> list[Cases]:
-    return cases.part(cases.informative & ~cases.holdout)
-
-
-def held_out(cases: Cases) -> list[Cases]:
-    return cases.part(cases.informative & cases.holdout)
-
-
 def _centred(cases: Cases) -> Array:
     """Terms [term, case], less what all alternatives share, which would only cost precision."""
     design, values = cases.design, cases.values.T.copy()

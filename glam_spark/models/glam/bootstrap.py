@@ -1,0 +1,120 @@
+"""Errors for the priors and the distribution of tastes, from markets resampled as weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import pdtr, stdtrit
+
+from glam_spark.engine.blocks import Blocks
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.hashing import redraw
+from glam_spark.engine.rounds import ask, drive, together
+from glam_spark.models.control_function import FirstStage
+from glam_spark.models.glam import newton
+from glam_spark.models.glam.passes import Pass, Variant, unobserved
+from glam_spark.models.glam.priors import Found, averaged_priors
+from glam_spark.models.glam.projection import Constraints, Observed
+from glam_spark.models.regression import Spread
+from glam_spark.study.glam_sections import Estimate
+
+_POISSON = pdtr(np.arange(20), 1.0)
+_FIRST_STREAM = 100
+_GAP = 1e-6  # far below any sampling error
+_Block = tuple[Observed, list[Array]]  # with each first-stage equation's regressors
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """A statistic is a row of: each cluster's prior, the mean of the tastes, their spread."""
+
+    estimate: Array  # [statistic, parameter]
+    draws: Array  # [replicate, statistic, parameter]
+    unconverged: int
+
+    @property
+    def error(self) -> Array:
+        return (self.draws - self.draws[0]).std(axis=0, ddof=1)
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        """By Student's t, since a few dozen replicates say little of the tails."""
+        reach = stdtrit(len(self.draws) - 1, (1 + level) / 2) * self.error
+        return self.estimate - reach, self.estimate + reach
+
+
+def bootstrap(
+    markets: Blocks[Cases],
+    first_stage: FirstStage,
+    constraints: Constraints,
+    fitted: Pass,
+    settings: Estimate,
+    seed: int,
+    progress: Callable[[int], None],
+) -> Replicates:
+    """Repeat both stages. All replicates advance in the same rounds."""
+    assert settings.bootstrap
+    numbers, terms = range(settings.bootstrap.replicates), [e.term for e in first_stage.equations]
+    with markets.map(partial(_prepare, first_stage, settings.share_floor)).cached() as blocks:
+        # Regressing the residuals gives the change in the first stage's coefficients.
+        spreads = together(
+            together(ask(partial(_spread, first_stage, i, seed, n)) for i in range(len(terms)))
+            for n in numbers
+        )
+        variants = [
+            Variant(
+                constraints,
+                len(fitted.priors),
+                partial(_view, terms, [s.regress() for s in some], seed, n),
+            )
+            for n, some in enumerate(drive(blocks, spreads))
+        ]
+        if settings.update == "msa":
+            # Where this rule stops depends on where it starts, so a warm start would be another
+            # estimator.
+            count = int(fitted.moments.size.sum())
+            with averaged_priors(blocks, count, variants, settings, seed, unobserved) as (fits, _):
+                found = fits
+        else:
+            start, limit, band = fitted.priors, settings.max_passes, fitted.moments.objective
+            steps = (newton.converge(v, start, limit, unobserved, band, _GAP) for v in variants)
+            lasts = drive(blocks, together(steps), progress)
+            found = [Found(last, last.gap <= _GAP) for last in lasts]
+    draws = np.array([_statistics(replicate.last, fitted.priors) for replicate in found])
+    return Replicates(
+        _statistics(fitted, fitted.priors), draws, sum(not f.converged for f in found)
+    )
+
+
+def weights(draw: Array, seed: int, replicate: int) -> Array:
+    """How often each market is drawn: Poisson with mean one, which needs no count of markets."""
+    return np.searchsorted(_POISSON, redraw(draw, seed, _FIRST_STREAM + replicate)).astype(float)
+
+
+def _prepare(first_stage: FirstStage, share_floor: float, cases: Cases) -> _Block:
+    return Observed.of(share_floor, cases), [e.regressors(cases) for e in first_stage.equations]
+
+
+def _spread(first_stage: FirstStage, i: int, seed: int, replicate: int, block: _Block) -> Spread:
+    markets, regressors = block
+    weight = weights(markets.draw, seed, replicate)
+    return first_stage.equations[i].spread(regressors[i], markets.values, weight)
+
+
+def _view(
+    terms: list[int], changes: list[Array], seed: int, replicate: int, block: _Block
+) -> Observed:
+    markets, regressors = block
+    weight = weights(markets.draw, seed, replicate)
+    rows = np.flatnonzero(weight) if weight.any() else np.zeros(1, int)  # no block is empty
+    drawn = replace(markets, weight=weight).take(rows)
+    for term, change, columns in zip(terms, changes, regressors, strict=True):
+        drawn.values[:, term] -= np.einsum("tr,r->t", columns, change)[rows]
+    return drawn
+
+
+def _statistics(last: Pass, fitted: Array) -> Array:
+    """With the clusters in the order that puts their priors nearest to the fitted ones."""
+    _, order = linear_sum_assignment(((fitted[:, None] - last.priors) ** 2).sum(axis=2))
+    return np.vstack([last.priors[order], last.moments.mean, last.moments.spread])

@@ -1,0 +1,97 @@
+"""Scores for a grid of settings, on validation markets drawn from the training ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from glam_spark.engine.blocks import Blocks
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.hashing import hash_text, redraw, uniform
+from glam_spark.errors import InputError, counted
+from glam_spark.models.control_function import FirstStage
+from glam_spark.models.glam.msa import Labelled
+from glam_spark.models.glam.passes import Variant
+from glam_spark.models.glam.priors import fitted_priors
+from glam_spark.models.glam.projection import Constraints, Observed, solve_block
+from glam_spark.models.neighbours import Donors
+from glam_spark.models.shares import Scores
+from glam_spark.models.transfer import by_tastes, donors_of, score_neighbours
+from glam_spark.study.glam_sections import Estimate
+
+_STREAM = 3
+_GAP = 1e-4  # predictions have settled long before the priors
+
+
+@dataclass(frozen=True)
+class Trial:
+    clusters: int
+    tolerance: float
+    neighbours: int
+    converged: bool
+    scores: Scores
+
+
+def tune(
+    training: Blocks[Cases],
+    first_stage: FirstStage,
+    constraints: Constraints,
+    settings: Estimate,
+    neighbours: int,
+    seed: int,
+) -> list[Trial]:
+    """Fit both stages without the validation markets. All the fits advance in the same rounds.
+
+    The controls of `training` still hold the attributes themselves.
+    """
+    grid = settings.tune
+    assert grid
+    clusters, sizes = grid.clusters or [settings.clusters], grid.neighbours or [neighbours]
+    split = training.map(partial(_split, grid.validation, seed))
+    count, held = split.total(lambda cases: np.bincount(cases.holdout, minlength=2)).tolist()
+    if not held or count < max(*clusters, *sizes):
+        raise InputError(
+            f"estimate.tune: {counted(held, 'market')} to validate on and {count:,} to fit on are "
+            "too few for this grid; change `validation`, or try fewer clusters and neighbours"
+        )
+    split = first_stage.apply(first_stage.fit(split.flat_map(partial(_side, False))), split)
+    variants = [
+        Variant(replace(constraints, tolerance=tolerance), m)
+        for m, tolerance in product(clusters, grid.tolerance or [settings.tolerance])
+    ]
+    inner = split.flat_map(partial(_side, False))
+    with fitted_priors(inner, count, variants, settings, seed, gap=_GAP) as (fits, labelled):
+        priors = [fit.last.priors for fit in fits]
+        with labelled.map(partial(_donors, variants, priors, seed)).cached() as donors:
+            queries = split.flat_map(partial(_side, True))
+            scores = score_neighbours(donors, count, queries, sizes, partial(by_tastes, 0))
+    return [
+        Trial(variant.clusters, variant.constraints.tolerance, k, fits[n].converged, scores[n, k])
+        for n, variant in enumerate(variants)
+        for k in sizes
+    ]
+
+
+def _split(fraction: float, seed: int, cases: Cases) -> Cases:
+    """With the validation markets as the holdout; a panel's go together."""
+    if "panel" in cases.labels.column_names:
+        draw = uniform(hash_text(cases.labels["panel"]), seed, _STREAM)
+    else:
+        draw = redraw(cases.draw, seed, _STREAM)
+    return replace(cases, holdout=draw < fraction)
+
+
+def _side(validating: bool, cases: Cases) -> list[Cases]:
+    return cases.part(cases.holdout == validating)
+
+
+def _donors(variants: Sequence[Variant], priors: list[Array], seed: int, block: Labelled) -> Donors:
+    """Each market gives its tastes under every variant."""
+    cases, labels = block
+    observed, tastes = Observed.of(variants[0].constraints.share_floor, cases), []
+    for variant, prior, cluster in zip(variants, priors, labels, strict=True):
+        solution, _ = solve_block(observed, variant.constraints, prior, cluster, curvature=False)
+        tastes.append(np.where(np.isnan(solution.distance)[:, None], np.nan, solution.tastes))
+    return donors_of(cases.labels, cases.place, np.hstack(tastes), seed)

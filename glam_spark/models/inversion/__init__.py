@@ -1,0 +1,1 @@
+"""Models estimated on inverted shares: logit, nested logit, IPDL, random coefficients."""

@@ -1,0 +1,95 @@
+"""The inverse product differentiation logit (GLAM's Eqs. 11-13).
+
+With one dimension of groups it is the nested logit, and with none the multinomial logit.
+"""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.models.shares import logit_shares, softmax, utilities
+
+_SOLVED, _STEPS = 1e-10, 200
+
+
+def nests_of(dimensions: list[list[list[str]]], alternatives: tuple[str, ...]) -> Array:
+    """A number for each alternative's group: [dimension, alternative]. The unlisted are alone."""
+    nests = np.tile(np.arange(len(alternatives)), (len(dimensions), 1))
+    for numbers, groups in zip(nests, dimensions, strict=True):
+        for group in filter(None, groups):
+            numbers[np.isin(alternatives, group)] = alternatives.index(group[0])
+    return nests
+
+
+def within(log_shares: Array, nests: Array) -> Array:
+    """ln(share within its group): [dimension, case, alternative], from −inf where unavailable."""
+    found = np.zeros((len(nests), *log_shares.shape))
+    for out, numbers in zip(found, nests, strict=True):
+        for number in np.flatnonzero(np.bincount(numbers) > 1):
+            members = log_shares[:, numbers == number]
+            total = np.logaddexp.reduce(members, axis=1, keepdims=True)
+            offered = np.isfinite(members)
+            out[:, numbers == number] = np.subtract(
+                members, total, out=0.0 * offered, where=offered
+            )
+    return found
+
+
+@dataclass(frozen=True)
+class NestedModel:
+    parameters: tuple[str, ...]
+    tastes: Array  # [parameter]
+    nests: Array  # [dimension, alternative]
+    nesting: Array  # [dimension]: rho
+
+    @property
+    def valid(self) -> bool:
+        """Whether the model is consistent with utility maximisation."""
+        return bool((self.nesting >= 0).all() and self.nesting.sum() < 1)
+
+    def predict(self, cases: Cases) -> Array:
+        """The shares that solve Eq. 11; NaN where unavailable, or where none was found."""
+        if not len(self.nests):
+            return logit_shares(cases, self.tastes[None])
+        available, target = cases.available, utilities(cases, self.tastes[None]).T
+        # G is homogeneous, so the market's constant only scales the shares, and can wait.
+        y, solved = np.where(available, target, -np.inf), np.zeros(len(cases), bool)
+        open_ = np.flatnonzero(available.any(axis=1))
+        for _ in range(_STEPS):
+            miss, inside = self._miss(y[open_], target[open_])
+            done = np.abs(miss).max(axis=1) <= _SOLVED * (1 + np.abs(target[open_]).max(axis=1))
+            solved[open_[done]] = True
+            open_, miss, inside = open_[~done], miss[~done], inside[:, ~done]
+            if not len(open_):
+                break
+            y[open_] = self._step(y[open_], target[open_], miss, inside)
+        shares = np.full(y.shape, np.nan)
+        shares[solved] = softmax(y[solved].T).T
+        return np.where(available, shares, np.nan)
+
+    def to_json(self) -> str:
+        return json.dumps(vars(self), default=np.ndarray.tolist)
+
+    def _miss(self, y: Array, target: Array) -> tuple[Array, Array]:
+        """Utility less ln G, and the logarithms of the shares within groups."""
+        inside = within(y, self.nests)
+        miss = target - y + np.einsum("d,dcj->cj", self.nesting, inside)
+        return np.where(np.isfinite(y), miss, 0), inside
+
+    def _step(self, y: Array, target: Array, miss: Array, inside: Array) -> Array:
+        """Newton's, halved until it helps; or else the plain step, a valid contraction."""
+        offered, size = np.isfinite(y), np.abs(miss).max(axis=1)
+        together = self.nesting[:, None, None] * (self.nests[:, :, None] == self.nests[:, None])
+        slope = np.einsum("djk,dck->cjk", together, np.exp(inside) * offered) * offered[:, :, None]
+        np.einsum("cjj->cj", slope)[...] += np.where(offered, 1 - self.nesting.sum(), 1)
+        step = np.linalg.solve(slope, miss[:, :, None])[:, :, 0]
+        following, open_ = y + miss, np.arange(len(y))
+        for length in 0.5 ** np.arange(8):
+            trial = y[open_] + length * step[open_]
+            better = np.abs(self._miss(trial, target[open_])[0]).max(axis=1) < size[open_]
+            following[open_[better]], open_ = trial[better], open_[~better]
+            if not len(open_):
+                break
+        return following

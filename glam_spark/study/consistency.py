@@ -1,0 +1,176 @@
+"""Mistakes that lie between a study's sections."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from glam_spark.errors import counted, suggest
+from glam_spark.study.data_sections import Fill
+from glam_spark.study.fields import EVERY
+from glam_spark.study.glam_sections import control
+
+if TYPE_CHECKING:
+    from glam_spark.study.schema import Study
+
+
+def mistakes(study: "Study") -> list[str]:
+    return [
+        *_alternative_problems(study),
+        *_aggregation_problems(study),
+        *_unknown_parameters(study),
+        *unknown_alternatives(study, study.alternatives or []),
+        *_instrument_problems(study),
+        *_job_problems(study),
+    ]
+
+
+def unknown_alternatives(study: "Study", known: list[str]) -> list[str]:
+    """Names of alternatives other than these. With `*` only the data can tell which there are."""
+    instruments, reference = study.instruments, study.compare and study.compare.reference
+    named = [
+        *(
+            (f"{job}.{key}", name)
+            for job, s in study.choice_jobs.items()
+            for key, name in s.named_alternatives()
+        ),
+        *(
+            (f"groups.{key}", name)
+            for key, groups in study.groups.items()
+            for group in groups
+            for name in group
+        ),
+        *(
+            ("instruments.endogenous", name)
+            for some in instruments.endogenous.values()
+            for name in some
+        ),
+        *(("instruments.columns", name) for name in instruments.columns if name != EVERY),
+        *([("compare.reference", reference)] if reference else []),
+    ]
+    return [
+        f"{key}: no alternative is '{name}': {suggest(name, known)}"
+        for key, name in named
+        if known and name not in known
+    ]
+
+
+def _unknown_parameters(study: "Study") -> Iterator[str]:
+    own = study.parameters
+    either = [*own, *map(control, study.instruments.endogenous)]
+    named = [
+        *(("bounds", name, either) for name in study.bounds),
+        *(
+            (f"{job}.{key}", name, either)
+            for job, s in study.choice_jobs.items()
+            for key, name in s.named_parameters()
+        ),
+        *(("instruments.from_groups", name, own) for name in study.instruments.from_groups),
+        *(
+            ("compare.rcl.random", name, own)
+            for name in (study.compare.rcl.random if study.compare else ())
+        ),
+    ]
+    for key, name, known in named:
+        if own and name not in known:
+            yield f"{key}: no utility has '{name}': {suggest(name, known)}"
+
+
+def _alternative_problems(study: "Study") -> list[str]:
+    data, problems = study.data, []
+    if not study.parameters:
+        problems.append("utilities: there is no parameter to estimate")
+    if data.outside and study.utilities.get(data.outside):
+        problems.append(f"utilities: the outside alternative '{data.outside}' has no terms")
+    if data.outside in data.available:
+        problems.append("data.available: the outside alternative is always available")
+    known = study.alternatives
+    if known is None:
+        return problems
+    for section, names in (("utilities", study.utilities), ("data.available", data.available)):
+        for name in names:
+            if name != EVERY and name not in known:
+                problems.append(f"{section}: no alternative is '{name}': {suggest(name, known)}")
+    for name in known:
+        if name != data.outside and not {name, EVERY} & study.utilities.keys():
+            problems.append(f"utilities: '{name}' has none; write `{name}: {{}}` for zero")
+    if len(known) < 2:
+        problems.append("utilities: a choice needs at least two named alternatives")
+    return problems
+
+
+def _aggregation_problems(study: "Study") -> list[str]:
+    data, aggregate, problems = study.data, study.aggregate, []
+    if aggregate is None:
+        if data.layout == "trips":
+            return ["aggregate: the trips layout needs this section, to say what a market is"]
+        return [] if data.id else ["data.id: name the columns that identify a case"]
+    if not data.sized:
+        problems.append("data.size: shares cannot be aggregated without each case's trips")
+    if data.panel:
+        problems.append("data.panel: aggregated markets have no panel; remove one or the other")
+    if aggregate.fill != Fill() and data.layout != "trips":
+        problems.append("aggregate.fill: only the trips layout has attributes to fill")
+    skims = [aggregate.fill.skims.keys] if aggregate.fill.skims else []
+    for key in (key for keys in (*skims, *aggregate.fill.coarser) for key in keys):
+        if key not in study.keys:
+            problems.append(f"aggregate.fill: '{key}' is not a key: {suggest(key, study.keys)}")
+    if study.adds_segment_key and study.keys[-1] in aggregate.by:
+        problems.append("data.segment: an expression becomes the key 'segment', which `by` has")
+    return problems
+
+
+def _instrument_problems(study: "Study") -> Iterator[str]:
+    instruments = study.instruments
+    for key, groups in study.groups.items():
+        members = [name for group in groups for name in group]
+        if len(set(members)) < len(members):
+            yield f"groups.{key}: an alternative is in two groups; give the second its own key"
+    if instruments.from_groups and not study.groups:
+        yield "instruments.from_groups: say in `groups` which alternatives go together"
+    for attribute, some in instruments.endogenous.items():
+        if control(attribute) in study.parameters:
+            yield f"utilities: '{control(attribute)}' is the name of the control; rename it"
+        used = {n: study.ingredients(*study.utility(n).values()) for n in some or study.utilities}
+        if lacking := [name for name, columns in used.items() if attribute not in columns]:
+            known = sorted(set().union(*used.values()))
+            if some or len(lacking) == len(used):
+                whose = f"the utility of '{lacking[0]}' does not use" if some else "no utility uses"
+                yield f"instruments.endogenous: {whose} '{attribute}': {suggest(attribute, known)}"
+    named = [*study.utilities, *(n for some in instruments.endogenous.values() for n in some)]
+    for name in dict.fromkeys(study.alternatives or named):
+        endogenous, columns = study.endogenous(name), study.instrument_columns(name)
+        for text, column in columns.items():
+            if study.ingredients(column) & set(endogenous):
+                yield f"instruments.columns: '{text}' is itself endogenous for '{name}'"
+        for parameter in set(study.endogenous_terms(name)) & set(instruments.from_groups):
+            yield f"instruments.from_groups: '{parameter}' is endogenous for '{name}'"
+        count = len(columns) + len(study.group_instruments(name))
+        if count < len(endogenous) and not (name == EVERY and instruments.from_groups):
+            yield (
+                f"instruments: too few for '{name}', which has {counted(count, 'instrument')} for "
+                f"{', '.join(endogenous)}; add `columns`, or `from_groups` with a term that "
+                "others in its groups have"
+            )
+
+
+def _job_problems(study: "Study") -> Iterator[str]:
+    for job, section in study.choice_jobs.items():
+        if study.aggregate and section.by not in (None, *study.keys):
+            yield f"{job}.by: add '{section.by}' to aggregate.by, to split markets"
+    if study.estimate and study.estimate.tune and not study.assign:
+        yield "estimate.tune: add an `assign` section, since validation markets need neighbours"
+    if not (compare := study.compare):
+        return
+    for name in compare.nests:
+        if name not in study.groups:
+            yield f"compare.nests: `groups` has no '{name}': {suggest(name, study.groups)}"
+    needs = {
+        "nested": ("groups", study.groups),
+        "ipdl": ("groups", study.groups),
+        "neighbour_shares": ("assign", study.assign),
+        "glam": ("estimate", study.estimate),
+    }
+    for model, (key, given) in needs.items():
+        if model in compare.models and not given:
+            yield f"compare.models: {model} needs the study to have `{key}`"
+    if "rcl" in compare.models and not compare.rcl.random and not study.instruments.endogenous:
+        yield "compare.rcl.random: name the parameters that vary between travellers"
