@@ -98,7 +98,7 @@ def _compared(summary: dict[str, Any]) -> Iterator[Table]:
     if fitted := [name for name, model in models.items() if model.get("parameters")]:
         labels = sorted(cells, key=lambda label: ": " in label)
         rows = [[label, *(cells[label].get(name, "") for name in fitted)] for label in labels]
-        yield _table(["(robust errors)", *fitted], rows)
+        yield _table(["(errors)", *fitted], rows)
     headings = (f"{sample}: {metric}" for sample in ("in", "out") for metric in _METRICS.values())
     yield _table(["model", *headings, "seconds"], scores)
 

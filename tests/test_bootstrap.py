@@ -150,7 +150,7 @@ def test_replicates_share_their_rounds(update, monkeypatch):
         return total(blocks, function)
 
     monkeypatch.setattr(MemoryBlocks, "sum", counted)
-    for count in (None, 2, 20):
+    for count in (False, 2, 20):
         rounds.append(0)
         fit(simulate(80), None, {"update": update, "bootstrap": count}, instruments=FUEL)
     plain, few, many = rounds
@@ -203,7 +203,7 @@ def test_replicates_that_stop_early_are_counted():
 @pytest.mark.parametrize(
     ("size", "bootstrap", "message"),
     [
-        (9, 5, "9 markets are too few"),
+        (9, 5, "too few to resample: 9 markets"),
         (20, 1, "replicates"),
         (20, {"level": 95}, "level"),
         (20, {"replicate": 5}, "replicate"),

@@ -122,7 +122,7 @@ def test_one_group_of_all_the_alternatives_is_refused(frame):
 
 def test_a_reference_that_no_training_market_has(frame):
     rest = frame.query("test == 1 or walk_ok == 0")
-    assert "choose another compare.reference" in failure(rest, "mnl")
+    assert "check compare.reference" in failure(rest, "mnl")
 
 
 def test_without_pyblp_the_command_to_install_it_is_given(frame, monkeypatch):

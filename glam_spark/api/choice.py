@@ -47,7 +47,7 @@ class ChoiceResult(Fitted):
         source, models, by = to_table(frame), self._models, self._study.choice_jobs[self._job].by
         new = from_new(source, self._study, "the frame", self._alternatives)
         try:
-            new, _ = controlled(new, self._study, self._summary[self._job]["first_stage"])
+            new, _ = controlled(new, self._study, self._summary[self._job].get("first_stage"))
             for warning in unpredicted_warning(unpredicted(models, by, new)):
                 warnings.warn(warning, stacklevel=2)
             rows = predict(self._job, models, by, None, new)

@@ -5,7 +5,7 @@ from hashlib import blake2b
 import numpy as np
 import pyarrow as pa
 
-from glam_spark.engine.cases import Array
+from glam_spark.engine.cases import Array, Cases
 
 
 def hash_text(texts: pa.Array) -> Array:
@@ -23,6 +23,13 @@ def uniform(numbers: Array, seed: int, stream: int) -> Array:
 def redraw(draws: Array, seed: int, stream: int) -> Array:
     """Further draws for the same things, independent of those that they have."""
     return uniform(draws * 2.0**53, seed, stream)
+
+
+def panel_draw(cases: Cases, seed: int) -> Array:
+    """The cases' draws; with a panel, one that all its cases share."""
+    if "panel" not in cases.labels.column_names:
+        return cases.draw
+    return uniform(hash_text(cases.labels["panel"]), seed, 3)
 
 
 def _mix(x: Array) -> Array:

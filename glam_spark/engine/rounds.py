@@ -25,7 +25,10 @@ def ask(question: Callable[[Any], S]) -> Steps[S]:
 
 def together(fits: Iterable[Steps[R]]) -> Steps[list[R]]:
     """The results of all the fits, in order, for as many rounds as the longest takes."""
-    running = dict(enumerate(fits))
+    return _interleaved(dict(enumerate(fits)))  # now, while the caller's loop variables hold
+
+
+def _interleaved(running: dict[int, Steps[R]]) -> Steps[list[R]]:
     answers: dict[int, Any] = dict.fromkeys(running)
     results: dict[int, R] = {}
     while True:

@@ -11,7 +11,7 @@ from glam_spark.engine.cases import Array, Cases, Design
 from glam_spark.engine.rounds import ask, drive, together
 from glam_spark.errors import InputError, counted
 from glam_spark.models.instruments import Instruments
-from glam_spark.models.regression import WEAK, Spread, f_statistics, require_independent
+from glam_spark.models.regression import WEAK, Spread, f_statistics, partialled, require_independent
 from glam_spark.study.glam_sections import control
 from glam_spark.study.schema import Study
 
@@ -58,11 +58,16 @@ class Equation:
         if spread.weight <= len(spread.mean) or not names:
             raise InputError(
                 f"instruments {where}: {counted(len(names), 'instrument')} and "
-                f"{counted(spread.weight, 'training market')} that offer it are too few to fit"
+                f"{counted(spread.weight, 'training market')} with it are too few to fit"
             )
         if not spread.squares[-1, -1]:
             raise InputError(f"instruments.endogenous: the value {where} is the same everywhere")
         require_independent(spread.squares, count, names, where)
+        if partialled(spread.squares, len(spread.mean) - 1)[0, 0] < 1e-10 * spread.squares[-1, -1]:
+            raise InputError(
+                f"the instruments {where} explain it exactly, as they would a tariff, so it has no "
+                "endogenous part; take it out of instruments.endogenous"
+            )
         constant, *slopes = spread.regress().tolist()
         (f_statistic,) = f_statistics(spread.squares, count, len(names), spread.weight - 1)
         return {

@@ -6,7 +6,7 @@ import numpy as np
 
 from glam_spark.engine.cases import Array, Cases, training
 from glam_spark.engine.hashing import hash_text, uniform
-from glam_spark.errors import counted
+from glam_spark.errors import counted, listed
 from glam_spark.models.instruments import Instruments
 from glam_spark.models.inversion.equations import Equations
 from glam_spark.models.inversion.nests import nests_of
@@ -82,6 +82,8 @@ def random_coefficients(contest: Contest) -> Entry:
             f"estimated on a sample of {len(sample):,} of {counted(whole.markets, 'market')} "
             "(compare.rcl.markets), and scored on all"
         )
+    if none := listed(random, fit.values[-len(random) :] == 0):
+        warnings.append(f"no spread was found for {none}; it is on its bound, so without an error")
     if not fit.converged:
         warnings.append("PyBLP did not converge")
     labels = [*(("taste", name) for name in equations.names), *(("spread", n) for n in random)]

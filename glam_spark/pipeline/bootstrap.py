@@ -26,8 +26,8 @@ _LEAST_MARKETS = 10
 def require_resampling(markets: int) -> None:
     if markets < _LEAST_MARKETS:
         raise InputError(
-            f"estimate.bootstrap: {counted(markets, 'market')} are too few to resample; it needs "
-            f"{_LEAST_MARKETS}"
+            f"estimate.bootstrap: too few to resample: {counted(markets, 'market')}, where it "
+            f"needs {_LEAST_MARKETS}"
         )
 
 

@@ -75,7 +75,8 @@ def estimate(markets: Markets, study: Study) -> Outcome:
 
 def require_markets(packed: Packed, settings: Estimate) -> None:
     census = packed.census
-    if census.training >= settings.clusters:
+    tuned = settings.tune and settings.tune.clusters  # those are checked against their own split
+    if census.training >= (1 if tuned else settings.clusters):
         return require_resampling(census.training) if settings.bootstrap else None
     held = census.markets - census.training - census.uninformative_training
     found = (
@@ -201,6 +202,12 @@ def _warnings(fit: Fit, summary: dict[str, Any], packed: Packed, study: Study) -
         found.append(f"tastes sit on a bound: {counts} of {counted(summary['markets'], 'market')}")
     if empty := summary["cluster_markets"].count(0):
         found.append(f"{counted(empty, 'cluster')} ended empty; ask for fewer")
+    for m, size in enumerate(summary["cluster_markets"]):
+        if 0 < size < min(len(summary["parameters"]), 0.01 * summary["markets"]):
+            found.append(
+                f"cluster {m} has only {counted(size, 'market')}, probably outliers; look at them "
+                "in `tastes`, or narrow the bounds"
+            )
     if summary["uninformative_markets"]:
         found.append(
             f"{counted(summary['uninformative_markets'], 'market')} with one alternative or "

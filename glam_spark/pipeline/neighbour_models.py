@@ -56,6 +56,9 @@ def glam(estimated: Callable[[], Outcome], contest: Contest) -> Entry:
         for name, value in summary.get(key, {}).items()
     ]
     warnings = ["no out-of-sample scores without an `assign` section"] * (not study.assign)
+    warnings += summary["warnings"]
+    if extras := [name for name in ("tuning", "bootstrap") if name in summary]:
+        warnings.append(f"its seconds include the {' and the '.join(extras)}")
     return Entry(scores, rows, warnings=warnings, neighbours=main, other_seconds=summary["seconds"])
 
 

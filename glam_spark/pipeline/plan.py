@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from glam_spark.errors import InputError, suggest
+from glam_spark.study.loading import check_study
 from glam_spark.study.schema import Study
 
 JOBS = {
@@ -14,6 +15,14 @@ JOBS = {
     "compare": "Score GLAM against benchmark models and baselines.",
     "logit": "Estimate a multinomial logit by maximum likelihood.",
     "latent_class": "Estimate a latent class choice model.",
+}
+# The keys of a job's own section that shape its model.
+_SETTINGS = {
+    "estimate": ("clusters", "tolerance", "share_floor", "update", "tune"),
+    "assign": ("neighbours",),
+    "compare": ("reference", "nests", "rcl"),
+    "logit": ("by", "fixed", "population_shares"),
+    "latent_class": ("by", "fixed", "population_shares", "classes", "membership", "select"),
 }
 
 
@@ -59,14 +68,20 @@ def warehouse_path(study: Study) -> str:
     return study.warehouse or str(Path("warehouse", study.name).resolve())
 
 
-def stale_key(job: str, stored: dict[str, Any], study: Study) -> str | None:
-    """The first study key that has changed so that an earlier job's tables no longer serve."""
+def stale_key(job: str, stored: dict[str, Any], study: Study, settings: bool = False) -> str | None:
+    """The first study key that has changed so that an earlier job's tables no longer serve.
+
+    With `settings`, they must also be what that job would make now.
+    """
     keys = ["data", "aggregate"]
-    if study.assign or job == "estimate":
+    if job in ("estimate", "assign") or (job == "aggregate" and study.assign):
         keys += ["assign.locations", "assign.features"]
-    if job == "estimate":
+    if job != "aggregate":
         keys += ["utilities", "bounds", "seed", "instruments"]
-        keys += ["groups"] if study.instruments.from_groups else []
+        keys += ["groups"] if study.instruments.from_groups or job == "compare" else []
+    if settings and getattr(study, job):
+        keys += [f"{job}.{name}" for name in _SETTINGS[job]]
+    then, now = check_study(stored).serving(job, "assign").record(), study.record()
 
     def value(record: Any, key: str) -> Any:
         for part in key.split("."):
@@ -74,8 +89,6 @@ def stale_key(job: str, stored: dict[str, Any], study: Study) -> str | None:
         if key == "data":  # the data may move, and a fraction is drawn after aggregation
             drawn = job == "aggregate" and isinstance(record.get("holdout"), float)
             record = record | {"path": None, "holdout": None if drawn else record.get("holdout")}
-        if key == "instruments":  # absent from older records
-            record = {part: given for part, given in (record or {}).items() if given}
         return record or None
 
-    return next((key for key in keys if value(stored, key) != value(study.record(), key)), None)
+    return next((key for key in keys if value(then, key) != value(now, key)), None)

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -30,6 +30,14 @@ from glam_spark.study.schema import Study
 from glam_spark.warehouse.store import Run, Warehouse
 
 log = logging.getLogger(__name__)
+_MAIN_TABLES = {
+    "aggregate": "markets",
+    "estimate": "tastes",
+    "assign": "assignments",
+    "compare": "comparison",
+    "logit": "logit_fits",
+    "latent_class": "class_fits",
+}
 Summaries = dict[str, dict[str, Any]]
 
 
@@ -86,6 +94,7 @@ class _Runner(ExitStack):
         # Aggregation keeps what any job of the study may later need.
         later = ["assign", *study.choice_jobs] if "aggregate" in jobs else []
         self.spark, self.study = spark, study.serving(*jobs, *later)
+        self._whole = study
         self.warehouse = Warehouse(spark, warehouse_path(study))
         self.inputs: dict[str, Any] = {}
         self.done: dict[str, Outcome] = {}
@@ -112,24 +121,12 @@ class _Runner(ExitStack):
 
     def _assign(self) -> Outcome:
         held = self.markets if self.study.data.holdout else None
-        done = self._estimated()
+        done = self._required("estimate", settings=False)
         new = self.new_markets("assign", done.summary["alternatives"])
         return assign(done.tables["tastes"], done.summary, self.study, held, new)
 
     def _compare(self) -> Outcome:
-        return compare(self.markets, self.study, self._estimated)
-
-    def _estimated(self) -> Outcome:
-        """That job's summary and tastes, from this run or the newest stored one."""
-        if done := self.done.get("estimate"):
-            return done
-        tastes, run = self._stored("estimate", "tastes")
-        if run.inputs["data.path"] != self.inputs.get("data.path", run.inputs["data.path"]):
-            raise InputError(
-                "the data has changed since `estimate` ran, and the holdout with it; "
-                "run that job again"
-            )
-        return Outcome(run.summary["estimate"], {"tastes": tastes})
+        return compare(self.markets, self.study, partial(self._required, "estimate"))
 
     def _logit(self) -> Outcome:
         new = self.new_markets("logit", list(self.markets.packed.design.alternatives))
@@ -163,22 +160,48 @@ class _Runner(ExitStack):
         self.inputs[key] = fingerprint(table)
         return table
 
-    def _stored(self, job: str, table: str) -> tuple[Table, Run]:
-        """An earlier job's table, if the study has not since changed under it."""
-        run = self.warehouse.find(table, self.study.name)
+    def _earlier(self, job: str, settings: bool = True) -> Outcome | None:
+        """A job's summary and main table: from this run, or else the newest stored."""
+        if job in self.done:
+            return self.done[job]
+        table, run = _MAIN_TABLES[job], self._stored(job, settings)
         if run is None:
+            return None
+        if run.inputs.get("data.path") != self.inputs.get("data.path", run.inputs.get("data.path")):
             raise InputError(
-                f"{self.warehouse.path} has no `{job}` run of this study; run that job first"
+                f"the data has changed since `{job}` ran, and the holdout with it; "
+                "run that job again"
             )
-        if key := stale_key(job, run.study, self.study):
+        return Outcome(run.summary[job], {table: self.warehouse.read(table, run)})
+
+    def _required(self, job: str, settings: bool = True) -> Outcome:
+        if done := self._earlier(job, settings):
+            return done
+        raise self._missing(job)
+
+    def _missing(self, job: str) -> InputError:
+        return InputError(
+            f"{self.warehouse.path} has no `{job}` run of this study; run that job first"
+        )
+
+    def _stored(self, job: str, settings: bool = False) -> Run | None:
+        """A job's newest run, unless the study has since changed under it."""
+        run = self.warehouse.find(_MAIN_TABLES[job], self.study.name)
+        if run is None:
+            return None
+        if key := stale_key(
+            job, run.study, self.study if job == "aggregate" else self._whole, settings
+        ):
             raise InputError(
                 f"{key} has changed since `{job}` ran ({run.run_id}); run that job again"
             )
-        self.inputs[table] = {"run_id": run.run_id}
-        return self.warehouse.read(table, run), run
+        self.inputs[_MAIN_TABLES[job]] = {"run_id": run.run_id}
+        return run
 
     def _stored_offers(self) -> Offers:
-        table, run = self._stored("aggregate", "markets")
+        if (run := self._stored("aggregate")) is None:
+            raise self._missing("aggregate")
+        table = self.warehouse.read("markets", run)
         self.inputs["data.path"] = run.inputs["data.path"]
         alternatives = run.summary["aggregate"]["alternatives"]
         then, now = (

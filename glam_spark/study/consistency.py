@@ -141,6 +141,10 @@ def _instrument_problems(study: "Study") -> Iterator[str]:
         for text, column in columns.items():
             if study.ingredients(column) & set(endogenous):
                 yield f"instruments.columns: '{text}' is itself endogenous for '{name}'"
+        read = study.ingredients(*columns.values())
+        for attribute in (a for a in endogenous if a in study.data.derive):
+            if study.ingredients(study.data.derive[attribute]) - {*study.data.derive} <= read:
+                yield f"instruments.columns: they are all that '{attribute}' is derived from"
         for parameter in set(study.endogenous_terms(name)) & set(instruments.from_groups):
             yield f"instruments.from_groups: '{parameter}' is endogenous for '{name}'"
         count = len(columns) + len(study.group_instruments(name))

@@ -59,6 +59,8 @@ class Estimate(Section):
     @field_validator("bootstrap", mode="before")
     @classmethod
     def _a_number(cls, given: Any) -> Any:
+        if given is None or isinstance(given, bool):  # a bare heading asks for the defaults
+            return None if given is False else {}
         return {"replicates": given} if isinstance(given, int) else given
 
 

@@ -10,7 +10,7 @@ from scipy.special import pdtr, stdtrit
 
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases
-from glam_spark.engine.hashing import redraw
+from glam_spark.engine.hashing import panel_draw, redraw
 from glam_spark.engine.rounds import ask, drive, together
 from glam_spark.models.control_function import FirstStage
 from glam_spark.models.glam import newton
@@ -23,7 +23,8 @@ from glam_spark.study.glam_sections import Estimate
 _POISSON = pdtr(np.arange(20), 1.0)
 _FIRST_STREAM = 100
 _GAP = 1e-6  # far below any sampling error
-_Block = tuple[Observed, list[Array]]  # with each first-stage equation's regressors
+# With the draws that resample them, and each first-stage equation's regressors.
+_Block = tuple[Observed, Array, list[Array]]
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def bootstrap(
     """Repeat both stages. All replicates advance in the same rounds."""
     assert settings.bootstrap
     numbers, terms = range(settings.bootstrap.replicates), [e.term for e in first_stage.equations]
-    with markets.map(partial(_prepare, first_stage, settings.share_floor)).cached() as blocks:
+    with markets.map(partial(_prepare, first_stage, settings.share_floor, seed)).cached() as blocks:
         # Regressing the residuals gives the change in the first stage's coefficients.
         spreads = together(
             together(ask(partial(_spread, first_stage, i, seed, n)) for i in range(len(terms)))
@@ -92,21 +93,22 @@ def weights(draw: Array, seed: int, replicate: int) -> Array:
     return np.searchsorted(_POISSON, redraw(draw, seed, _FIRST_STREAM + replicate)).astype(float)
 
 
-def _prepare(first_stage: FirstStage, share_floor: float, cases: Cases) -> _Block:
-    return Observed.of(share_floor, cases), [e.regressors(cases) for e in first_stage.equations]
+def _prepare(first_stage: FirstStage, share_floor: float, seed: int, cases: Cases) -> _Block:
+    regressors = [equation.regressors(cases) for equation in first_stage.equations]
+    return Observed.of(share_floor, cases), panel_draw(cases, seed), regressors
 
 
 def _spread(first_stage: FirstStage, i: int, seed: int, replicate: int, block: _Block) -> Spread:
-    markets, regressors = block
-    weight = weights(markets.draw, seed, replicate)
+    markets, draw, regressors = block
+    weight = weights(draw, seed, replicate)
     return first_stage.equations[i].spread(regressors[i], markets.values, weight)
 
 
 def _view(
     terms: list[int], changes: list[Array], seed: int, replicate: int, block: _Block
 ) -> Observed:
-    markets, regressors = block
-    weight = weights(markets.draw, seed, replicate)
+    markets, draw, regressors = block
+    weight = weights(draw, seed, replicate)
     rows = np.flatnonzero(weight) if weight.any() else np.zeros(1, int)  # no block is empty
     drawn = replace(markets, weight=weight).take(rows)
     for term, change, columns in zip(terms, changes, regressors, strict=True):

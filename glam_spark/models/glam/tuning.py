@@ -9,7 +9,7 @@ import numpy as np
 
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases
-from glam_spark.engine.hashing import hash_text, redraw, uniform
+from glam_spark.engine.hashing import panel_draw, redraw
 from glam_spark.errors import InputError, counted
 from glam_spark.models.control_function import FirstStage
 from glam_spark.models.glam.msa import Labelled
@@ -53,10 +53,13 @@ def tune(
     count, held = split.total(lambda cases: np.bincount(cases.holdout, minlength=2)).tolist()
     if not held or count < max(*clusters, *sizes):
         raise InputError(
-            f"estimate.tune: {counted(held, 'market')} to validate on and {count:,} to fit on are "
+            f"estimate.tune: {counted(held, 'market')} to validate on and {count:,} to fit on: "
             "too few for this grid; change `validation`, or try fewer clusters and neighbours"
         )
-    split = first_stage.apply(first_stage.fit(split.flat_map(partial(_side, False))), split)
+    try:
+        split = first_stage.apply(first_stage.fit(split.flat_map(partial(_side, False))), split)
+    except InputError as error:
+        raise InputError(f"estimate.tune: without the validation markets, {error}") from None
     variants = [
         Variant(replace(constraints, tolerance=tolerance), m)
         for m, tolerance in product(clusters, grid.tolerance or [settings.tolerance])
@@ -76,11 +79,7 @@ def tune(
 
 def _split(fraction: float, seed: int, cases: Cases) -> Cases:
     """With the validation markets as the holdout; a panel's go together."""
-    if "panel" in cases.labels.column_names:
-        draw = uniform(hash_text(cases.labels["panel"]), seed, _STREAM)
-    else:
-        draw = redraw(cases.draw, seed, _STREAM)
-    return replace(cases, holdout=draw < fraction)
+    return replace(cases, holdout=redraw(panel_draw(cases, seed), seed, _STREAM) < fraction)
 
 
 def _side(validating: bool, cases: Cases) -> list[Cases]:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from glam_spark.engine.cases import Array, Cases
-from glam_spark.models.shares import logit_shares, softmax, utilities
+from glam_spark.models.shares import softmax, utilities
 
-_SOLVED, _STEPS = 1e-10, 200
+_SOLVED, _STEPS = 1e-13, 200
 
 
 def nests_of(dimensions: list[list[list[str]]], alternatives: tuple[str, ...]) -> Array:
@@ -50,24 +50,33 @@ class NestedModel:
         return bool((self.nesting >= 0).all() and self.nesting.sum() < 1)
 
     def predict(self, cases: Cases) -> Array:
-        """The shares that solve Eq. 11; NaN where unavailable, or where none was found."""
-        if not len(self.nests):
-            return logit_shares(cases, self.tastes[None])
-        available, target = cases.available, utilities(cases, self.tastes[None]).T
-        # G is homogeneous, so the market's constant only scales the shares, and can wait.
-        y, solved = np.where(available, target, -np.inf), np.zeros(len(cases), bool)
-        open_ = np.flatnonzero(available.any(axis=1))
+        """NaN where unavailable, or where no solution was found."""
+        with np.errstate(invalid="ignore"):
+            shares = softmax(self.solve(cases, self.tastes[None])).T
+        return np.where(cases.available, shares, np.nan)
+
+    def solve(self, cases: Cases, tastes: Array) -> Array:
+        """The logarithms of the shares that solve Eq. 11, unnormalised: [alternative, case].
+
+        G is homogeneous, so the market's constant only scales them; it is their log-sum.
+        """
+        available, target = cases.available, utilities(cases, tastes).T
+        y = np.where(available, target, -np.inf)
+        if len(self.nests) == 1:  # the nested logit's closed form
+            inside = np.where(available, target / (1 - self.nesting[0]), -np.inf)
+            y += self.nesting[0] * within(inside, self.nests)[0]
+        if len(self.nests) < 2:
+            return y.T
+        open_ = np.flatnonzero(available.any(axis=1) & np.isfinite(target).all(axis=1))
         for _ in range(_STEPS):
             miss, inside = self._miss(y[open_], target[open_])
             done = np.abs(miss).max(axis=1) <= _SOLVED * (1 + np.abs(target[open_]).max(axis=1))
-            solved[open_[done]] = True
             open_, miss, inside = open_[~done], miss[~done], inside[:, ~done]
             if not len(open_):
                 break
             y[open_] = self._step(y[open_], target[open_], miss, inside)
-        shares = np.full(y.shape, np.nan)
-        shares[solved] = softmax(y[solved].T).T
-        return np.where(available, shares, np.nan)
+        y[open_] = np.nan
+        return y.T
 
     def to_json(self) -> str:
         return json.dumps(vars(self), default=np.ndarray.tolist)

@@ -96,7 +96,7 @@ def fit_random(sample: Cases, equations: Equations, random: list[str], seed: int
     return RandomFit(
         RandomModel(sample.design.parameters, tastes, grid["weights"].ravel()),
         np.r_[means, np.abs(spreads)],
-        np.r_[found.beta_se.ravel(), np.diag(found.sigma_se)],
+        np.r_[found.beta_se.ravel(), np.where(spreads == 0, np.nan, np.diag(found.sigma_se))],
         bool(found.converged and found.fp_converged.all()),
         sums,
     )

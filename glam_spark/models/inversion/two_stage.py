@@ -76,6 +76,9 @@ def positions(equations: Equations) -> tuple[Array, Array]:
 
 def checked_products(markets: Blocks[Cases], equations: Equations) -> Products:
     """The first round, and the refusal of equations that have no unique solution."""
+    for name, numbers in zip(equations.dimensions, equations.nests, strict=True):
+        if len(set(numbers)) == 1:
+            raise InputError(f"groups.{name}: one group has every alternative, so it nests nothing")
     equations.require_enough_instruments()
     sums, (z, x), names = (
         markets.sum(partial(Products.of, equations)),
@@ -85,7 +88,7 @@ def checked_products(markets: Blocks[Cases], equations: Equations) -> Products:
     if sums is None or sums.rows <= len(z):
         raise InputError(
             f"{counted(sums.markets if sums else 0, 'training market')} with the reference "
-            "alternative are too few; choose another compare.reference"
+            "alternative are too few; check compare.reference, or compare.rcl.markets"
         )
     products, exogenous = sums.products, len(equations.exogenous)
     if (flat := np.logical_or(*collinear(products[np.ix_(x, x)]))).any():
@@ -95,7 +98,7 @@ def checked_products(markets: Blocks[Cases], equations: Equations) -> Products:
         )
     if len(z) > exogenous:
         require_independent(
-            products, exogenous, equations.instrument_names, "of the shares' equations"
+            products, exogenous, equations.instrument_names, "relative to the reference"
         )
     explained = products[np.ix_(x, z)] @ inverse(products[np.ix_(z, z)])[0] @ products[np.ix_(z, x)]
     if (flat := np.logical_or(*collinear(explained, np.diag(products)[x]))).any():
