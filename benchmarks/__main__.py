@@ -1,14 +1,15 @@
-"""python -m benchmarks [kernel] [estimate] [aggregate] [resampling] [peers] [classes]"""
+"""python -m benchmarks [kernel] [estimate] [aggregate] [resampling] [policy] [peers] [classes]"""
 
 import sys
 
-from benchmarks import aggregate, classes, estimate, kernel, peers, resampling
+from benchmarks import aggregate, classes, estimate, kernel, peers, policy, resampling
 
 BENCHMARKS = {
     "kernel": kernel,
     "estimate": estimate,
     "aggregate": aggregate,
     "resampling": resampling,
+    "policy": policy,
     "peers": peers,
     "classes": classes,
 }

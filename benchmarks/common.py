@@ -73,15 +73,17 @@ def measured_run(what: str, study: Path, *options: str) -> tuple[Figure, dict[st
 
 
 @cache
-def wide_markets(instrumented: bool = False) -> tuple[pd.DataFrame, dict[str, Any]]:
+def wide_markets(
+    instrumented: bool = False, markets: int = TRAINING_MARKETS
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Simulated markets, a row each, and the simulator's study recast for that layout.
 
     Its thirteenth parameter is that of `surge`, or if `instrumented` that of the control function.
     """
     study = yaml.safe_load(files("glam_spark.data").joinpath("simulated_study.yaml").read_text())
-    truth = Region(TRAINING_MARKETS, seed=0).describe(np.arange(TRAINING_MARKETS))
+    truth = Region(markets, seed=0).describe(np.arange(markets))
     rng = np.random.default_rng(0)
-    size = rng.lognormal(sigma=0.9, size=TRAINING_MARKETS)
+    size = rng.lognormal(sigma=0.9, size=markets)
     counts = rng.multinomial(
         np.ceil(size / size.mean() * TRIPS / MARKETS).astype(int), truth.shares
     )

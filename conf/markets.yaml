@@ -18,3 +18,10 @@ estimate:
 assign:
   neighbours: 2
   features: [km]
+policy:
+  cost_parameter: cost
+  units: {money: pounds, time: hour}
+  responses: {fare: {column: fare}}
+  value_of_time: [time]
+  scenarios:
+    dearer_parking: {where: destination == "A", changes: {column: parking, add: 2}}

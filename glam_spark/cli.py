@@ -193,7 +193,7 @@ def demo(
     as_json: Json = False,
     verbose: Verbose = False,
 ) -> None:
-    """Simulate trips, then aggregate, estimate and assign."""
+    """Simulate trips, then estimate tastes, and try a toll and a fare discount."""
     from glam_spark.pipeline.simulate import simulate_trips
 
     def work(spark: "SparkSession") -> dict[str, Any]:

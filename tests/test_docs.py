@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 import yaml
 
-from glam_spark import Glam, LatentClass, Logit
+from glam_spark import Glam, LatentClass, Logit, ask, compare
 from glam_spark.data.simulation import Region
 from glam_spark.study.choice_sections import ChoiceJob
 from glam_spark.study.fields import Section
+from glam_spark.study.policy_sections import Lever
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -40,6 +41,18 @@ def test_the_method_pages_settings_fit(job, model):
     summary = model(study).fit(pd.read_csv(ROOT / "conf" / "choices.csv")).summary()[job]
     assert summary["converged"]
     assert all(test["statistic"] is not None for test in summary["tests"])
+
+
+def test_the_pages_on_the_simulated_study_run():
+    study = yaml.safe_load(
+        (ROOT / "glam_spark" / "data" / "simulated_study.yaml").read_text("utf-8")
+    )
+    for page in ("endogeneity", "compare", "policy"):
+        study |= yaml.safe_load(snippet(f"docs/{page}.md", "yaml"))
+    trips = Region(400, 0).trips(0, 40_000).to_pandas()
+    assert compare(study, trips).scores["failure"].isna().all()
+    answers = ask(study, Glam(study).fit(trips), trips).summary()["policy"]["scenarios"]
+    assert answers["toll"]["surplus_change"] < 0 < answers["faster_bus"]["surplus_change"]
 
 
 def test_the_weekly_frequency_example_recovers_its_classes():
@@ -71,5 +84,5 @@ def test_the_example_studies_of_trips_fit():
 
 def test_every_study_key_is_documented():
     page = (ROOT / "docs" / "study.md").read_text("utf-8")
-    sections = [*Section.__subclasses__(), *ChoiceJob.__subclasses__()]
+    sections = [*Section.__subclasses__(), *ChoiceJob.__subclasses__(), *Lever.__subclasses__()]
     assert [key for s in sections for key in s.model_fields if f"`{key}`" not in page] == []

@@ -4,6 +4,7 @@ from glam_spark.api.benchmarks import Comparison, compare
 from glam_spark.api.choice import LatentClass, LatentClassResult, Logit, LogitResult
 from glam_spark.api.glam import Aggregation, Glam, GlamResult, aggregate
 from glam_spark.api.hypotheses import hausman_test, horowitz_test, likelihood_ratio_test
+from glam_spark.api.questions import PolicyResult, ask
 from glam_spark.models.likelihood.hypotheses import HypothesisTest
 
 __all__ = [
@@ -16,7 +17,9 @@ __all__ = [
     "LatentClassResult",
     "Logit",
     "LogitResult",
+    "PolicyResult",
     "aggregate",
+    "ask",
     "compare",
     "hausman_test",
     "horowitz_test",

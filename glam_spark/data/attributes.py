@@ -25,6 +25,7 @@ class Attributes:
     coordinates: tuple[str, ...]
     traits: tuple[str, ...]  # shared attributes that describe the decision-maker
     personal: tuple[str, ...]  # those of them that class membership depends on
+    conditions: tuple[str, ...]  # shared attributes that limit a policy; keys need none
 
     @classmethod
     def of(cls, study: Study, alternatives: list[str]) -> "Attributes":
@@ -61,6 +62,9 @@ class Attributes:
         extras += [
             (f"latent_class.{'membership' if e in personal else 'profile'}", e) for e in traits
         ]
+        conditions = study.policy.conditions if study.policy else []
+        conditions = [_as_test(e) for e in conditions if not set(e.columns) <= set(study.keys)]
+        extras += [("policy", e) for e in conditions]
         if study.aggregate:
             extras += [
                 ("aggregate.keep", Expression.of_column(name)) for name in study.aggregate.keep
@@ -71,7 +75,7 @@ class Attributes:
             shared[expression.text] = expression
             asked_by.setdefault(expression.text, key)
         needing = {name: tuple(dict.fromkeys(users[name])) for name in own}
-        texts = (tuple(e.text for e in some) for some in (traits, personal))
+        texts = (tuple(e.text for e in some) for some in (traits, personal, conditions))
         return cls(
             tuple(alternatives),
             terms,
@@ -92,7 +96,7 @@ class Attributes:
             for of in by.values()
             for term in of.values()
         )
-        return name in (*self.coordinates, *self.personal) or any(
+        return name in (*self.coordinates, *self.personal, *self.conditions) or any(
             name in term.columns for term in terms
         )
 
@@ -103,8 +107,25 @@ class Attributes:
         )
         return own and other.shared.keys() <= self.shared.keys()
 
+    def of_utility(self, alternative: str) -> list[str]:
+        """The attributes that its terms read, its own or shared."""
+        return list(
+            dict.fromkeys(n for term in self.terms[alternative].values() for n in term.columns)
+        )
+
     def of_alternative(self, alternative: str) -> list[str]:
         return [name for name, users in self.users.items() if alternative in users]
+
+
+def condition_name(condition: Expression) -> str:
+    return f"({condition.text}) != 0"
+
+
+def _as_test(condition: Expression) -> Expression:
+    """One or zero, so that its mean over a market shows whether it splits that."""
+    return Expression(
+        condition_name(condition), ast.UnaryOp(ast.Not(), ast.UnaryOp(ast.Not(), condition.tree))
+    )
 
 
 class _Lifter(ast.NodeTransformer):

@@ -45,7 +45,7 @@ def offers_of(rows: Rows, study: Study) -> Offers:
             c: rows.shared.get(n, x.null("number"))
             for n, c in numbered("shared", rows.attributes.shared).items()
         },
-        **({"weight": rows.weight} if study.data.weight else {}),
+        **({"weight": rows.weight} if rows.weight != x.ONE else {}),
         **{c: rows.groupings[n] for n, c in numbered("grouping", rows.groupings).items()},
         **{c: rows.own[n] for n, c in numbered("own", rows.attributes.own).items()},
     }

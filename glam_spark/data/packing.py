@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from glam_spark.data.attributes import Attributes
+from glam_spark.data.levers import condition_labels, lever_labels
 from glam_spark.data.offers import Offers, numbered
-from glam_spark.data.scope import Scope
+from glam_spark.data.scope import evaluate_on
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats, whole
-from glam_spark.engine.arrow_table import ArrowTable, ranks
+from glam_spark.engine.arrow_table import ranks
 from glam_spark.engine.blocks import Blocks, Sums
 from glam_spark.engine.cases import Array, Cases, Design, grouping
 from glam_spark.engine.hashing import hash_text, uniform
@@ -122,9 +124,14 @@ def _pack(
         holdout = uniform(owner, study.seed, _HOLDOUT) < study.data.holdout
     if study.estimate:
         draw = uniform(hashed("market"), study.seed, _DRAW)
+    labels = _labels(study, markets, rows, first, counts @ np.ones(shape[1]))
+    if study.policy:
+        keys = {name: rows[c].take(first) for name, c in numbered("key", study.keys).items()}
+        labels |= lever_labels(study.policy, attributes, shared, own, row)
+        labels |= condition_labels(study.policy, markets, keys, shared, faults)
     cases = Cases(
         design,
-        _labels(study, markets, rows, first, counts @ np.ones(shape[1])),
+        pa.table(labels),
         values,
         available,
         counts,
@@ -179,15 +186,13 @@ def _terms(
     instruments: list[Array] = []
     for j, name in enumerate(attributes.alternatives):
         columns = {n: own[n][row[:, j]] for n in attributes.of_alternative(name)}
-        table = pa.table({"": markets, **shared, **columns})
-        scope, evaluate = Scope(ArrowTable(table), "the markets"), evaluator(table)
+        evaluate = evaluate_on(pa.table({"": markets, **shared, **columns}))
         wanted = [(terms, f"utilities.{name}.{k}", e) for k, e in attributes.terms[name].items()]
         wanted += [
             (instruments, "instruments.columns", e) for e in attributes.instruments[name].values()
         ]
         for found, key, expression in wanted:
-            value = floats(evaluate(x.number(scope.bind(expression, key))))
-            found.append(np.where(available[:, j], value, 0.0))
+            found.append(np.where(available[:, j], evaluate(expression, key), 0.0))
             if (undefined := ~np.isfinite(found[-1])).any():
                 problem = f"no finite value of '{expression.text}' ({key})"
                 faults[problem] = Examples.of(markets, undefined)
@@ -200,7 +205,7 @@ def _columns(columns: list[Array], rows: int) -> Array:
 
 def _labels(
     study: Study, markets: pa.Array, rows: pa.Table, first: Array, trips: Array
-) -> pa.Table:
+) -> dict[str, Any]:
     """What names each market in the results. `first` [market] points at one of its rows."""
     keys = {name: x.column(column, "text") for name, column in numbered("key", study.keys).items()}
     heads = rows.select([*(key.value for key in keys.values()), "segment"]).take(first)
@@ -217,7 +222,7 @@ def _labels(
         labels[grouping(name)] = rows[keys[name].value if name in keys else others[name]].take(
             first
         )
-    return pa.table(labels)
+    return labels
 
 
 def _place(coordinates: list[Array], locations: int, markets: int) -> tuple[Array, Array]:

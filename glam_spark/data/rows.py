@@ -75,10 +75,12 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
     )
     weight, holdout, panel = _weight_holdout_panel(data, scope, observed)
     groupings = {
-        section.by: x.text(scope.column(section.by, f"{job}.by"))
-        for job, section in study.choice_jobs.items()
-        if section.by and section.by not in study.keys
+        column: x.text(scope.column(column, key))
+        for column, key in study.groupings.items()
+        if column not in study.keys
     }
+    if not observed and study.policy and study.policy.trips:
+        weight = x.number(scope.bind(study.policy.trips, "policy.trips"))
     outcomes = read_outcomes(table, data, scope, alternatives, case, observed)
     offered = {
         n: availability(data, scope, n)

@@ -1,10 +1,15 @@
 """A study's expressions, bound to the columns of a table."""
 
 import ast
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 
+import pyarrow as pa
+
 from glam_spark.engine import expr as x
+from glam_spark.engine.arrow_expr import evaluator, floats
+from glam_spark.engine.arrow_table import ArrowTable
+from glam_spark.engine.cases import Array
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, suggest
@@ -146,6 +151,14 @@ class Scope:
             opaque = left.id in self._opaque or right.id in self._opaque
             equal = spelt if opaque else x.either(equal, spelt)
         return ~equal if isinstance(op, ast.NotEq) else equal
+
+
+def evaluate_on(
+    table: pa.Table, opaque: Collection[str] = ()
+) -> Callable[[Expression, str], Array]:
+    """A function from an expression, and the key that asks for it, to its numbers on a table."""
+    scope, evaluate = Scope(ArrowTable(table), "the markets", opaque=opaque), evaluator(table)
+    return lambda expression, key: floats(evaluate(x.number(scope.bind(expression, key))))
 
 
 def _is_text(e: Expr) -> bool:

@@ -46,3 +46,18 @@ estimate:
 assign:
   neighbours: 3
   locations: [[origin_lon, origin_lat], [dest_lon, dest_lat]]
+policy:
+  cost_parameter: cost
+  units: {money: dollars, time: hour}
+  responses:
+    fare: {alternative: transit, column: cost}
+    driving_time: {alternative: driving, column: time}
+  value_of_time: [time_auto, time_in_vehicle]
+  compensating_variation: [driving]
+  tolls: [5]
+  scenarios:
+    congestion_toll:            # on driving into the town at 12 km east
+      where: -75.89 < dest_lon < -75.82
+      changes: {alternative: driving, column: cost, add: 3}
+  discount:                     # half fares, into the zones where they add the most trips
+    {alternative: transit, column: cost, rate: 0.5, zones: destination, max_zones: 10, budget: [2000, 10000]}

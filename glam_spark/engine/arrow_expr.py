@@ -1,6 +1,6 @@
 """Expressions evaluated on an Arrow table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -52,6 +52,16 @@ def to_map(names: tuple[str, ...], values: pa.Array) -> pa.Array:
     offsets = np.concatenate([[0], present.reshape(-1, len(names)).sum(axis=1).cumsum()])
     keys = pa.array(names, pa.string()).take(np.flatnonzero(present) % len(names))
     return pa.MapArray.from_arrays(offsets.astype(np.int32), keys, values.drop_null())
+
+
+def from_map(names: Sequence[str], maps: pa.Array) -> Any:
+    """The inverse of `to_map`: [row, name], NaN where there is no entry."""
+    offsets = maps.offsets.to_numpy()
+    keys, values = (a.slice(offsets[0], offsets[-1] - offsets[0]) for a in (maps.keys, maps.items))
+    found = np.full((len(maps), len(names) + 1), np.nan)  # the last column takes other names
+    column = pc.index_in(keys, pa.array(names, pa.string())).fill_null(-1).to_numpy()
+    found[np.repeat(np.arange(len(maps)), np.diff(offsets)), column] = floats(values)
+    return found[:, :-1]
 
 
 def _map(*args: Any) -> pa.Array:

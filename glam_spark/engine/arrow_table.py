@@ -84,6 +84,11 @@ class ArrowTable(Table):
     def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
         return MemoryBlocks(split(self.table, key)).map(pack)
 
+    def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
+        return MemoryBlocks(
+            self.table.slice(i, BLOCK_ROWS) for i in range(0, self.count(), BLOCK_ROWS)
+        )
+
     def from_blocks(
         self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
     ) -> Self:

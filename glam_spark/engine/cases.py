@@ -59,7 +59,7 @@ class Cases:
     """A block of cases: markets, or people's choices. A panel's cases are adjacent."""
 
     design: Design
-    labels: pa.Table  # [case]: market, keys, segment, trips; any panel; a `grouping` for each `by`
+    labels: pa.Table  # [case]: market, keys, segment, trips; any panel; and those named below
     values: Array  # [case, term], zero where the alternative is unavailable
     available: Array  # [case, alternative]
     counts: Array  # [case, alternative], weighted
@@ -130,3 +130,13 @@ def held_out(cases: Cases) -> list[Cases]:
 def grouping(column: str) -> str:
     """The label that holds a column by which cases are split."""
     return f"by {column}"
+
+
+def attribute_label(alternative: str, attribute: str) -> str:
+    """The label that holds an attribute from which a policy evaluates a term again."""
+    return f"attribute {alternative!r} {attribute}"
+
+
+def condition_label(condition: str) -> str:
+    """The label that is one where a policy's condition holds, and else zero."""
+    return f"where {condition}"

@@ -23,6 +23,7 @@ _TOTALS = {"sum": F.sum, "min": F.min, "max": F.max}
 class SparkTable(Table):
     def __init__(self, frame: DataFrame) -> None:
         self.frame = frame
+        self._origin: Blocks[pa.Table] | None = None  # the parts that it was made of, if it was
 
     def _with(self, frame: DataFrame) -> Self:
         return type(self)(frame)
@@ -72,7 +73,7 @@ class SparkTable(Table):
 
     def stream(self, order: Sequence[str] = ()) -> Iterator[pa.Table]:
         frame = self.frame.orderBy(*map(named, order)) if order else self.frame
-        parts = _pickled(frame, lambda batches: (pa.Table.from_batches([b]) for b in batches))
+        parts = _pickled(frame, _tables)
         return (pickle.loads(row[0]) for row in parts.toLocalIterator())
 
     def count(self) -> int:
@@ -97,6 +98,12 @@ class SparkTable(Table):
         together = self.frame.repartition(partitions, key).sortWithinPartitions(key)
         return SparkBlocks(_pickled(together, packed).rdd.map(lambda row: pickle.loads(row[0])))
 
+    def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
+        if self._origin:
+            return self._origin
+        frame = self.frame.select(*(named(name) for name in columns if name in self.schema.names))
+        return SparkBlocks(_pickled(frame, _tables).rdd.map(lambda row: pickle.loads(row[0])))
+
     def from_blocks(
         self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
     ) -> Self:
@@ -108,11 +115,17 @@ class SparkTable(Table):
         assert isinstance(blocks, SparkBlocks)
         parts = blocks.rdd.flatMap(rows).map(lambda part: (pickle.dumps(part),))
         frame = self.frame.sparkSession.createDataFrame(parts, "part binary", verifySchema=False)
-        return self._with(frame.mapInArrow(unpickled, from_arrow_schema(schema)))
+        table = self._with(frame.mapInArrow(unpickled, from_arrow_schema(schema)))
+        table._origin = blocks.flat_map(rows)
+        return table
 
 
 def _aliased(columns: Columns, build: Callable[[Expr], Column]) -> list[Column]:
     return [build(e).alias(name) for name, e in columns.items()]
+
+
+def _tables(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    return (pa.Table.from_batches([batch]) for batch in batches)
 
 
 def _pickled(

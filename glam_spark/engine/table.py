@@ -59,6 +59,10 @@ class Table(ABC):
         """Blocks made from parts of the table; rows with the same `key` stay together."""
 
     @abstractmethod
+    def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
+        """The rows in parts of any size, with at least those of the columns that the table has."""
+
+    @abstractmethod
     def from_blocks(
         self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
     ) -> Self:

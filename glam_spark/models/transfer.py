@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.engine.arrow_expr import floats
+from glam_spark.engine.arrow_expr import floats, from_map, whole
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.hashing import hash_text, uniform
@@ -28,8 +28,7 @@ def donors_of(labels: pa.Table, place: Array, gift: Array, seed: int) -> Donors:
 
 def stored_donors(parameters: Sequence[str], seed: int, rows: pa.Table) -> Donors:
     """Rows of the table of tastes, each giving its cluster and then its tastes."""
-    tastes = (pc.map_lookup(rows["tastes"], pa.scalar(name), "first") for name in parameters)
-    gift = np.column_stack([floats(column) for column in (rows["cluster"], *tastes)])
+    gift = np.column_stack([floats(rows["cluster"]), from_map(parameters, whole(rows["tastes"]))])
     return donors_of(
         rows, floats(pc.list_flatten(rows["place"])).reshape(len(rows), -1), gift, seed
     )

@@ -73,7 +73,7 @@ class Task:
         if not markets.packed.census.training:
             raise _no_cases()
         box = fixing(Box(*bounds_of(study, design)), design, section.fixed)
-        by_choice = _by_choice(job, markets, section.population_shares)
+        by_choice = choice_weights(job, markets, section.population_shares)
         markets, first_stage = controlled(markets, study)
         return cls(job, study, design, box, by_choice, first_stage), markets
 
@@ -191,7 +191,7 @@ def _no_cases() -> InputError:
     )
 
 
-def _by_choice(job: str, markets: Markets, population: Mapping[str, float]) -> Array:
+def choice_weights(job: str, markets: Markets, population: Mapping[str, float]) -> Array:
     """WESML's weights: each alternative's share of the population over its share of the sample."""
     names = markets.packed.design.alternatives
     if not population:

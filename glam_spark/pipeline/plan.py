@@ -15,6 +15,7 @@ JOBS = {
     "compare": "Score GLAM against benchmark models and baselines.",
     "logit": "Estimate a multinomial logit by maximum likelihood.",
     "latent_class": "Estimate a latent class choice model.",
+    "policy": "Put questions to a fitted model: elasticities, values, scenarios, discounts.",
 }
 # The keys of a job's own section that shape its model.
 _SETTINGS = {
@@ -53,7 +54,15 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
     for job, section in study.choice_jobs.items():
         if job in jobs and section.path:
             require_file(section.path, f"{job}.path")
+    if "policy" in jobs and study.policy and study.policy.trips:
+        job = new_markets_job(study)
+        require_file(getattr(getattr(study, job), "path", None), f"{job}.path, for policy.trips")
     return jobs
+
+
+def new_markets_job(study: Study) -> str:
+    """The job whose `path` has the new markets that the policy may cover."""
+    return study.policy_job if study.policy_job in study.choice_jobs else "assign"
 
 
 def require_file(path: str | None, key: str) -> None:

@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.files import fingerprint, read_table
+from glam_spark.data.levers import Levers
 from glam_spark.data.offers import Offers, stored_offers
 from glam_spark.engine.hadoop import blaming_files
 from glam_spark.engine.table import Table
@@ -24,7 +25,8 @@ from glam_spark.pipeline.latent_class import check_people, latent_class
 from glam_spark.pipeline.logit import logit
 from glam_spark.pipeline.markets import Markets, controlled, from_new, from_offers, from_source
 from glam_spark.pipeline.outcome import Outcome
-from glam_spark.pipeline.plan import plan, stale_key, warehouse_path
+from glam_spark.pipeline.plan import new_markets_job, plan, stale_key, warehouse_path
+from glam_spark.pipeline.policy import policy
 from glam_spark.study.loading import check_study
 from glam_spark.study.schema import Study
 from glam_spark.warehouse.store import Run, Warehouse
@@ -72,6 +74,8 @@ def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
         if study.latent_class:
             check_people(runner.markets, study.latent_class)
         alternatives = list(packed.design.alternatives)
+        if study.policy:
+            Levers.of(study, alternatives)
         new = [runner.new_markets(job, alternatives) for job in ("assign", *study.choice_jobs)]
         census = packed.census
         return {
@@ -92,7 +96,7 @@ class _Runner(ExitStack):
     def __init__(self, spark: SparkSession, study: Study, jobs: Sequence[str]) -> None:
         super().__init__()
         # Aggregation keeps what any job of the study may later need.
-        later = ["assign", *study.choice_jobs] if "aggregate" in jobs else []
+        later = ["assign", *study.modelling] if "aggregate" in jobs else []
         self.spark, self.study = spark, study.serving(*jobs, *later)
         self._whole = study
         self.warehouse = Warehouse(spark, warehouse_path(study))
@@ -136,6 +140,14 @@ class _Runner(ExitStack):
         new = self.new_markets("latent_class", list(self.markets.packed.design.alternatives))
         return latent_class(self.markets, self.study, new)
 
+    def _policy(self) -> Outcome:
+        assert self.study.policy
+        markets, new = self.markets, None
+        if self.study.policy.trips:
+            alternatives = list(markets.packed.design.alternatives)
+            new = self.new_markets(new_markets_job(self._whole), alternatives, "policy")
+        return policy(markets, self.study, self._earlier, new)
+
     @cached_property
     def markets(self) -> Markets:
         study = self.study
@@ -146,12 +158,12 @@ class _Runner(ExitStack):
         self.callback(found.packed.release)
         return found
 
-    def new_markets(self, job: str, alternatives: list[str]) -> Markets | None:
-        section = getattr(self.study, job)
+    def new_markets(self, job: str, alternatives: list[str], serving: str = "") -> Markets | None:
+        section = getattr(self._whole, job)
         if not section or not section.path:
             return None
         source = self._read(section, f"{job}.path")
-        found = from_new(source, self.study.serving(job), section.path, alternatives)
+        found = from_new(source, self._whole.serving(serving or job), section.path, alternatives)
         self.callback(found.packed.release)
         return found
 
@@ -167,6 +179,10 @@ class _Runner(ExitStack):
         table, run = _MAIN_TABLES[job], self._stored(job, settings)
         if run is None:
             return None
+        if job == "assign" and run.inputs.get("tastes", {"run_id": run.run_id}) != self.inputs.get(
+            "tastes"
+        ):
+            raise InputError("`estimate` has run since `assign` did; run `assign` again")
         if run.inputs.get("data.path") != self.inputs.get("data.path", run.inputs.get("data.path")):
             raise InputError(
                 f"the data has changed since `{job}` ran, and the holdout with it; "
@@ -212,6 +228,6 @@ class _Runner(ExitStack):
             now
         ):
             raise InputError(
-                f"utilities need more than `aggregate` stored ({run.run_id}); run that job again"
+                f"the terms need more than `aggregate` stored ({run.run_id}); run that job again"
             )
         return stored_offers(table, self.study, self.study.alternatives or alternatives)

@@ -5,7 +5,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from glam_spark.study.expression import Expression
-from glam_spark.study.fields import Format, Formulas, Location, Name, Names, Positive, Section
+from glam_spark.study.fields import (
+    Counts,
+    Format,
+    Formulas,
+    Location,
+    Name,
+    Names,
+    Positive,
+    Section,
+)
 
 Count = Annotated[int, Field(ge=0, strict=True)]
 
@@ -115,7 +124,7 @@ class Starts(Section):
 
 
 class LatentClass(ChoiceJob):
-    classes: Annotated[list[Positive], Field(min_length=1)]
+    classes: Annotated[Counts, Field(min_length=1)]
     membership: Membership = Membership()
     profile: Formulas = []
     starts: Annotated[Starts, Field(validate_default=True)] = 32  # type: ignore[assignment]
@@ -123,16 +132,6 @@ class LatentClass(ChoiceJob):
     select: Literal["bic", "cross_validation"] = "bic"
     folds: Annotated[int, Field(ge=2, strict=True)] = 5
     max_passes: Positive = 1000
-
-    @field_validator("classes", mode="before")
-    @classmethod
-    def _one_number(cls, given: Any) -> Any:
-        return given if isinstance(given, list | tuple | range) else [given]
-
-    @field_validator("classes")
-    @classmethod
-    def _ascending(cls, classes: list[int]) -> list[int]:
-        return sorted(set(classes))
 
     @field_validator("starts", mode="before")
     @classmethod

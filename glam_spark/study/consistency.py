@@ -20,6 +20,7 @@ def mistakes(study: "Study") -> list[str]:
         *unknown_alternatives(study, study.alternatives or []),
         *_instrument_problems(study),
         *_job_problems(study),
+        *_policy_problems(study),
     ]
 
 
@@ -29,7 +30,7 @@ def unknown_alternatives(study: "Study", known: list[str]) -> list[str]:
     named = [
         *(
             (f"{job}.{key}", name)
-            for job, s in study.choice_jobs.items()
+            for job, s in study.modelling.items()
             for key, name in s.named_alternatives()
         ),
         *(
@@ -60,7 +61,7 @@ def _unknown_parameters(study: "Study") -> Iterator[str]:
         *(("bounds", name, either) for name in study.bounds),
         *(
             (f"{job}.{key}", name, either)
-            for job, s in study.choice_jobs.items()
+            for job, s in study.modelling.items()
             for key, name in s.named_parameters()
         ),
         *(("instruments.from_groups", name, own) for name in study.instruments.from_groups),
@@ -157,9 +158,9 @@ def _instrument_problems(study: "Study") -> Iterator[str]:
 
 
 def _job_problems(study: "Study") -> Iterator[str]:
-    for job, section in study.choice_jobs.items():
-        if study.aggregate and section.by not in (None, *study.keys):
-            yield f"{job}.by: add '{section.by}' to aggregate.by, to split markets"
+    for column, key in study.groupings.items():
+        if study.aggregate and column not in study.keys:
+            yield f"{key}: add '{column}' to aggregate.by, to split markets"
     if study.estimate and study.estimate.tune and not study.assign:
         yield "estimate.tune: add an `assign` section, since validation markets need neighbours"
     if not (compare := study.compare):
@@ -178,3 +179,27 @@ def _job_problems(study: "Study") -> Iterator[str]:
             yield f"compare.models: {model} needs the study to have `{key}`"
     if "rcl" in compare.models and not compare.rcl.random and not study.instruments.endogenous:
         yield "compare.rcl.random: name the parameters that vary between travellers"
+
+
+def _policy_problems(study: "Study") -> Iterator[str]:
+    if not (policy := study.policy):
+        return
+    for key, lever in policy.levers():
+        names = [lever.alternative] if lever.alternative else study.utilities
+        terms = [term for name in names for term in study.utility(name).values()]
+        known = not study.alternatives or lever.alternative in (None, *study.alternatives)
+        if known and lever.column not in study.ingredients(*terms):
+            whose = (
+                f"the utility of '{lever.alternative}' does not use"
+                if lever.alternative
+                else "no utility uses"
+            )
+            used = sorted({name for term in terms for name in term.columns})
+            yield (
+                f"policy.{key}: {whose} '{lever.column}', so changing it would do nothing"
+                + (f": {suggest(lever.column, used)}" if used else "")
+            )
+    if policy.cost_parameter in policy.value_of_time:
+        yield f"policy.value_of_time: '{policy.cost_parameter}' is the cost parameter itself"
+    if study.policy_job == "latent_class" and not study.latent_class:
+        yield "policy.model: the study has no `latent_class` section"

@@ -37,7 +37,7 @@ def expression(value: Any) -> Expression:
 
 
 def listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
+    return value if isinstance(value, list | tuple | range) else [value]
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -58,6 +58,8 @@ Formula = Annotated[Expression, PlainValidator(expression), PlainSerializer(lamb
 Formulas = Annotated[list[Formula], BeforeValidator(listed)]
 Format = Literal["csv", "parquet", "delta"]
 Positive = Annotated[int, Field(ge=1, strict=True)]
+Ascending = AfterValidator(lambda values: sorted(set(values)))
+Counts = Annotated[list[Positive], BeforeValidator(listed), Ascending]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
 Location = Annotated[str, BeforeValidator(_name), AfterValidator(_located)]
 

@@ -2,12 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from glam_spark.errors import suggest
 from glam_spark.study.expression import Expression
 from glam_spark.study.fields import (
     EVERY,
+    Ascending,
+    Counts,
     Format,
     Formula,
     Formulas,
@@ -22,9 +24,7 @@ from glam_spark.study.fields import (
 
 MODELS = ("mnl", "nested", "ipdl", "rcl", "logit", "neighbour_shares", "glam")
 Tolerance = Annotated[float, Field(ge=0)]
-_ASCENDING = AfterValidator(lambda values: sorted(set(values)))
-Counts = Annotated[list[Positive], BeforeValidator(listed), _ASCENDING]
-Tolerances = Annotated[list[Tolerance], BeforeValidator(listed), _ASCENDING]
+Tolerances = Annotated[list[Tolerance], BeforeValidator(listed), Ascending]
 
 
 class Bootstrap(Section):

@@ -10,6 +10,7 @@ from glam_spark.study.data_sections import Aggregate, Data
 from glam_spark.study.expression import Expression
 from glam_spark.study.fields import EVERY, Formula, Location, Name, Names, Positive, Section
 from glam_spark.study.glam_sections import Assign, Compare, Estimate, Instruments, control
+from glam_spark.study.policy_sections import Policy
 
 
 class Bound(Section):
@@ -47,9 +48,17 @@ class Study(Section):
     compare: Compare | None = None
     logit: Logit | None = None
     latent_class: LatentClass | None = None
+    policy: Policy | None = None
 
     @field_validator(
-        "aggregate", "estimate", "assign", "compare", "logit", "latent_class", mode="before"
+        "aggregate",
+        "estimate",
+        "assign",
+        "compare",
+        "logit",
+        "latent_class",
+        "policy",
+        mode="before",
     )
     @classmethod
     def _bare_heading(cls, given: Any) -> Any:
@@ -87,9 +96,29 @@ class Study(Section):
         return {job: section for job, section in sections.items() if section}
 
     @property
-    def groupings(self) -> list[str]:
-        """The columns by whose values a job splits the cases."""
-        return list(dict.fromkeys(job.by for job in self.choice_jobs.values() if job.by))
+    def groupings(self) -> dict[str, str]:
+        """The columns by whose values a job splits the cases, each with the key that asks."""
+        found = (
+            {n: f"policy.{key}" for n, key in self.policy.groupings.items()} if self.policy else {}
+        )
+        return found | {s.by: f"{job}.by" for job, s in self.choice_jobs.items() if s.by}
+
+    @property
+    def policy_job(self) -> str:
+        """The job whose model answers the policy's questions."""
+        model = self.policy and self.policy.model
+        if not model:
+            return next(
+                (j for j in ("estimate", "latent_class", "logit") if getattr(self, j)), "estimate"
+            )
+        if model == "latent_class" or (model == "logit" and (self.logit or not self.compare)):
+            return model
+        return "estimate" if model == "glam" else "compare"
+
+    @property
+    def modelling(self) -> dict[str, ChoiceJob | Policy]:
+        """The sections that can say which parameters and alternatives they name."""
+        return {**self.choice_jobs, **({"policy": self.policy} if self.policy else {})}
 
     def has_sampling_weights(self, job: str) -> bool:
         """Whether weights make that job's classical errors, and the tests on them, invalid."""
@@ -101,11 +130,15 @@ class Study(Section):
     def serving(self, *jobs: str) -> Self:
         """As these jobs see it: without the sections that ask the data for other columns."""
         needed = {*jobs, *(["assign", "estimate"] if {"estimate", "compare"} & {*jobs} else [])}
-        unused = dict.fromkeys({"estimate", "assign", "logit", "latent_class"} - needed)
+        needed |= {self.policy_job} - {"estimate"} if "policy" in jobs else set()
+        unused = dict.fromkeys({"estimate", "assign", "logit", "latent_class", "policy"} - needed)
         defaults = {"estimate": Estimate, "logit": Logit, "compare": Compare}
         filled = {
             job: getattr(self, job) or make() for job, make in defaults.items() if job in jobs
         }
+        if self.policy and "policy" in jobs and not self.policy.model:
+            model = self.policy_job.replace("estimate", "glam")
+            filled["policy"] = self.policy.model_copy(update={"model": model})
         return self.model_copy(update=unused | filled)
 
     @property

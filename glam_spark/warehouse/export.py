@@ -13,6 +13,7 @@ from glam_spark.data.attributes import Attributes
 from glam_spark.engine import expr as x
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
+from glam_spark.study.policy_sections import BY_ALTERNATIVE, QUANTILES, Policy
 from glam_spark.study.schema import Study
 
 # table: the columns that order its rows; none for a small one that is written in order
@@ -25,6 +26,11 @@ TABLES = {
     "tuning": (),
     "comparison": (),
     "comparison_parameters": (),
+    "policy_responses": (),
+    "policy_values": (),
+    "policy_scenarios": (),
+    "policy_discounts": (),
+    "policy_markets": ("sample", "market"),
     "logit_fits": (),
     "logit_parameters": (),
     "logit_tests": (),
@@ -66,6 +72,8 @@ def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) 
         "means": ("mean_", [trait.text for trait in traits]),
         **{name: (f"{name}_", list(map(str, range(classes)))) for name in ("prior", "posterior")},
     }
+    if which.startswith("policy") and study.policy:
+        spread |= _policy_maps(study.policy, alternatives)
     # The segment stands among the keys, or after them, or nowhere if the study has none.
     segmented = study.segment_key not in (None, *study.keys)
     if job := _JOBS.get(which.split("_")[0]):
@@ -76,12 +84,16 @@ def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) 
         *["model"] * which.endswith("_fits"),
         *["segment"] * (not segmented),
     }
-    plain = {name for name in table.schema.names if name not in {*spread, *hidden}}
+    plain = {
+        name
+        for name in table.schema.names
+        if name not in hidden and not pa.types.is_map(table.schema.field(name).type)
+    }
     columns = {}
     for name in table.schema.names:
         if name in plain:
             columns[name] = table[name]
-        elif name in spread:
+        elif name not in hidden:
             prefix, entries = spread[name]
             for entry in entries:
                 label = prefix + entry
@@ -91,6 +103,20 @@ def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) 
                     label = f"{'key' if name == 'keys' else name}_{label}"
                 columns[label] = x.entry(table[name], entry, "text" if name == "keys" else "number")
     return table.select(columns)
+
+
+def _policy_maps(policy: Policy, alternatives: list[str]) -> dict[str, tuple[str, list[str]]]:
+    levels = [f"{level:g}" for level in QUANTILES]
+    entries = {
+        "own_elasticity": list(policy.responses),
+        "value_of_time": policy.value_of_time,
+        "compensating_variation": policy.compensating_variation,
+        "surplus_change": list(policy.scenarios),
+        "below_toll": [f"{toll:g}" for toll in policy.tolls],
+        **dict.fromkeys(("quantiles", "weighted_quantiles"), levels),
+        **dict.fromkeys(BY_ALTERNATIVE, alternatives),
+    }
+    return {name: (f"{name}_", names) for name, names in entries.items()}
 
 
 def write_file(table: Table, order: tuple[str, ...], path: Path) -> int:

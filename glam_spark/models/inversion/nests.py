@@ -81,6 +81,12 @@ class NestedModel:
     def to_json(self) -> str:
         return json.dumps(vars(self), default=np.ndarray.tolist)
 
+    @classmethod
+    def from_json(cls, text: str) -> "NestedModel":
+        record = json.loads(text)
+        arrays = (np.array(record[name]) for name in ("tastes", "nests", "nesting"))
+        return cls(tuple(record["parameters"]), *arrays)
+
     def _miss(self, y: Array, target: Array) -> tuple[Array, Array]:
         """Utility less ln G, and the logarithms of the shares within groups."""
         inside = within(y, self.nests)

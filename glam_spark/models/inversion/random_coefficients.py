@@ -36,6 +36,13 @@ class RandomModel:
     def to_json(self) -> str:
         return json.dumps(vars(self), default=np.ndarray.tolist)
 
+    @classmethod
+    def from_json(cls, text: str) -> "RandomModel":
+        record = json.loads(text)
+        return cls(
+            tuple(record["parameters"]), np.array(record["tastes"]), np.array(record["weights"])
+        )
+
 
 @dataclass(frozen=True)
 class RandomFit:

@@ -10,7 +10,8 @@ from typing import Any
 
 from rich.console import Console
 
-from glam_spark.layout import arrange, text
+from glam_spark.terminal.cells import text
+from glam_spark.terminal.layout import arrange
 
 
 class _Lines(logging.Handler):

@@ -1,11 +1,13 @@
 """How each job's summary reads on a terminal: which keys are lines, and which make tables."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rich.table import Table
 
 from glam_spark.errors import counted
+from glam_spark.terminal.cells import beside, records_table, table_of
+from glam_spark.terminal.policy import policy_tables
 
 Summary = Mapping[str, Any]
 _ERRORS = ("standard", "robust", "clustered")
@@ -17,15 +19,27 @@ def arrange(job: str, summary: Summary) -> tuple[dict[str, Any], list[Table]]:
     rest = {key: value for key, value in summary.items() if value not in (None, [], {})}
     for key in ("warnings", "segments", "failed_segments"):
         rest.pop(key, None)
-    maker = {"estimate": _glam, "compare": _compared, "logit": _logit, "latent_class": _classes}
-    tables = list(maker[job](rest)) if job in maker and {"parameters", "models"} & {*rest} else []
+    maker = {
+        "estimate": _glam,
+        "compare": _compared,
+        "logit": _logit,
+        "latent_class": _classes,
+        "policy": policy_tables,
+    }
+    tables = (
+        list(maker[job](rest))
+        if job in maker and {"parameters", "models", "model"} & {*rest}
+        else []
+    )
     if equations := rest.pop("first_stage", None):
         rows = [row | {"first_stage": row["attribute"]} for row in equations]
         tables.append(
-            _records(rows, ["first_stage", "alternative", "markets", "r2", "f_statistic"])
+            records_table(rows, ["first_stage", "alternative", "markets", "r2", "f_statistic"])
         )
     if tests := rest.pop("tests", None):
-        tables.append(_records(tests, ["test", "model", "against", "statistic", "p_value", "note"]))
+        tables.append(
+            records_table(tests, ["test", "model", "against", "statistic", "p_value", "note"])
+        )
     return rest, tables
 
 
@@ -45,7 +59,7 @@ def _glam(summary: dict[str, Any]) -> Iterator[Table]:
         [
             name,
             *(
-                _beside(c[name], errors[i][name]) if errors else f"{c[name]:.4f}"
+                beside(c[name], errors[i][name]) if errors else f"{c[name]:.4f}"
                 for i, c in enumerate(columns)
             ),
         ]
@@ -54,7 +68,7 @@ def _glam(summary: dict[str, Any]) -> Iterator[Table]:
     rows.append(["(markets)", summary["markets"], "", *summary.pop("cluster_markets")])
     summary.pop("on_bound", None)  # a warning has it
     priors = (f"prior {m}" for m in range(len(columns) - 2))
-    yield _table(["parameter", "mean taste", "spread", *priors], rows)
+    yield table_of(["parameter", "mean taste", "spread", *priors], rows)
 
 
 def _grid(tuning: Summary) -> Table:
@@ -64,7 +78,7 @@ def _grid(tuning: Summary) -> Table:
         label = f"tolerance {point['tolerance']:g}, {counted(point['neighbours'], 'neighbour')}"
         rows.setdefault(label, [label]).append(point[tuning["metric"]])
     clusters = dict.fromkeys(counted(point["clusters"], "cluster") for point in tuning["grid"])
-    return _table([f"validation {tuning['metric']}", *clusters], rows.values())
+    return table_of([f"validation {tuning['metric']}", *clusters], rows.values())
 
 
 def _compared(summary: dict[str, Any]) -> Iterator[Table]:
@@ -88,7 +102,7 @@ def _compared(summary: dict[str, Any]) -> Iterator[Table]:
         ]
         for row in (*tastes, *model["other_parameters"]):
             label = f"{row['kind']}: {row['name']}".removeprefix(": ")
-            cells.setdefault(label, {})[name] = _beside(row["estimate"], row["robust_error"])
+            cells.setdefault(label, {})[name] = beside(row["estimate"], row["robust_error"])
         for found in model["by_neighbours"] or [model]:
             label = f"{name}, K = {found['neighbours']}" if "neighbours" in found else name
             metrics = (
@@ -98,9 +112,9 @@ def _compared(summary: dict[str, Any]) -> Iterator[Table]:
     if fitted := [name for name, model in models.items() if model.get("parameters")]:
         labels = sorted(cells, key=lambda label: ": " in label)
         rows = [[label, *(cells[label].get(name, "") for name in fitted)] for label in labels]
-        yield _table(["(errors)", *fitted], rows)
+        yield table_of(["(errors)", *fitted], rows)
     headings = (f"{sample}: {metric}" for sample in ("in", "out") for metric in _METRICS.values())
-    yield _table(["model", *headings, "seconds"], scores)
+    yield table_of(["model", *headings, "seconds"], scores)
 
 
 def _logit(summary: dict[str, Any]) -> Iterator[Table]:
@@ -117,7 +131,7 @@ def _logit(summary: dict[str, Any]) -> Iterator[Table]:
                 *(found[f"{kind}_error"] for kind in errors),
             ]
         )
-    yield _table(["parameter", "estimate", *(f"{kind} error" for kind in errors)], rows)
+    yield table_of(["parameter", "estimate", *(f"{kind} error" for kind in errors)], rows)
 
 
 def _classes(summary: dict[str, Any]) -> Iterator[Table]:
@@ -125,65 +139,25 @@ def _classes(summary: dict[str, Any]) -> Iterator[Table]:
         likelihoods = [
             f"{kind}log_likelihood" for kind in ("", "joint_", "validation_", "holdout_")
         ]
-        yield _records(
+        yield records_table(
             fits, ["classes", *likelihoods, "bic", "sample_bic", "starts_at_best", "chosen"]
         )
     del summary["standard_errors"], summary["membership"]
     tastes, errors = summary.pop("parameters"), summary.pop("robust_errors")
     rows = [["size", *summary.pop("class_sizes")]]
     rows += [
-        [name, *(_beside(t[name], e[name]) for t, e in zip(tastes, errors, strict=True))]
+        [name, *(beside(t[name], e[name]) for t, e in zip(tastes, errors, strict=True))]
         for name in tastes[0]
     ]
     values = summary.pop("value_of_time")
     rows += [
         [
             f"value of time: {name}",
-            *(_beside(v[name]["estimate"], v[name]["robust_error"]) for v in values),
+            *(beside(v[name]["estimate"], v[name]["robust_error"]) for v in values),
         ]
         for name in values[0]
     ]
     for label, key in (("mean", "profiles"), ("share", "class_shares")):
         each = summary.pop(key)
         rows += [[f"{label}: {name}", *(found[name] for found in each)] for name in each[0]]
-    yield _table(["(robust errors)", *(f"class {s}" for s in range(len(tastes)))], rows)
-
-
-def _beside(estimate: float | None, error: float | None) -> str:
-    return f"{_cell(estimate)} ({_cell(error)})" if error else _cell(estimate)
-
-
-def _records(records: Sequence[Summary], keys: Sequence[str]) -> Table:
-    """Without the columns that no record fills."""
-    keys = [key for key in keys if any(record.get(key) is not None for record in records)]
-    rows = [[record.get(key) for key in keys] for record in records]
-    return _table([key.replace("_", " ") for key in keys], rows)
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
-    table = Table(box=None, padding=(0, 0, 0, 2))
-    for i, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if i and heading != "note" else "left")
-    for row in rows:
-        table.add_row(*map(_cell, row))
-    return table
-
-
-def _cell(value: Any) -> str:
-    return "-" if value is None else text(value)
-
-
-def text(value: Any) -> str:
-    """Any value of a summary, on one line."""
-    match value:
-        case bool():
-            return "yes" if value else "no"
-        case int():
-            return f"{value:,}"
-        case float():
-            return f"{value:,.2f}".removesuffix(".00") if abs(value) >= 100 else f"{value:.4g}"
-        case dict():
-            return ", ".join(f"{key.replace('_', ' ')} {text(item)}" for key, item in value.items())
-        case list():
-            return ", ".join(map(text, value))
-    return "undefined" if value is None else str(value)
+    yield table_of(["(robust errors)", *(f"class {s}" for s in range(len(tastes)))], rows)

@@ -1,0 +1,1 @@
+"""Policy questions put to any fitted model: NumPy on blocks, no Spark and no I/O."""

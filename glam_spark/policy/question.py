@@ -1,0 +1,130 @@
+"""A question measures each market; its measures are summed for the region and for each group."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from glam_spark.data.levers import Levers
+from glam_spark.engine import expr as x
+from glam_spark.engine.arrow_expr import evaluator
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.tallies import Tally
+from glam_spark.policy.demand import Demand, Forecast
+from glam_spark.policy.distribution import Distribution
+from glam_spark.study.policy_sections import Scenario
+
+Grouping = tuple[str, ...]  # labels of the cases; none for the whole region
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Situation:
+    """A block of markets as they are, with their model."""
+
+    cases: Cases
+    demand: Demand
+    trips: Array  # [case]
+    levers: Levers
+    cost: int | None  # the parameter
+    near_zero: float  # a cost taste from here up to zero makes values in money unreliable
+    _groups: dict[Grouping, tuple[list[str | None], Array]] = field(default_factory=dict)
+
+    @cached_property
+    def base(self) -> Forecast:
+        return self.demand.forecast(self.cases, self.cost)
+
+    def under(self, scenario: Scenario) -> tuple[Cases, Forecast]:
+        cases = self.levers.apply(scenario, self.cases)
+        return cases, self.demand.forecast(cases, self.cost)
+
+    @cached_property
+    def weak_cost(self) -> Array:
+        """[case]: whether values in money are defined, but rest on a cost taste near zero."""
+        if self.cost is None:
+            return np.zeros(len(self.cases), bool)
+        return (self.demand.weakest(self.cost) >= self.near_zero) & ~np.isnan(self.base.surplus)
+
+    def groups(self, grouping: Grouping) -> tuple[list[str | None], Array]:
+        """The groups' names, and each case's number among them."""
+        if not grouping:
+            return [None], np.zeros(len(self.cases), int)
+        if grouping not in self._groups:
+            name = x.identifier([x.column(label, "text") for label in grouping])
+            coded = evaluator(self.cases.labels)(name).dictionary_encode()
+            self._groups[grouping] = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        return self._groups[grouping]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`undefined` counts the markets for which a change leaves the model without an answer."""
+
+    sums: dict[str, Array]  # each [case] or [row, case], without NaN
+    by_market: Array | None = None  # [case], NaN where there is none
+    distributed: bool = False  # whether quantiles of that are wanted
+
+
+@dataclass(frozen=True)
+class Totals:
+    """One question's sums, by the groups of one grouping."""
+
+    groups: list[str | None]
+    sums: dict[str, Array]  # each [group] or [group, row]
+    distributions: Tally[str | None, Distribution]
+
+    @classmethod
+    def of(cls, measured: Measured, situation: Situation, grouping: Grouping) -> "Totals":
+        names, group = situation.groups(grouping)
+        members = csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+        sums = {
+            name: members @ values.T.astype(float)
+            if grouping
+            else values.sum(axis=-1, dtype=float)[None]
+            for name, values in measured.sums.items()
+        }
+        distributions: Tally[str | None, Distribution] = Tally()
+        if measured.distributed and measured.by_market is not None:
+            for name, rows in zip(
+                names, np.split(members.indices, members.indptr[1:-1]), strict=True
+            ):
+                distributions[name] = Distribution.of(
+                    measured.by_market[rows], situation.trips[rows]
+                )
+        return cls(names, sums, distributions)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        place = {name: i for i, name in enumerate(dict.fromkeys(self.groups + other.groups))}
+        theirs, sums = [place[name] for name in other.groups], {}
+        for name, values in self.sums.items():
+            sums[name] = np.zeros((len(place), *values.shape[1:]))
+            sums[name][: len(values)] = values
+            sums[name][theirs] += other.sums[name]
+        return Totals(list(place), sums, self.distributions + other.distributions)
+
+    def each(self) -> Iterator[tuple[str | None, dict[str, Any]]]:
+        """Each group in order of name, with its sums and any `distribution`."""
+        for i in sorted(range(len(self.groups)), key=lambda i: self.groups[i] or ""):
+            sums = {name: values[i] for name, values in self.sums.items()}
+            yield self.groups[i], sums | {"distribution": self.distributions.get(self.groups[i])}
+
+
+class Question(ABC):
+    key: str  # that asks it, under `policy`
+    name: str
+
+    @abstractmethod
+    def measure(self, situation: Situation) -> Measured: ...
+
+    def groupings(self, asked: Sequence[Grouping]) -> Sequence[Grouping]:
+        return [(), *asked]
+
+
+def over(top: Any, bottom: Any) -> Any:
+    """A ratio, NaN over zero."""
+    top, bottom = np.broadcast_arrays(np.asarray(top, float), bottom)
+    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom != 0)

@@ -1,0 +1,85 @@
+"""Values in money for each market: of time, and of having an alternative (GLAM's Eq. 47)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glam_spark.engine.cases import Array
+from glam_spark.policy.question import Measured, Question, Situation, over
+from glam_spark.study.policy_sections import QUANTILES, Scenario
+
+LEVELS = np.array(QUANTILES)
+COUNTS = ("markets", "near_zero_cost", "no_cost_taste", "not_offered", "only_alternative")
+
+
+@dataclass(frozen=True)
+class ValueOfTime(Question):
+    name: str  # of the parameter
+    scale: float
+    key = "value_of_time"
+
+    def measure(self, situation: Situation) -> Measured:
+        cases, demand, cost = situation.cases, situation.demand, situation.cost
+        assert cost is not None
+        design, time = cases.design, cases.design.parameters.index(self.name)
+        offered = cases.available[:, design.alternative[design.parameter == time]].sum(axis=1) > 0
+        value = np.where(offered, self.scale * demand.value(time, cost), np.nan)
+        tastes = np.array([np.where(offered, demand.mean(k), 0) for k in (time, cost)])
+        tastes = np.nan_to_num(tastes)
+        sums = {"tastes": tastes, "trip_tastes": tastes * situation.trips}
+        return _measured(situation, value, offered, np.zeros_like(offered), sums)
+
+    def answer(self, sums: dict[str, Any]) -> dict[str, Any]:
+        def ratio(time: float, cost: float) -> float:
+            return self.scale * time / cost if cost < 0 else np.nan
+
+        return _answer(sums) | {
+            "ratio_of_means": ratio(*sums["tastes"]),
+            "weighted_ratio_of_means": ratio(*sums["trip_tastes"]),
+        }
+
+
+@dataclass(frozen=True)
+class CompensatingVariation(Question):
+    name: str  # of the alternative that is lost
+    tolls: list[float]
+    key = "compensating_variation"
+
+    def measure(self, situation: Situation) -> Measured:
+        available = situation.cases.available
+        offered = available[:, situation.cases.design.alternatives.index(self.name)]
+        after = situation.under(Scenario(remove=[self.name]))[1]
+        value = np.where(offered, situation.base.surplus - after.surplus, np.nan)
+        sums: dict[str, Any] = {
+            "undefined": np.isnan(after.shares).any(axis=0),
+            "below": (value < np.reshape(self.tolls, (-1, 1))) * situation.trips,
+        }
+        return _measured(situation, value, offered, offered & (available.sum(axis=1) == 1), sums)
+
+    def answer(self, sums: dict[str, Any]) -> dict[str, Any]:
+        return _answer(sums) | {"below_toll": over(sums["below"], sums["trips"])}
+
+
+def _measured(
+    situation: Situation, value: Array, offered: Array, only: Array, sums: dict[str, Array]
+) -> Measured:
+    known = ~np.isnan(value)
+    counts = known, known & situation.weak_cost, offered & ~known & ~only, ~offered, only
+    sums |= dict(zip(COUNTS, counts, strict=True)) | {"trips": known * situation.trips}
+    return Measured(sums, value, distributed=True)
+
+
+def _answer(sums: dict[str, Any]) -> dict[str, Any]:
+    plain, weighted = (
+        sums["distribution"].quantiles(LEVELS),
+        sums["distribution"].trip_quantiles(LEVELS),
+    )
+    return {
+        **{name: int(sums[name]) for name in COUNTS},
+        "trips": sums["trips"],
+        "median": plain[len(LEVELS) // 2],
+        "weighted_median": weighted[len(LEVELS) // 2],
+        "quantiles": plain,
+        "weighted_quantiles": weighted,
+    }

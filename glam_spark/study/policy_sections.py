@@ -1,0 +1,152 @@
+"""The `policy` section of a study."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from glam_spark.study.expression import Expression
+from glam_spark.study.fields import Ascending, Formula, Name, Names, Positive, Section, listed
+
+Amounts = Annotated[list[Annotated[float, Field(ge=0)]], BeforeValidator(listed), Ascending]
+QUANTILES = [percent / 100 for percent in range(5, 100, 5)]
+# What a scenario says of each alternative.
+BY_ALTERNATIVE = [
+    *(f"{of}_{when}" for of in ("trips", "shares", "revenue") for when in ("before", "after")),
+    "charges",
+]
+_WAYS = ("add", "multiply", "set")
+
+
+class Lever(Section):
+    """A column, in one alternative or in all whose utilities use it."""
+
+    alternative: Name | None = None
+    column: Name
+
+
+class Change(Lever):
+    add: float | None = None
+    multiply: float | None = None
+    set: float | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if sum(getattr(self, way) is not None for way in _WAYS) != 1:
+            raise ValueError("give exactly one of `add`, `multiply` and `set`")
+        return self
+
+
+class Scenario(Section):
+    changes: Annotated[list[Change], BeforeValidator(listed)] = []
+    remove: Names = []
+    where: Formula | None = None
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if not self.changes and not self.remove:
+            raise ValueError("give `changes` to columns, or alternatives to `remove`")
+        return self
+
+
+class Sweep(Lever):
+    alternative: Name
+    add: list[float] = []
+    multiply: list[float] = []
+    set: list[float] = []
+    where: Formula | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if sum(bool(getattr(self, way)) for way in _WAYS) != 1:
+            raise ValueError("list the levels under exactly one of `add`, `multiply` and `set`")
+        return self
+
+    @property
+    def scenarios(self) -> dict[float, Scenario]:
+        """By level."""
+        lever = {"alternative": self.alternative, "column": self.column}
+        return {
+            level: Scenario.model_validate({"changes": lever | {way: level}, "where": self.where})
+            for way in _WAYS
+            for level in sorted(getattr(self, way))
+        }
+
+
+class Discount(Lever):
+    alternative: Name
+    rate: Annotated[float, Field(gt=0, le=1)]
+    zones: Name
+    max_zones: Positive | None = None
+    budget: Annotated[Amounts, Field(min_length=1)]
+    where: Formula | None = None
+
+
+class Units(Section):
+    money: Name | None = None
+    time: Name | None = None
+    time_scale: Annotated[float, Field(gt=0)] = 1
+
+
+class Policy(Section):
+    model: Literal["glam", "logit", "latent_class", "mnl", "nested", "ipdl", "rcl"] | None = None
+    cost_parameter: Name | None = None
+    units: Units = Units()
+    by: Annotated[list[Annotated[Names, Field(min_length=1)]], BeforeValidator(listed)] = []
+    trips: Formula | None = None
+    responses: dict[Name, Lever] = {}
+    step: Annotated[float, Field(ge=1e-8, le=1)] = 0.01
+    value_of_time: Names = []
+    compensating_variation: Names = []
+    tolls: Amounts = []
+    scenarios: dict[Name, Scenario] = {}
+    sweeps: dict[Name, Sweep] = {}
+    discount: Discount | None = None
+
+    @field_validator("by")
+    @classmethod
+    def _once_each(cls, groupings: list[list[str]]) -> Any:
+        return [list(columns) for columns in dict.fromkeys(map(tuple, groupings))]
+
+    @model_validator(mode="after")
+    def _asks(self) -> Self:
+        valued = self.value_of_time or self.compensating_variation
+        if not (valued or self.scenarios or any(self.levers())):
+            raise ValueError(
+                "ask something: `responses`, `value_of_time`, `compensating_variation`, "
+                "`scenarios`, `sweeps` or `discount`"
+            )
+        if (valued or self.sweeps) and not self.cost_parameter:
+            raise ValueError("`cost_parameter` is needed to put values in money")
+        if self.tolls and not self.compensating_variation:
+            raise ValueError("`tolls` are compared with `compensating_variation`; ask for that")
+        return self
+
+    def levers(self) -> Iterator[tuple[str, Lever]]:
+        """Each column that some question moves, with the key that asks."""
+        yield from ((f"responses.{name}", lever) for name, lever in self.responses.items())
+        yield from ((f"scenarios.{n}", c) for n, s in self.scenarios.items() for c in s.changes)
+        yield from ((f"sweeps.{name}", sweep) for name, sweep in self.sweeps.items())
+        yield from [("discount", self.discount)] if self.discount else []
+
+    @property
+    def conditions(self) -> list[Expression]:
+        limited: list[Any] = [*self.scenarios.values(), *self.sweeps.values(), self.discount]
+        return list(dict.fromkeys(part.where for part in limited if part and part.where))
+
+    @property
+    def groupings(self) -> dict[str, str]:
+        """Each column that splits the answers, with the key that asks."""
+        zones = {self.discount.zones: "discount.zones"} if self.discount else {}
+        return {name: "by" for columns in self.by for name in columns} | zones
+
+    def named_parameters(self) -> list[tuple[str, str]]:
+        cost = [("cost_parameter", self.cost_parameter)] if self.cost_parameter else []
+        return cost + [("value_of_time", name) for name in self.value_of_time]
+
+    def named_alternatives(self) -> list[tuple[str, str]]:
+        return [
+            *((key, lever.alternative) for key, lever in self.levers() if lever.alternative),
+            *(("compensating_variation", name) for name in self.compensating_variation),
+            *((f"scenarios.{key}", n) for key, s in self.scenarios.items() for n in s.remove),
+        ]

@@ -1,0 +1,7 @@
+"""spark-submit jobs/policy.py, with the arguments of `glam-spark policy`."""
+
+import sys
+
+from glam_spark.cli import main
+
+main(["policy", *sys.argv[1:]])
