@@ -39,7 +39,7 @@ class PolicyResult(Result):
 
     @property
     def by_market(self) -> Frame:
-        """A row for each market: its shares, own elasticities, values and changes of surplus."""
+        """A row for each market: its own elasticities, values and changes of surplus."""
         return self._frame("policy_markets")
 
 

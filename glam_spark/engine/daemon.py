@@ -8,7 +8,7 @@ if __name__ == "__main__":
         "pandas",
         "pyarrow.compute",
         "glam_spark.pipeline.estimate",
-        "glam_spark.pipeline.logit",
+        "glam_spark.pipeline.policy",
     ):
         import_module(module)
     gc.freeze()  # a worker collects garbage after every task, and need not visit these again

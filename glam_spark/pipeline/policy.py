@@ -37,7 +37,7 @@ _MARKETS = pa.schema(
     [
         *LABELS,
         ("sample", pa.string()),
-        *((name, NUMBERS) for name in ("predicted", *_MAPS.values())),
+        *((name, NUMBERS) for name in _MAPS.values()),
     ]
 )
 _NEAR_ZERO = 0.05  # of the mean cost taste
@@ -149,8 +149,6 @@ def _answer(asked: _Asked, block: Served) -> _Answered:
     found = {
         name: (list(named), np.column_stack([*named.values()])) for name, named in maps.items()
     }
-    shares = np.where(cases.available, situation.base.shares.T, np.nan)
-    found["predicted"] = list(cases.design.alternatives), shares
     return labels, found, _Sums(totals, size, 0 * size)
 
 

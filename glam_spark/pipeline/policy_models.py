@@ -25,7 +25,7 @@ from glam_spark.policy.demand import Demand, Model
 from glam_spark.study.schema import Study
 
 Earlier = Callable[[str], Outcome | None]  # a job's result, if it has one that still holds
-_BUCKET = 15_000  # markets
+_BUCKET = 10_000  # markets
 
 
 class Served(NamedTuple):

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from glam_spark.data.levers import Levers
 from glam_spark.engine import expr as x
@@ -32,7 +32,7 @@ class Situation:
     levers: Levers
     cost: int | None  # the parameter
     near_zero: float  # a cost taste from here up to zero makes values in money unreliable
-    _groups: dict[Grouping, tuple[list[str | None], Array]] = field(default_factory=dict)
+    _groups: dict[Grouping, Any] = field(default_factory=dict)
 
     @cached_property
     def base(self) -> Forecast:
@@ -49,14 +49,20 @@ class Situation:
             return np.zeros(len(self.cases), bool)
         return (self.demand.weakest(self.cost) >= self.near_zero) & ~np.isnan(self.base.surplus)
 
-    def groups(self, grouping: Grouping) -> tuple[list[str | None], Array]:
-        """The groups' names, and each case's number among them."""
-        if not grouping:
-            return [None], np.zeros(len(self.cases), int)
+    def groups(self, grouping: Grouping) -> tuple[list[str | None], list[Array], Any]:
+        """The groups' names, each one's cases, and the same as a matrix [group, case]."""
         if grouping not in self._groups:
-            name = x.identifier([x.column(label, "text") for label in grouping])
-            coded = evaluator(self.cases.labels)(name).dictionary_encode()
-            self._groups[grouping] = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+            names, group = [None], np.zeros(len(self.cases), int)
+            if grouping:
+                name = x.identifier([x.column(label, "text") for label in grouping])
+                coded = evaluator(self.cases.labels)(name).dictionary_encode()
+                names, group = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+            members = csc_array((np.ones(len(group)), (np.arange(len(group)), group)))
+            self._groups[grouping] = (
+                names,
+                np.split(members.indices, members.indptr[1:-1]),
+                members.T,
+            )
         return self._groups[grouping]
 
 
@@ -79,19 +85,18 @@ class Totals:
 
     @classmethod
     def of(cls, measured: Measured, situation: Situation, grouping: Grouping) -> "Totals":
-        names, group = situation.groups(grouping)
-        members = csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
-        sums = {
-            name: members @ values.T.astype(float)
-            if grouping
-            else values.sum(axis=-1, dtype=float)[None]
-            for name, values in measured.sums.items()
-        }
+        names, cases, members = situation.groups(grouping)
+
+        def total(values: Array) -> Array:
+            if len(names) == 1:
+                return values.sum(axis=-1, dtype=float)[None]
+            by_row = [members @ row for row in values.reshape(-1, values.shape[-1])]
+            return np.reshape(by_row, (*values.shape[:-1], len(names))).T
+
+        sums = {name: total(values) for name, values in measured.sums.items()}
         distributions: Tally[str | None, Distribution] = Tally()
         if measured.distributed and measured.by_market is not None:
-            for name, rows in zip(
-                names, np.split(members.indices, members.indptr[1:-1]), strict=True
-            ):
+            for name, rows in zip(names, cases, strict=True):
                 distributions[name] = Distribution.of(
                     measured.by_market[rows], situation.trips[rows]
                 )
