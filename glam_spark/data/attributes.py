@@ -118,7 +118,7 @@ class Attributes:
 
 
 def condition_name(condition: Expression) -> str:
-    return f"({condition.text}) != 0"
+    return f"where: {condition.text}"
 
 
 def _as_test(condition: Expression) -> Expression:

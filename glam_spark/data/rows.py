@@ -95,7 +95,7 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
     identities |= {"data.panel": panel} if observed and data.panel else {}
     checks = [
         *_presence_checks(kept, identities, holdout),
-        *not_negative(weight, "weight"),
+        *not_negative(weight, "weight" if observed else "value of policy.trips"),
         *_attribute_checks(attributes, own, shared, outcomes.slots),
     ]
     if data.layout == "wide" or (data.layout == "trips" and observed):

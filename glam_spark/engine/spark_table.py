@@ -73,8 +73,11 @@ class SparkTable(Table):
 
     def stream(self, order: Sequence[str] = ()) -> Iterator[pa.Table]:
         frame = self.frame.orderBy(*map(named, order)) if order else self.frame
-        parts = _pickled(frame, _tables)
-        return (pickle.loads(row[0]) for row in parts.toLocalIterator())
+        # mapInArrow would take a dot in a column's name for a field of a struct.
+        parts = _pickled(frame.toDF(*(f"c{i}" for i in range(len(frame.columns)))), _tables)
+        return (
+            pickle.loads(row[0]).rename_columns(frame.columns) for row in parts.toLocalIterator()
+        )
 
     def count(self) -> int:
         return self.frame.count()

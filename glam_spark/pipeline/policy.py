@@ -92,9 +92,9 @@ def policy(markets: Markets, study: Study, earlier: Earlier, new: Markets | None
             raise InputError(f"policy: {settings.model} has a model for none of these markets")
         answers = Answers(study, design, groupings)
         answers.add(asked.questions, sums.totals)
-    except InputError:
+    except InputError as error:
         blocks.release()
-        raise
+        raise InputError("; ".join([str(error), *source.warnings])) from None
     summary = {
         "model": settings.model,
         "markets": int(sums.served[0]),
@@ -102,7 +102,7 @@ def policy(markets: Markets, study: Study, earlier: Earlier, new: Markets | None
         "unpredicted_markets": int(sums.unserved[0]),
         **answers.summary,
         "alternatives": list(design.alternatives),
-        "warnings": _warnings(study, sums) + answers.warnings,
+        "warnings": source.warnings + _warnings(study, sums) + answers.warnings,
     }
     tables = answers.tables | {
         "policy_markets": markets.engine.from_blocks(blocks, _rows, _MARKETS)
@@ -141,7 +141,8 @@ def _answer(asked: _Asked, block: Served) -> _Answered:
     situation = Situation(cases, block.demand, trips, asked.levers, asked.cost, asked.near_zero)
     maps: dict[str, dict[str, Array]] = {}
     for i, question in enumerate(asked.questions):
-        measured = question.measure(situation)
+        with np.errstate(over="ignore", invalid="ignore"):  # such markets count as `undefined`
+            measured = question.measure(situation)
         for by in question.groupings(asked.groupings):
             totals[i, by] = Totals.of(measured, situation, by)
         if measured.by_market is not None:

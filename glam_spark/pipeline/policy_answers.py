@@ -240,6 +240,8 @@ class Answers:
             )
             if not chosen.any():
                 why = "the discount adds trips in no zone"
+                if not any(found["affected_markets"] for _, found in groups):
+                    why = "no market meets its `where`"
                 if (gain > 0).any():
                     why = f"the cheapest zone that adds trips costs {loss[gain > 0].min():,.6g}"
                 self.warnings.append(

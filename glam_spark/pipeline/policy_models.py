@@ -1,8 +1,9 @@
 """The markets that `policy` answers for, each with the demand of the model that was chosen."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ class Served(NamedTuple):
 class Source:
     blocks: Blocks[Served]
     tastes: dict[str, float]  # typical ones, against which a taste is small
+    warnings: list[str] = field(default_factory=list)
 
 
 def source_of(markets: Markets, new: Markets | None, study: Study, earlier: Earlier) -> Source:
@@ -71,7 +73,11 @@ def source_of(markets: Markets, new: Markets | None, study: Study, earlier: Earl
         return Source(joined, summary["mean_tastes"])
     by = study.choice_jobs[job].by if job in study.choice_jobs else None
     models = _models(model, job, done)
-    return Source(blocks.flat_map(partial(_segmented, models, by)), {})
+    invalid = (
+        f"{model}'s nesting parameters are outside the valid range, so its answers are unsound"
+    )
+    warnings = [invalid] * (summary.get("valid_nesting") is False)
+    return Source(blocks.flat_map(partial(_segmented, models, by)), {}, warnings)
 
 
 def _with_trips(by_choice: Array | None, cases: Cases) -> Cases:
@@ -136,15 +142,15 @@ def _deal_tastes(
 
 
 def _match(bucket: tuple[int, list[Any]]) -> Iterator[Served]:
-    blocks = [piece for piece in bucket[1] if isinstance(piece, Cases)]
     given = [piece for piece in bucket[1] if not isinstance(piece, Cases)]
-    if not blocks:
-        return
-    cases = Cases.concatenate(sorted(blocks, key=lambda c: _key(c.labels.slice(0, 1))[0].as_py()))
     keys = pa.concat_arrays([pa.array([], pa.string()), *(keys for keys, _ in given)])
-    none = np.full((1, len(cases.design.parameters)), np.nan)
-    tastes = np.concatenate([*(values for _, values in given), none])
-    tastes = tastes[pc.index_in(_key(cases.labels), keys).fill_null(-1).to_numpy()]
-    known = ~np.isnan(tastes).any(axis=1) | (cases.available.sum(axis=1) == 1)
-    yield from (Served(part, Demand.of_markets(tastes[known])) for part in cases.part(known))
-    yield from (Served(part, None) for part in cases.part(~known))
+    blocks = {_key(p.labels.slice(0, 1))[0].as_py(): p for p in bucket[1] if isinstance(p, Cases)}
+    # New markets are packed apart, without what the run's other jobs need.
+    for _, alike in groupby(sorted(blocks), key=lambda key: key[0]):
+        cases = Cases.concatenate([blocks[key] for key in alike])
+        none = np.full((1, len(cases.design.parameters)), np.nan)
+        tastes = np.concatenate([*(values for _, values in given), none])
+        tastes = tastes[pc.index_in(_key(cases.labels), keys).fill_null(-1).to_numpy()]
+        known = ~np.isnan(tastes).any(axis=1) | (cases.available.sum(axis=1) == 1)
+        yield from (Served(part, Demand.of_markets(tastes[known])) for part in cases.part(known))
+        yield from (Served(part, None) for part in cases.part(~known))

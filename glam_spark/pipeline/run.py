@@ -179,6 +179,11 @@ class _Runner(ExitStack):
         table, run = _MAIN_TABLES[job], self._stored(job, settings)
         if run is None:
             return None
+        if job == "assign" and self.inputs.get("assign.path") not in (
+            None,
+            run.inputs.get("assign.path"),
+        ):
+            raise InputError("assign.path has changed since `assign` ran; run that job again")
         if job == "assign" and run.inputs.get("tastes", {"run_id": run.run_id}) != self.inputs.get(
             "tastes"
         ):

@@ -36,6 +36,7 @@ class Discounting(Question):
         return Measured(
             {
                 "undefined": np.isnan(shares),
+                "affected_markets": meeting(given.where, cases),
                 "trips": before,
                 "revenue": before * fare,
                 "added_trips": after - before,

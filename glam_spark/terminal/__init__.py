@@ -1,5 +1,6 @@
 """What a command prints: a summary on standard output, progress on standard error."""
 
+import ctypes
 import json
 import logging
 import os
@@ -36,6 +37,8 @@ def progress_to(write: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         sys.stdout.flush()
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)  # C has a buffer of its own
         os.dup2(stdout, 1)
         os.close(stdout)
         logger.removeHandler(handler)
