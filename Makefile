@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-install lint bench coverage lock
+.PHONY: setup demo test test-install lint bench borlange coverage lock
 
 setup: .venv/installed
 
@@ -38,6 +38,10 @@ bench: setup .venv-peers/installed
 # A seeded simulation of the bootstrap's intervals.
 coverage: setup
 	$(BIN)/python -m benchmarks.coverage
+
+# The route choice paper's Table 5; needs the reference data.
+borlange: setup
+	$(BIN)/python -m benchmarks.borlange
 
 lock: setup
 	{ head -n 1 constraints.txt; $(BIN)/pip freeze --exclude-editable; } > constraints.new

@@ -1,8 +1,8 @@
-"""python -m benchmarks [kernel] [estimate] [aggregate] [resampling] [policy] [peers] [classes]"""
+"""python -m benchmarks [NAME ...]"""
 
 import sys
 
-from benchmarks import aggregate, classes, estimate, kernel, peers, policy, resampling
+from benchmarks import aggregate, classes, estimate, kernel, peers, policy, resampling, routes
 
 BENCHMARKS = {
     "kernel": kernel,
@@ -10,6 +10,7 @@ BENCHMARKS = {
     "aggregate": aggregate,
     "resampling": resampling,
     "policy": policy,
+    "routes": routes,
     "peers": peers,
     "classes": classes,
 }

@@ -30,6 +30,7 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     names = {}
     exec(snippet("docs/python.md", "python"), names)
     assert names["predicted"].filter(like="predicted_").sum(axis=1).round(9).tolist() == [1] * 12
+    assert names["routes"].summary()["route_choice"]["converged"]
     assert len(names["shares"]) == len(names["choices"])
     assert names["classes"].summary()["latent_class"]["classes"] == 2
 

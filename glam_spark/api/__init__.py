@@ -5,6 +5,7 @@ from glam_spark.api.choice import LatentClass, LatentClassResult, Logit, LogitRe
 from glam_spark.api.glam import Aggregation, Glam, GlamResult, aggregate
 from glam_spark.api.hypotheses import hausman_test, horowitz_test, likelihood_ratio_test
 from glam_spark.api.questions import PolicyResult, ask
+from glam_spark.api.routes import RouteChoice, RouteChoiceResult
 from glam_spark.models.likelihood.hypotheses import HypothesisTest
 
 __all__ = [
@@ -18,6 +19,8 @@ __all__ = [
     "Logit",
     "LogitResult",
     "PolicyResult",
+    "RouteChoice",
+    "RouteChoiceResult",
     "aggregate",
     "ask",
     "compare",

@@ -82,6 +82,8 @@ def study_of(given: Specification) -> Study:
 
 def prepare(study: Study, frame: Frame, skims: Frame | None) -> tuple[Markets, dict[str, Outcome]]:
     """The packed cases, and the outcome of `aggregate` if the study has that."""
+    if not study.has_data:
+        raise InputError("the study has only routes; this needs `data` and `utilities`")
     source = to_table(frame)
     if not study.aggregate and skims is None:
         return from_source(source, study, "the frame"), {}

@@ -67,6 +67,11 @@ class LogitResult(ChoiceResult):
     __slots__ = ()
     _job = _prefix = "logit"
 
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """A row for each multiple of the externality's slopes: the likelihood and the tastes."""
+        return self._frame("logit_sensitivity", "logit.externality")
+
 
 class LatentClassResult(ChoiceResult):
     """What `LatentClass.fit` and `LatentClassResult.load` return."""

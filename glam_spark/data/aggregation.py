@@ -36,7 +36,22 @@ def aggregate_rows(rows: Rows, study: Study, skims: Table | None) -> Aggregated:
         if study.data.layout == "trips":
             table = fill_attributes(table, sums, markets, skims, rows.attributes, study)
         table = table.cache()
-        by_source = table.group(table.pick(["source"]), {"n": ("sum", x.ONE)}).collect().to_pylist()
+        by_source = (
+            table.group(
+                table.pick(["source"]), {"n": ("sum", x.ONE), "chosen": ("sum", table["count"])}
+            )
+            .collect()
+            .to_pylist()
+        )
+        if any(row["source"] == "unavailable" and row["chosen"] for row in by_source):
+            mend = "the skim table alone has one of its attributes, so give it that row"
+            check = Check(
+                ~table["available"] & (table["count"] > 0),
+                "a chosen alternative but no skim",
+                mend,
+                table["alternative"],
+            )
+            raise Checks(table, "the table of markets", table["market"], [check]).error()
     finally:
         sums.release()
         markets.release()

@@ -40,6 +40,16 @@ def read_table(spark: SparkSession, path: str, kind: str | None, key: str) -> Sp
         return SparkTable(_read_csv(spark, pattern, head, f"{key}: {path}"))
 
 
+def read_bytes(spark: SparkSession, path: str, key: str) -> bytes:
+    """A small file, whole."""
+    with blaming(f"{key}: cannot read {path}"):
+        system, located = locate(spark, path)
+        stream = system.open(located)
+        content = bytes(stream.readAllBytes())
+        stream.close()
+    return content
+
+
 def fingerprint(table: SparkTable) -> dict[str, Any]:
     """A digest of the names, sizes and times of the files behind a table."""
     spark, digest, size = table.frame.sparkSession, sha256(), 0

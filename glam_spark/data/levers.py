@@ -1,5 +1,6 @@
 """Changing a column of packed cases, and evaluating the utilities' terms again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from glam_spark.errors import InputError
 from glam_spark.study.expression import Expression
 from glam_spark.study.policy_sections import Change, Lever, Policy, Scenario
 from glam_spark.study.schema import Study
+
+Effect = tuple[Lever, Array, Array]  # what multiplies its column and what is added, by case
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,18 @@ class Levers:
             and any(lever.column in t.columns for t in terms.values())
         ]
 
-    def apply(self, scenario: Scenario, cases: Cases) -> Cases:
-        """The cases under a scenario. A term that it leaves undefined is NaN or infinite."""
+    def apply(self, scenario: Scenario, cases: Cases, effects: Sequence[Effect] = ()) -> Cases:
+        """The cases under a scenario's changes, and then the effects of congestion.
+
+        A term that it leaves undefined is NaN or infinite.
+        """
         within, design = meeting(scenario.where, cases), cases.design
         columns: dict[str, dict[str, Array]] = {}
-        for change in scenario.changes:
+        for change, multiply, add in [*(_effect(c, within) for c in scenario.changes), *effects]:
             for name in self.moved(change):
                 changed = columns.setdefault(name, {})
                 before = changed.get(change.column, column_of(cases, name, change.column))
-                changed[change.column] = np.where(within, _changed(change, before), before)
+                changed[change.column] = before * multiply + add
         values = cases.values.copy() if columns else cases.values
         for name, changed in columns.items():
             offered = cases.available[:, design.alternatives.index(name)]
@@ -128,7 +134,6 @@ def meeting(condition: Expression | None, cases: Cases) -> Array:
     return floats(cases.labels[condition_label(condition.text)]) > 0.5
 
 
-def _changed(change: Change, before: Array) -> Array:
-    if change.set is not None:
-        return np.full(len(before), change.set)
-    return before * (1 if change.multiply is None else change.multiply) + (change.add or 0)
+def _effect(change: Change, within: Array) -> Effect:
+    multiply = (1 if change.multiply is None else change.multiply) * (change.set is None)
+    return change, np.where(within, multiply, 1), np.where(within, change.add or change.set or 0, 0)

@@ -42,10 +42,17 @@ class Rows:
         return _needs(slot, self.attributes.users[attribute], self.attributes.alternatives)
 
 
-def read_rows(source: Table, study: Study, name: str, known: Attributes | None = None) -> Rows:
+def read_rows(
+    source: Table,
+    study: Study,
+    name: str,
+    known: Attributes | None = None,
+    skims: Table | None = None,
+) -> Rows:
     """Bind a study to its data; or, given the `known` attributes of a fit, to new markets.
 
     New markets have a row for each market, or for each market and alternative, and no outcomes.
+    An attribute that only the `skims` have is left missing, for them to fill.
     """
     data, observed = study.data, known is None
     aggregating = observed and study.aggregate is not None
@@ -69,7 +76,13 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
     def numbers(wanted: dict[str, Expression]) -> dict[str, Expr]:
         return {n: x.number(scope.bind(e, attributes.asked_by[n])) for n, e in wanted.items()}
 
-    own = numbers(attributes.own)
+    lender = Scope(skims, "the skim table", data.derive) if skims else None
+    lent = {
+        name: x.null("number")
+        for name, e in attributes.own.items()
+        if lender and not all(map(scope.has, e.columns)) and all(map(lender.has, e.columns))
+    }
+    own = numbers({name: e for name, e in attributes.own.items() if name not in lent})
     shared = numbers(
         {n: e for n, e in attributes.shared.items() if observed or attributes.predicts_with(n)}
     )
@@ -130,7 +143,7 @@ def read_rows(source: Table, study: Study, name: str, known: Attributes | None =
         groupings=groupings,
         holdout=holdout,
         weight=weight,
-        own=own,
+        own={name: (own | lent)[name] for name in attributes.own},
         shared=shared,
         offered=offered,
         checks=Checks(table, name, row_label(ids or keys), checks),

@@ -9,11 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import reduce
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 B = TypeVar("B")
 C = TypeVar("C")
 S = TypeVar("S")
+T = TypeVar("T", covariant=True)
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,13 @@ class Sums:
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+
+class Shared(Protocol[T]):
+    """A value that every task can read, and that each executor is sent once."""
+
+    @property
+    def value(self) -> T: ...
 
 
 class Blocks(ABC, Generic[B]):
@@ -42,6 +50,11 @@ class Blocks(ABC, Generic[B]):
     @abstractmethod
     def union(self, other: "Blocks[B]") -> "Blocks[B]":
         """The blocks of both."""
+
+    @property
+    def width(self) -> int:
+        """How many blocks it takes to keep every core at work."""
+        return cores()
 
     def map(self, function: Callable[[B], C]) -> "Blocks[C]":
         return self.flat_map(lambda block: [function(block)])

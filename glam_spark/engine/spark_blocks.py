@@ -19,6 +19,10 @@ class SparkBlocks(Blocks[B]):
         self._states: list[RDD[B]] = []  # the original blocks, then each update of them
         self._updates: list[Callable[[B], B]] = []
 
+    @property
+    def width(self) -> int:
+        return self.rdd.getNumPartitions()
+
     def sum(self, function: Callable[[B], S]) -> S | None:
         def add(a: Any, b: Any) -> Any:
             return b if a is None else a if b is None else operator.add(a, b)

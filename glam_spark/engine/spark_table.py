@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from glam_spark.engine.arrow_table import split
-from glam_spark.engine.blocks import B, Blocks
+from glam_spark.engine.blocks import B, Blocks, Shared
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.spark_blocks import SparkBlocks
 from glam_spark.engine.spark_expr import compiler, named
@@ -79,6 +79,9 @@ class SparkTable(Table):
     def count(self) -> int:
         return self.frame.count()
 
+    def share(self, value: B) -> Shared[B]:
+        return _Broadcast(self.frame.sparkSession.sparkContext.broadcast(value), value)
+
     def cache(self) -> Self:
         return self._with(self.frame.persist())
 
@@ -118,6 +121,20 @@ class SparkTable(Table):
         table = self._with(frame.mapInArrow(unpickled, from_arrow_schema(schema)))
         table._origin = blocks.flat_map(rows)
         return table
+
+
+class _Broadcast:
+    """Travels as Spark's handle; the driver keeps the value itself."""
+
+    def __init__(self, handle: Any, *kept: Any) -> None:
+        self._handle, self._kept = handle, kept
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Broadcast, (self._handle,)
+
+    @property
+    def value(self) -> Any:
+        return self._kept[0] if self._kept else self._handle.value
 
 
 def _aliased(columns: Columns, build: Callable[[Expr], Column]) -> list[Column]:

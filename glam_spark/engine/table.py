@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Literal, Self
 
 import pyarrow as pa
 
-from glam_spark.engine.blocks import B, Blocks
+from glam_spark.engine.blocks import B, Blocks, Shared
 from glam_spark.engine.expr import Expr, Kind, column
 
 Columns = Mapping[str, Expr]
@@ -71,6 +72,10 @@ class Table(ABC):
     @abstractmethod
     def from_arrow(self, table: pa.Table) -> Self:
         """A table on this one's engine."""
+
+    def share(self, value: B) -> Shared[B]:
+        """For the blocks of this table's engine."""
+        return SimpleNamespace(value=value)
 
     def cache(self) -> Self:
         """Keep the rows once they are computed."""

@@ -18,7 +18,7 @@ def aggregate(
 ) -> tuple[Outcome, Offers]:
     """The job's outcome, and its markets in the form that later jobs pack."""
     log.info("aggregate: reading %s", name)
-    rows = read_rows(source, study, name)
+    rows = read_rows(source, study, name, skims=skims)
     done = aggregate_rows(rows, study, skims)
     summary, ways, warnings = done.counts, done.counts["attributes"], []
     summary["excluded_rows"] = source.count() - summary["rows"] if study.data.where else 0

@@ -20,6 +20,7 @@ from glam_spark.models.logit.restrictions import independence, without
 from glam_spark.models.logit.scores import outer_products
 from glam_spark.pipeline import choice, reporting
 from glam_spark.pipeline.choice import Report, Row, Task
+from glam_spark.pipeline.externality import SENSITIVITY, correct
 from glam_spark.pipeline.markets import Markets
 from glam_spark.pipeline.outcome import Outcome
 from glam_spark.study.choice_sections import Logit, Restriction
@@ -38,11 +39,12 @@ _SCHEMAS = {
 def logit(markets: Markets, study: Study, new: Markets | None = None) -> Outcome:
     task, markets = Task.of("logit", markets, study)
     summary, reports, predictions = choice.fit_job(task, _fit, markets, new)
-    tests = []
-    if len(reports) > 1 and not summary["failed_segments"]:
+    tests, external = [], _settings(task).externality
+    schemas = _SCHEMAS | ({"logit_sensitivity": SENSITIVITY} if external else {})
+    if len(reports) > 1 and not external and not summary["failed_segments"]:
         tests = summary["tests"] = _against_pooled(task, markets.packed.cases, summary)
     tables = choice.small_tables(
-        _SCHEMAS, reports, logit_fits=choice.failure_rows(summary), logit_tests=tests
+        schemas, reports, logit_fits=choice.failure_rows(summary), logit_tests=tests
     )
     return Outcome(summary, tables | {"logit_predictions": predictions})
 
@@ -61,9 +63,13 @@ def _people(task: Task, sample: Blocks[Cases]) -> Iterator[Blocks[People]]:
 def _fit(task: Task, cases: Blocks[Cases]) -> Report:
     settings, names, data = _settings(task), task.design.parameters, task.study.data
     sampling, sample = task.sampling(mixed=False), choice.estimation_sample(cases, settings.by)
+    correction = None
+    if settings.externality:
+        correction = correct(sample, task.design, settings.externality, partial(_plain_fit, task))
+        sample = correction.sample
     with _people(task, sample) as people:
         fit = task.drive(people, fit_logit(task.box, names, settings.max_passes))
-        tests = _against_null(fit)
+        tests = correction.tests if correction else _against_null(fit)
         for name, restriction in settings.tests.items():
             tests += [
                 reporting.test_row("logit", name, test)
@@ -103,7 +109,18 @@ def _fit(task: Task, cases: Blocks[Cases]) -> Report:
         "warnings": warnings,
     }
     fits = [measures | {"model": model.to_json()}]
-    return Report(model, sampling, summary, dict(zip(_SCHEMAS, (fits, rows, tests), strict=True)))
+    tables = dict(zip(_SCHEMAS, (fits, rows, tests), strict=True))
+    if correction:
+        summary |= {"externality": correction.summary, "warnings": warnings + correction.warnings}
+        tables["logit_sensitivity"] = correction.summary["sensitivity"]
+    return Report(model, sampling, summary, tables)
+
+
+def _plain_fit(task: Task, sample: Blocks[Cases]) -> LogitFit:
+    with _people(task, sample) as people:
+        return task.drive(
+            people, fit_logit(task.box, task.design.parameters, _settings(task).max_passes)
+        )
 
 
 def _against_null(fit: LogitFit) -> list[Row]:
@@ -145,8 +162,7 @@ def _against_pooled(task: Task, cases: Blocks[Cases], summary: dict[str, Any]) -
     """Whether the segments' tastes differ, as in Bhat's Table 6."""
     if not task.box.free.any():
         return []
-    with _people(task, choice.estimation_sample(cases, None)) as people:
-        steps = fit_logit(task.box, task.design.parameters, _settings(task).max_passes)
-        pooled, split = task.drive(people, steps).goodness, choice.goodness_of(summary)
+    pooled = _plain_fit(task, choice.estimation_sample(cases, None)).goodness
+    split = choice.goodness_of(summary)
     tests = likelihood_ratio(pooled, split), horowitz(split, pooled, ("segments", "pooled"))
     return [reporting.test_row("segments", "pooled", test) for test in tests]

@@ -6,9 +6,11 @@ from typing import Any
 
 from glam_spark.errors import InputError, suggest
 from glam_spark.study.loading import check_study
+from glam_spark.study.route_sections import TABLES
 from glam_spark.study.schema import Study
 
 JOBS = {
+    "route_choice": "Estimate a recursive logit on a network, and load demand onto it.",
     "aggregate": "Group trips into markets.",
     "estimate": "Estimate GLAM logit: a taste vector for each market.",
     "assign": "Give held-out or new markets the tastes of their neighbours.",
@@ -22,7 +24,7 @@ _SETTINGS = {
     "estimate": ("clusters", "tolerance", "share_floor", "update", "tune"),
     "assign": ("neighbours",),
     "compare": ("reference", "nests", "rcl"),
-    "logit": ("by", "fixed", "population_shares"),
+    "logit": ("by", "fixed", "population_shares", "externality"),
     "latent_class": ("by", "fixed", "population_shares", "classes", "membership", "select"),
 }
 
@@ -37,12 +39,21 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
     jobs = [job for job in JOBS if (job in only if only else getattr(study, job) is not None)]
     if not jobs:
         raise InputError("the study has no job to run; add a section such as `estimate: {}`")
+    choices = [job for job in jobs if job != "route_choice"]
+    if choices and not study.has_data:
+        raise InputError(f"`{choices[0]}` needs the study to have `data` and `utilities`")
+    if "route_choice" in jobs:
+        for table in TABLES:
+            if table == "links" or getattr(study.network, table):
+                require_file(getattr(study.network, table), f"network.{table}")
     if "aggregate" in jobs or (
-        study.aggregate is None and (jobs != ["assign"] or study.data.holdout)
+        choices and study.aggregate is None and (choices != ["assign"] or study.data.holdout)
     ):
         require_file(study.data.path, "data.path")
-    if "aggregate" in jobs and study.aggregate and study.aggregate.fill.skims:
-        require_file(study.aggregate.fill.skims.path, "aggregate.fill.skims.path")
+    if "aggregate" in jobs and study.aggregate and (skims := study.aggregate.fill.skims):
+        routed = study.route_choice and study.network.demand
+        if skims.path or not routed:
+            require_file(skims.path, "aggregate.fill.skims.path")
     if "assign" in jobs and study.assign:
         if study.assign.path:
             require_file(study.assign.path, "assign.path")
@@ -82,10 +93,10 @@ def stale_key(job: str, stored: dict[str, Any], study: Study, settings: bool = F
 
     With `settings`, they must also be what that job would make now.
     """
-    keys = ["data", "aggregate"]
+    keys = ["network", "route_choice"] if job == "route_choice" else ["data", "aggregate"]
     if job in ("estimate", "assign") or (job == "aggregate" and study.assign):
         keys += ["assign.locations", "assign.features"]
-    if job != "aggregate":
+    if job not in ("aggregate", "route_choice"):
         keys += ["utilities", "bounds", "seed", "instruments"]
         keys += ["groups"] if study.instruments.from_groups or job == "compare" else []
     if settings and getattr(study, job):

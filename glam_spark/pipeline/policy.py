@@ -1,8 +1,8 @@
-"""The `policy` job: every question is answered in one pass over the markets."""
+"""The `policy` job: once any congestion has settled, one pass answers every question."""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,12 +12,14 @@ from glam_spark.data.levers import Levers
 from glam_spark.engine.arrow_expr import floats
 from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array, Design, grouping
+from glam_spark.engine.rounds import Steps, drive, together
 from glam_spark.engine.tallies import Tally
 from glam_spark.errors import InputError, counted
 from glam_spark.pipeline.markets import Markets
 from glam_spark.pipeline.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
 from glam_spark.pipeline.policy_answers import Answers
 from glam_spark.pipeline.policy_models import Earlier, Served, source_of
+from glam_spark.policy.congestion import equilibrate
 from glam_spark.policy.discount import Discounting
 from glam_spark.policy.question import Grouping, Question, Situation, Totals
 from glam_spark.policy.responses import Response
@@ -85,6 +87,13 @@ def policy(markets: Markets, study: Study, earlier: Earlier, new: Markets | None
         ),
     )
     log.info("policy: %s of %s", counted(len(asked.questions), "question"), settings.model)
+    situations = source.blocks.flat_map(partial(_situations, asked))
+    if any(isinstance(q, Outlook) and q.scenario.congestion for q in asked.questions):
+        with situations.cached():
+            if situations.sum(_one):
+                asked = replace(
+                    asked, questions=drive(situations, together(map(_settled, asked.questions)))
+                )
     blocks = source.blocks.map(partial(_answer, asked)).cache()
     try:
         sums = blocks.total(_sums_of)
@@ -130,6 +139,23 @@ def _questions(settings: Policy, design: Design, levers: Levers) -> list[Questio
     ]
 
 
+def _situations(asked: _Asked, block: Served) -> list[Situation]:
+    if block.demand is None:
+        return []
+    trips = floats(block.cases.labels["trips"])
+    return [Situation(block.cases, block.demand, trips, asked.levers, asked.cost, asked.near_zero)]
+
+
+def _one(situation: Situation) -> int:
+    return 1
+
+
+def _settled(question: Question) -> Steps[Question]:
+    if not isinstance(question, Outlook):
+        return question
+    return replace(question, equilibrium=(yield from equilibrate(question.scenario)))
+
+
 def _answer(asked: _Asked, block: Served) -> _Answered:
     cases, trips = block.cases, floats(block.cases.labels["trips"])
     labels = cases.labels.select(
@@ -138,7 +164,7 @@ def _answer(asked: _Asked, block: Served) -> _Answered:
     size, totals = np.array([len(cases), trips.sum()]), Tally[tuple[int, Grouping], Totals]()
     if block.demand is None:
         return labels, {}, _Sums(totals, 0 * size, size)
-    situation = Situation(cases, block.demand, trips, asked.levers, asked.cost, asked.near_zero)
+    (situation,) = _situations(asked, block)
     maps: dict[str, dict[str, Array]] = {}
     for i, question in enumerate(asked.questions):
         measured = question.measure(situation)

@@ -180,7 +180,15 @@ class Answers:
             where | {"level": question.level} | answer
             for (where, _), answer in zip(groups, answers, strict=True)
         )
-        region = answers[0]
+        region, settled = answers[0], question.equilibrium
+        if settled.loads:
+            state = {"converged": settled.converged, "passes": settled.passes, "gap": settled.gap}
+            region = region | {"equilibrium": state}
+        if not settled.converged:
+            self.warnings.append(
+                f"{_key(question)}: no equilibrium was reached in {settled.passes} passes (gap "
+                f"{settled.gap:.2g}); check that more trips make the alternative worse"
+            )
         if question.level is None:
             felt = ("surplus_change", "surplus_change_per_trip", "gaining_trips", "losing_trips")
             by: dict[str, Any] = {}

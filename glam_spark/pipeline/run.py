@@ -5,15 +5,19 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
+from hashlib import sha256
+from types import SimpleNamespace
 from typing import Any
 
 from pyspark.sql import SparkSession
 
 from glam_spark.data.attributes import Attributes
-from glam_spark.data.files import fingerprint, read_table
+from glam_spark.data.files import fingerprint, read_bytes, read_table
 from glam_spark.data.levers import Levers
 from glam_spark.data.offers import Offers, stored_offers
+from glam_spark.data.tntp import is_tntp, read_tntp
 from glam_spark.engine.hadoop import blaming_files
+from glam_spark.engine.spark_table import SparkTable
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.pipeline.aggregate import aggregate
@@ -27,12 +31,16 @@ from glam_spark.pipeline.markets import Markets, controlled, from_new, from_offe
 from glam_spark.pipeline.outcome import Outcome
 from glam_spark.pipeline.plan import new_markets_job, plan, stale_key, warehouse_path
 from glam_spark.pipeline.policy import policy
+from glam_spark.pipeline.route_choice import check_network, route_choice
 from glam_spark.study.loading import check_study
+from glam_spark.study.route_sections import TABLES
 from glam_spark.study.schema import Study
+from glam_spark.warehouse.export import widen
 from glam_spark.warehouse.store import Run, Warehouse
 
 log = logging.getLogger(__name__)
 _MAIN_TABLES = {
+    "route_choice": "route_skims",
     "aggregate": "markets",
     "estimate": "tastes",
     "assign": "assignments",
@@ -63,7 +71,12 @@ def run_jobs(spark: SparkSession, study: Study, jobs: Sequence[str]) -> Summarie
 def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
     """Read and check all the study's data, estimating and storing nothing."""
     with _Runner(spark, study, plan(study)) as runner, blaming_files():
+        routes = check_network(runner.network_tables(), study) if study.route_choice else {}
+        if not study.has_data:
+            return routes
         if study.aggregate:
+            if (skims := study.aggregate.fill.skims) and not skims.path:
+                runner.do("route_choice")
             runner.do("aggregate")
         packed = runner.markets.packed
         if study.estimate:
@@ -79,6 +92,7 @@ def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
         new = [runner.new_markets(job, alternatives) for job in ("assign", *study.choice_jobs)]
         census = packed.census
         return {
+            **routes,
             "markets": census.markets,
             "training_markets": census.training,
             "holdout_markets": census.held_out,
@@ -86,7 +100,11 @@ def validate_data(spark: SparkSession, study: Study) -> dict[str, Any]:
             "new_markets": sum(found.packed.census.markets for found in new if found),
             "alternatives": alternatives,
             "parameters": list(packed.design.parameters),
-            "warnings": [w for done in runner.done.values() for w in done.summary["warnings"]],
+            "warnings": [
+                w
+                for s in (routes, *(d.summary for d in runner.done.values()))
+                for w in s.get("warnings", ())
+            ],
         }
 
 
@@ -113,12 +131,36 @@ class _Runner(ExitStack):
     def _aggregate(self) -> Outcome:
         assert self.study.aggregate
         given = self.study.aggregate.fill.skims
-        skims = self._read(given, "aggregate.fill.skims.path") if given else None
+        skims = self._read(given, "aggregate.fill.skims.path") if given and given.path else None
+        if given and not given.path:
+            routed = self._required("route_choice", settings=False).tables["route_skims"]
+            skims = widen("route_skims", routed, self._whole, {})
         data = self.study.data
         outcome, self._offers = aggregate(
             self._read(data, "data.path"), skims, self.study, str(data.path)
         )
         return outcome
+
+    def _route_choice(self) -> Outcome:
+        return route_choice(self.network_tables(), self.study)
+
+    def network_tables(self) -> dict[str, Table]:
+        tables: dict[str, Table] = {}
+        for name in TABLES:
+            path, key = getattr(self.study.network, name), f"network.{name}"
+            if path and is_tntp(path):
+                content = read_bytes(self.spark, path, key)
+                self.inputs[key] = {
+                    "files": 1,
+                    "bytes": len(content),
+                    "sha256": sha256(content).hexdigest(),
+                }
+                tables[name] = SparkTable(
+                    self.spark.createDataFrame(read_tntp(name, content, path))
+                )
+            elif path:
+                tables[name] = self._read(SimpleNamespace(path=path, format=None), key)
+        return tables
 
     def _estimate(self) -> Outcome:
         return estimate(self.markets, self.study)
@@ -183,7 +225,9 @@ class _Runner(ExitStack):
             "tastes"
         ):
             raise InputError("`estimate` has run since `assign` did; run `assign` again")
-        if run.inputs.get("data.path") != self.inputs.get("data.path", run.inputs.get("data.path")):
+        if job != "route_choice" and run.inputs.get("data.path") != self.inputs.get(
+            "data.path", run.inputs.get("data.path")
+        ):
             raise InputError(
                 f"the data has changed since `{job}` ran, and the holdout with it; "
                 "run that job again"

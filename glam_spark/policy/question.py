@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from glam_spark.data.levers import Levers
+from glam_spark.data.levers import Effect, Levers
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator
 from glam_spark.engine.cases import Array, Cases
@@ -38,8 +38,8 @@ class Situation:
     def base(self) -> Forecast:
         return self.demand.forecast(self.cases, self.cost)
 
-    def under(self, scenario: Scenario) -> tuple[Cases, Forecast]:
-        cases = self.levers.apply(scenario, self.cases)
+    def under(self, scenario: Scenario, effects: Sequence[Effect] = ()) -> tuple[Cases, Forecast]:
+        cases = self.levers.apply(scenario, self.cases, effects)
         return cases, self.demand.forecast(cases, self.cost)
 
     @cached_property

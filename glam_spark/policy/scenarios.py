@@ -1,12 +1,13 @@
 """Trips, revenue and consumer surplus, before and after a change."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from glam_spark.data.levers import meeting
 from glam_spark.engine.cases import Array, Cases
+from glam_spark.policy.congestion import Equilibrium
 from glam_spark.policy.question import Measured, Question, Situation, over
 from glam_spark.study.policy_sections import Scenario
 
@@ -23,13 +24,11 @@ class Outlook(Question):
     name: str
     scenario: Scenario
     level: float | None = None
+    equilibrium: Equilibrium = field(default_factory=Equilibrium)
 
     def measure(self, situation: Situation) -> Measured:
-        trips, before, (cases, after) = (
-            situation.trips,
-            situation.base,
-            situation.under(self.scenario),
-        )
+        trips, before = situation.trips, situation.base
+        cases, after = situation.under(self.scenario, self.equilibrium.effects(situation))
         undefined, stranded = np.isnan(after.shares).any(axis=0), ~cases.available.any(axis=1)
         old, new = before.shares * trips, np.where(undefined, 0, after.shares) * trips
         gain, affected = after.surplus - before.surplus, meeting(self.scenario.where, cases)

@@ -66,7 +66,13 @@ class Restriction(Section):
         return self
 
 
+class Externality(Section):
+    slopes: Annotated[dict[Name, dict[Name, float]], Field(min_length=1)]  # alternative: parameter
+    sensitivity: list[float] = [0, 0.5, 1, 2]
+
+
 class Logit(ChoiceJob):
+    externality: Externality | None = None
     max_passes: Positive = 200
     tests: dict[Name, Restriction] = {}
 
@@ -83,6 +89,10 @@ class Logit(ChoiceJob):
 
     def named_alternatives(self) -> list[tuple[str, str]]:
         tested = [(f"tests.{key}", name) for key, t in self.tests.items() for name in t.without]
+        tested += [
+            ("externality.slopes", name)
+            for name in (self.externality.slopes if self.externality else ())
+        ]
         return super().named_alternatives() + tested
 
 

@@ -13,6 +13,14 @@ if TYPE_CHECKING:
 
 
 def mistakes(study: "Study") -> list[str]:
+    choices = ("aggregate", "estimate", "assign", "compare", "logit", "latent_class", "policy")
+    if absent := [key for key in ("data", "utilities") if key not in study.model_fields_set]:
+        routes_only = (
+            study.route_choice
+            and len(absent) == 2
+            and not any(getattr(study, job) for job in choices)
+        )
+        return [] if routes_only else [f"{key}: this key is required" for key in absent]
     return [
         *_alternative_problems(study),
         *_aggregation_problems(study),
@@ -161,6 +169,12 @@ def _job_problems(study: "Study") -> Iterator[str]:
     for column, key in study.groupings.items():
         if study.aggregate and column not in study.keys:
             yield f"{key}: add '{column}' to aggregate.by, to split markets"
+    if study.logit and study.logit.externality:
+        if study.aggregate or not study.data.choice:
+            yield "logit.externality: it needs each person's own choice, not counts or shares"
+        for name, slopes in study.logit.externality.slopes.items():
+            for parameter in (k for k in slopes if k not in study.utility(name)):
+                yield f"logit.externality.slopes: the utility of '{name}' has no '{parameter}'"
     if study.estimate and study.estimate.tune and not study.assign:
         yield "estimate.tune: add an `assign` section, since validation markets need neighbours"
     if not (compare := study.compare):

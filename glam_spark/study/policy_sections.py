@@ -37,7 +37,31 @@ class Change(Lever):
         return self
 
 
+class Curve(Lever):
+    """How the column responds to trips: by a slope, or by the BPR curve."""
+
+    alternative: Name
+    of: Name | None = None  # the alternative whose trips count, if another
+    by: Names = []
+    where: Formula | None = None
+    slope: float | None = None
+    capacity: Annotated[float, Field(gt=0)] | None = None
+    saturation: Annotated[float, Field(gt=0)] | None = None
+    alpha: Annotated[float, Field(ge=0)] = 0.15
+    beta: Annotated[float, Field(ge=1, le=50)] = 4
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if sum(given is not None for given in (self.slope, self.capacity, self.saturation)) != 1:
+            raise ValueError("give a `slope`, or for the BPR curve a `capacity` or a `saturation`")
+        return self
+
+
+Curves = Annotated[list[Curve], BeforeValidator(listed)]
+
+
 class Scenario(Section):
+    congestion: Curves = []
     changes: Annotated[list[Change], BeforeValidator(listed)] = []
     remove: Names = []
     where: Formula | None = None
@@ -54,6 +78,7 @@ class Sweep(Lever):
     add: list[float] = []
     multiply: list[float] = []
     set: list[float] = []
+    congestion: Curves = []
     where: Formula | None = None
 
     @model_validator(mode="after")
@@ -66,8 +91,9 @@ class Sweep(Lever):
     def scenarios(self) -> dict[float, Scenario]:
         """By level."""
         lever = {"alternative": self.alternative, "column": self.column}
+        shared = {"where": self.where, "congestion": self.congestion}
         return {
-            level: Scenario.model_validate({"changes": lever | {way: level}, "where": self.where})
+            level: Scenario.model_validate({"changes": lever | {way: level}} | shared)
             for way in _WAYS
             for level in sorted(getattr(self, way))
         }
@@ -128,16 +154,29 @@ class Policy(Section):
         yield from ((f"scenarios.{n}", c) for n, s in self.scenarios.items() for c in s.changes)
         yield from ((f"sweeps.{name}", sweep) for name, sweep in self.sweeps.items())
         yield from [("discount", self.discount)] if self.discount else []
+        yield from self._curves
+
+    @property
+    def _curves(self) -> list[tuple[str, Curve]]:
+        parts: dict[str, Any] = {"scenarios": self.scenarios, "sweeps": self.sweeps}
+        return [
+            (f"{key}.{name}.congestion", curve)
+            for key, named in parts.items()
+            for name, part in named.items()
+            for curve in part.congestion
+        ]
 
     @property
     def conditions(self) -> list[Expression]:
         limited: list[Any] = [*self.scenarios.values(), *self.sweeps.values(), self.discount]
+        limited += [curve for _, curve in self._curves]
         return list(dict.fromkeys(part.where for part in limited if part and part.where))
 
     @property
     def groupings(self) -> dict[str, str]:
         """Each column that splits the answers, with the key that asks."""
         zones = {self.discount.zones: "discount.zones"} if self.discount else {}
+        zones |= {name: f"{key}.by" for key, curve in self._curves for name in curve.by}
         return {name: "by" for columns in self.by for name in columns} | zones
 
     def named_parameters(self) -> list[tuple[str, str]]:
@@ -147,6 +186,7 @@ class Policy(Section):
     def named_alternatives(self) -> list[tuple[str, str]]:
         return [
             *((key, lever.alternative) for key, lever in self.levers() if lever.alternative),
+            *((key, curve.of) for key, curve in self._curves if curve.of),
             *(("compensating_variation", name) for name in self.compensating_variation),
             *((f"scenarios.{key}", n) for key, s in self.scenarios.items() for n in s.remove),
         ]

@@ -11,6 +11,9 @@ from glam_spark.study.expression import Expression
 from glam_spark.study.fields import EVERY, Formula, Location, Name, Names, Positive, Section
 from glam_spark.study.glam_sections import Assign, Compare, Estimate, Instruments, control
 from glam_spark.study.policy_sections import Policy
+from glam_spark.study.route_sections import Network, RouteChoice
+
+_NO_DATA = Data.model_construct(layout="wide")  # of a study that has only routes
 
 
 class Bound(Section):
@@ -37,9 +40,9 @@ class Study(Section):
     warehouse: Location | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
     spark: Spark = Spark()
-    data: Data
+    data: Data = _NO_DATA
     aggregate: Aggregate | None = None
-    utilities: dict[Name, dict[Name, Formula]]
+    utilities: dict[Name, dict[Name, Formula]] = {}
     bounds: dict[Name, Bound] = {}
     groups: dict[Name, list[Names]] = {}  # dimension: its groups of alternatives
     instruments: Instruments = Instruments()
@@ -49,6 +52,8 @@ class Study(Section):
     logit: Logit | None = None
     latent_class: LatentClass | None = None
     policy: Policy | None = None
+    network: Network = Network()
+    route_choice: RouteChoice | None = None
 
     @field_validator(
         "aggregate",
@@ -58,6 +63,7 @@ class Study(Section):
         "logit",
         "latent_class",
         "policy",
+        "route_choice",
         mode="before",
     )
     @classmethod
@@ -83,6 +89,10 @@ class Study(Section):
         if problems := mistakes(self):
             raise ValueError("\n  ".join(problems))
         return self
+
+    @property
+    def has_data(self) -> bool:
+        return "data" in self.model_fields_set
 
     @property
     def parameters(self) -> list[str]:
@@ -235,4 +245,8 @@ class Study(Section):
 
     def record(self) -> dict[str, Any]:
         """The resolved study as plain data that loads again, less Spark's settings."""
-        return self.model_dump(mode="json", exclude_none=True, exclude={"spark"})
+        return self.model_dump(
+            mode="json",
+            exclude_none=True,
+            exclude={"spark"} if self.has_data else {"spark", "data", "utilities"},
+        )

@@ -25,6 +25,7 @@ def arrange(job: str, summary: Summary) -> tuple[dict[str, Any], list[Table]]:
         "logit": _logit,
         "latent_class": _classes,
         "policy": policy_tables,
+        "route_choice": _logit,
     }
     tables = (
         list(maker[job](rest))
@@ -132,6 +133,16 @@ def _logit(summary: dict[str, Any]) -> Iterator[Table]:
             ]
         )
     yield table_of(["parameter", "estimate", *(f"{kind} error" for kind in errors)], rows)
+    if externality := summary.pop("externality", None):
+        summary |= {"eta": externality["eta"], "unique_fixed_point": externality["unique"]}
+        if found := [
+            row | row.get("tastes", {}) | {"slope_multiple": row["multiple"]}
+            for row in externality["sensitivity"]
+        ]:
+            yield records_table(
+                found,
+                ["slope_multiple", "log_likelihood", *externality["plain_parameters"], "failure"],
+            )
 
 
 def _classes(summary: dict[str, Any]) -> Iterator[Table]:

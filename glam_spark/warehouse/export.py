@@ -31,6 +31,14 @@ TABLES = {
     "policy_scenarios": (),
     "policy_discounts": (),
     "policy_markets": ("sample", "market"),
+    "route_parameters": (),
+    "route_tests": (),
+    "route_holdouts": (),
+    "route_flows": (),
+    "route_paths": ("trip",),
+    "route_skims": ("origin", "destination"),
+    "route_simulated": ("trip", "step"),
+    "logit_sensitivity": (),
     "logit_fits": (),
     "logit_parameters": (),
     "logit_tests": (),
@@ -48,7 +56,7 @@ _JOBS = {"logit": "logit", "class": "latent_class"}  # by the first word of a ta
 
 
 def alternatives_of(summaries: Mapping[str, Any]) -> list[str]:
-    return next(iter(summaries.values()))["alternatives"]
+    return next((s["alternatives"] for s in summaries.values() if "alternatives" in s), [])
 
 
 def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) -> Table:
@@ -74,6 +82,11 @@ def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) 
     }
     if which.startswith("policy") and study.policy:
         spread |= _policy_maps(study.policy, alternatives)
+    if routes := study.route_choice:
+        spread |= {
+            "labels": ("", list(routes.skim_labels)),
+            "expected": ("expected_", list(routes.utility)),
+        }
     # The segment stands among the keys, or after them, or nowhere if the study has none.
     segmented = study.segment_key not in (None, *study.keys)
     if job := _JOBS.get(which.split("_")[0]):
@@ -101,7 +114,9 @@ def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) 
                     continue
                 while label in plain or label in columns:
                     label = f"{'key' if name == 'keys' else name}_{label}"
-                columns[label] = x.entry(table[name], entry, "text" if name == "keys" else "number")
+                columns[label] = x.entry(
+                    table[name], entry, "text" if name in ("keys", "labels") else "number"
+                )
     return table.select(columns)
 
 

@@ -66,6 +66,7 @@ class Climb:
     limit: int  # of passes
     passes: int = 1
     converged: bool = False
+    gain: float = GAIN
     runaway: Array | None = None  # a direction in which the likelihood rises for ever
     trace: list[tuple[int, str, float]] = field(default_factory=list)  # pass, step, value
 
@@ -83,7 +84,7 @@ class Climb:
 
     @property
     def tolerance(self) -> float:
-        return GAIN * (1 + abs(self.point.value))
+        return self.gain * (1 + abs(self.point.value))
 
 
 class Proposal(NamedTuple):

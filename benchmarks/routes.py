@@ -1,0 +1,172 @@
+"""One likelihood with its gradient, against the paper's methods; and a large network's memory."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+from scipy.sparse import csc_array, csr_array, eye_array
+from scipy.sparse.linalg import splu
+
+from benchmarks.common import Figure, measured_run, seconds
+from benchmarks.peers import STUDIES
+from glam_spark import RouteChoice
+from glam_spark.data.network import read_network
+from glam_spark.data.network_tables import Sheet
+from glam_spark.data.paths import read_paths
+from glam_spark.engine.cases import Array
+from glam_spark.engine.frames import to_table
+from glam_spark.models.route_choice.likelihood import GRADIENT, path_sums
+from glam_spark.models.route_choice.network import Graph, Trips
+from glam_spark.models.route_choice.values import EXACT, Model
+from glam_spark.study.loading import check_study
+
+SCALE = {
+    "scale_time": "travel_time / 5.78268",
+    "scale_flow": "relative_flow",
+    "scale_outgoing": "outgoing",
+}
+RL, NRL = np.array([-2.494, -0.933, -0.411, -4.459]), np.array([-1.854, -0.679, -0.258, -3.340])
+SCALES = np.array([0.515, -0.674, -0.086])
+SIDE, DESTINATIONS = 159, 1000  # a grid of 100,488 links
+
+
+def figures() -> Iterator[Figure]:
+    if STUDIES.is_dir():
+        cores = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, {min(cores)})
+        yield from _contests(*_borlange())
+        os.sched_setaffinity(0, cores)
+    else:
+        print(f"skipped: the contests need the reference data in {STUDIES.parent}")
+    with tempfile.TemporaryDirectory() as folder:
+        yield measured_run("NRL on 100,488 links to 1,000 destinations", _grid(Path(folder)))[0]
+
+
+def _borlange() -> tuple[Graph, Trips]:
+    given = yaml.safe_load((STUDIES / "borlange.yaml").read_text("utf-8"))
+    tables = {
+        name: to_table(pd.read_csv(STUDIES / path)) for name, path in given["network"].items()
+    }
+    paths, settings = tables.pop("paths"), given["route_choice"] | {"scale": SCALE}
+    network = read_network({name: Sheet(t.collect(), name) for name, t in tables.items()}, None)
+    graph = network.graph(check_study({"route_choice": settings}).route_choice, None)
+    blocks = read_paths(paths, paths.share((network.places, graph)), False).blocks
+    return graph, Trips.concatenate(blocks.total(lambda block: [block]))
+
+
+def _contests(graph: Graph, trips: Trips) -> Iterator[Figure]:
+    for what, model, plain, target in (
+        ("RL: times a factorisation per destination", Model(RL, None, None, RL), _plain_rl, 10),
+        ("NRL: times value iteration", Model(NRL, None, SCALES, NRL), _plain_nrl, 5),
+    ):
+        found, theirs = path_sums(graph, model, trips, GRADIENT, EXACT), []
+        slow = seconds(lambda plain=plain, theirs=theirs: theirs.append(plain(graph, trips)))
+        fast = seconds(lambda model=model: path_sums(graph, model, trips, GRADIENT, EXACT), 2)
+        miss = np.abs(theirs[0] - np.r_[found.value, found.gradient]).max()
+        yield Figure(
+            what,
+            slow / fast,
+            f"{fast:.2f} s against {slow:.1f} s; they agree to {miss:.0e}",
+            target,
+        )
+
+
+def _matrix(graph: Graph, entries: Array) -> csr_array:
+    return csr_array((entries, graph.target, graph.first), shape=(len(graph),) * 2)
+
+
+def _factors(graph: Graph, entries: Array):
+    return splu(csc_array(eye_array(len(graph)) - _matrix(graph, entries)))
+
+
+def _each(graph: Graph, trips: Trips) -> Iterator[tuple[Trips, Array]]:
+    for rows in trips.groups(by_origin=False):
+        stops = np.bincount(graph.stops(trips.destination[rows[0]]), minlength=len(graph))
+        yield trips.take(rows), stops.astype(float)
+
+
+def _plain_rl(graph: Graph, trips: Trips) -> Array:
+    """The likelihood and then its gradient."""
+    odds, total = np.exp(graph.terms @ RL), np.zeros(1 + len(RL))
+    slopes = [_matrix(graph, odds * term) for term in graph.terms.T]
+    for some, stops in _each(graph, trips):
+        factors, taken = _factors(graph, odds), graph.terms[some.turns].sum(axis=0)
+        z = factors.solve(stops)
+        changes = factors.solve(np.column_stack([slope @ z for slope in slopes]))[some.origin]
+        total += np.r_[
+            taken @ RL - np.log(z[some.origin]).sum(), taken - 1 / z[some.origin] @ changes
+        ]
+    return total
+
+
+def _plain_nrl(graph: Graph, trips: Trips) -> Array:
+    """Eq. 13 from RL's solution to the paper's threshold, then Eq. 20 for each parameter."""
+    source, target, w = graph.source, graph.target, graph.scale_terms
+    utility, mu, total = graph.terms @ NRL, np.exp(w @ SCALES), np.zeros(8)
+    odds, power = np.exp(utility / mu[source]), mu[target] / mu[source]
+    linear = _factors(graph, np.exp(graph.terms @ RL))
+    for some, stops in _each(graph, trips):
+        z, change = np.maximum(linear.solve(stops), 1e-300), np.inf
+        while change > 1e-8:
+            old, z = (
+                z,
+                np.maximum(np.bincount(source, odds * z[target] ** power, len(z)) + stops, 1e-300),
+            )
+            change = ((mu * np.log(z / old)) ** 2).sum()
+        value = mu * np.log(z)
+        log_chance = (utility + value[target] - value[source]) / mu[source]
+        chance = np.exp(log_chance) * (z[source] > 1e-300)
+        entropy = stops / z * np.log(z) - np.bincount(source, chance * log_chance, len(z))
+        direct = [
+            *(np.bincount(source, chance * x, len(z)) for x in graph.terms.T),
+            *(mu * entropy * w.T),
+        ]
+        slopes = _factors(graph, chance).solve(np.column_stack(direct))
+        turns, last = some.turns, target[some.turns[some.first[1:] - 1]]
+        left, steps = np.r_[source[turns], last], np.r_[log_chance[turns], -np.log(z[last])]
+        moved = -slopes[left]
+        moved[: len(turns)] += slopes[target[turns]] + np.pad(graph.terms[turns], [(0, 0), (0, 3)])
+        total += np.r_[steps.sum(), 1 / mu[left] @ moved - np.r_[np.zeros(4), steps @ w[left]]]
+    return total
+
+
+def _grid(folder: Path) -> Path:
+    """A study that evaluates NRL on five simulated paths to each destination."""
+    rng, node = np.random.default_rng(0), np.arange(SIDE * SIDE).reshape(SIDE, SIDE)
+    a, b = (
+        np.r_[node[:, :-1].ravel(), node[:-1].ravel()],
+        np.r_[node[:, 1:].ravel(), node[1:].ravel()],
+    )
+    ends = {"from_node_id": np.r_[a, b], "to_node_id": np.r_[b, a]}
+    tables = {
+        "links": pd.DataFrame(
+            {"link_id": range(2 * len(a)), **ends, "time": rng.uniform(0.5, 1.5, 2 * len(a))}
+        ),
+        "nodes": pd.DataFrame(
+            {
+                "node_id": node.ravel(),
+                "x_coord": node.ravel() % SIDE,
+                "y_coord": node.ravel() // SIDE,
+            }
+        ),
+    }
+    settings = {
+        "utility": {"time": "time", "left": "-3.1 < angle < -0.5", "u_turn": "u_turn"},
+        "fixed": {"time": -2.5, "left": -1, "u_turn": -5},
+    }
+    pairs = pd.DataFrame(
+        rng.choice(node.size, (DESTINATIONS, 2), replace=False), columns=["origin", "destination"]
+    )
+    simulating = RouteChoice({"route_choice": settings | {"simulate": 5}})
+    tables["paths"] = simulating.fit(**tables, demand=pairs).simulated
+    for name, table in tables.items():
+        table.to_parquet(folder / f"{name}.parquet")
+    settings |= {"scale": {"spread": "time"}, "fixed": settings["fixed"] | {"spread": -0.2}}
+    study = {"network": {name: f"{name}.parquet" for name in tables}, "route_choice": settings}
+    (folder / "study.yaml").write_text(json.dumps(study | {"warehouse": "warehouse"}))
+    return folder / "study.yaml"

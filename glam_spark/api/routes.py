@@ -1,0 +1,101 @@
+"""Route choice."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from glam_spark.api.base import Fitted, Frame, Specification, study_of
+from glam_spark.data.tntp import is_tntp, read_tntp
+from glam_spark.engine.arrow_table import ArrowTable
+from glam_spark.engine.frames import to_table
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError, suggest
+from glam_spark.pipeline.route_choice import route_choice
+from glam_spark.study.route_sections import TABLES
+from glam_spark.study.schema import Study
+
+
+class RouteChoiceResult(Fitted):
+    """`paths`, `skims` and `simulated` are the kind of frame given; the rest are pandas."""
+
+    __slots__ = ()
+    _job = "route_choice"
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """A row for each parameter: the estimate and its errors."""
+        return self._frame("route_parameters", "network.paths")
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """A row for each likelihood-ratio test."""
+        return self._frame("route_tests", "network.paths")
+
+    @property
+    def holdouts(self) -> pd.DataFrame:
+        """A row for each holdout sample: its loss."""
+        return self._frame("route_holdouts", "route_choice.holdouts")
+
+    @property
+    def paths(self) -> Frame:
+        """A row for each observed path: its probability."""
+        return self._frame("route_paths", "network.paths")
+
+    @property
+    def flows(self) -> pd.DataFrame:
+        """A row for each link: the demand's expected flow."""
+        return self._frame("route_flows", "network.demand")
+
+    @property
+    def skims(self) -> Frame:
+        """A row for each pair of the demand: the log-sum, and each term's expected sum."""
+        return self._frame("route_skims", "network.demand")
+
+    @property
+    def simulated(self) -> Frame:
+        """A row for each step of each simulated path, in the form of `paths` to fit on."""
+        return self._frame("route_simulated", "route_choice.simulate")
+
+    def predict(self, **tables: Any) -> "RouteChoiceResult":
+        """With the estimates fixed, for a network's `paths`, its `demand` or both."""
+        settings, fit = self._study.route_choice, self._summary[self._job]
+        assert settings
+        kept = {"fixed": fit["parameters"], "flow_reference": fit["flow_reference"] or {}}
+        kept |= {"tests": {}, "holdouts": 0, "simulate": settings.simulate * ("demand" in tables)}
+        return _run(
+            self._study.model_copy(update={"route_choice": settings.model_copy(update=kept)}),
+            tables,
+        )
+
+
+class RouteChoice:
+    """A recursive logit, specified by a study. Its paths and `spark` section are not used."""
+
+    def __init__(self, study: Specification) -> None:
+        self._study = study_of(study)
+        if self._study.route_choice is None:
+            raise InputError("the study has no `route_choice` section; add one, with `utility`")
+
+    def fit(self, **tables: Any) -> RouteChoiceResult:
+        """From a frame, or the path of a TNTP file, for each table that `network` would name."""
+        return _run(self._study, tables)
+
+
+def _run(study: Study, given: dict[str, Any]) -> RouteChoiceResult:
+    tables = {name: _table(name, source) for name, source in given.items() if source is not None}
+    if "paths" in tables and "demand" in tables:
+        tables["demand"] = tables["paths"].adopt(tables["demand"])
+    return RouteChoiceResult._of(study, {"route_choice": route_choice(tables, study)})
+
+
+def _table(name: str, source: Any) -> Table:
+    if name not in TABLES:
+        raise InputError(f"a network has no table '{name}': {suggest(name, TABLES)}")
+    if not isinstance(source, str | os.PathLike) or not is_tntp(str(source)):
+        return to_table(source)
+    try:
+        return ArrowTable(read_tntp(name, Path(source).read_bytes(), str(source)))
+    except OSError as error:
+        raise InputError(f"cannot read {source}: {error.strerror}") from None

@@ -1,0 +1,172 @@
+"""A network from turn tables, or from tables of nodes and links as GMNS has them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from glam_spark.data.checks import MALFORMED
+from glam_spark.data.network_tables import Sheet, joined
+from glam_spark.engine.cases import Array
+from glam_spark.errors import InputError
+from glam_spark.models.route_choice.network import Graph
+from glam_spark.study.route_sections import EXPECTED_FLOW, RouteChoice
+
+REVERSE = ":reverse"  # ends the id of an undirected link's other direction
+
+
+@dataclass(frozen=True)
+class Places:
+    """The ids by which paths and demand name things."""
+
+    links: pa.Array
+    destinations: pa.Array
+    tail: Array | None = None  # [link]: its nodes, which are the destinations, if there are any
+    head: Array | None = None
+    twin: Array | None = None  # [link]: its other direction if it is undirected, or else itself
+
+    @property
+    def origins(self) -> pa.Array:
+        return self.links if self.head is None else self.destinations
+
+    @property
+    def first_origin(self) -> int:
+        """The link that the first origin's trips start on."""
+        return 0 if self.head is None else len(self.links)
+
+
+@dataclass(frozen=True)
+class Network:
+    places: Places
+    links: pa.Table  # their attributes
+    turns: pa.Table  # likewise, in order of source and target
+    source: Array
+    target: Array
+    stops: tuple[Array, Array]  # destinations and links
+    lon_lat: bool | None = None
+
+    def graph(self, settings: RouteChoice, flow: Array | None) -> Graph:
+        """With the terms evaluated. A column of the user's outranks one of ours."""
+        ids, count = self.places.links, len(self.places.links)
+        states = count + (0 if self.places.head is None else len(self.places.destinations))
+        first = np.searchsorted(self.source, np.arange(states + 1))
+        made = {
+            "out_degree": np.diff(first)[:count],
+            EXPECTED_FLOW: np.zeros(count) if flow is None else flow,
+        }
+        links = pa.table(made | _columns(self.links))
+        entered = pa.table(_columns(links.take(self.target)) | _columns(self.turns))
+        shown = joined(
+            " to ",
+            pa.concat_arrays([ids, self.places.destinations]).take(self.source),
+            ids.take(self.target),
+        )
+        terms = Sheet(entered, "the network's turns, with the links entered,").numbers(
+            {f"route_choice.utility.{name}": term for name, term in settings.utility.items()}, shown
+        )
+        scale_terms = np.zeros((states, len(settings.scale)))
+        scale_terms[:count] = Sheet(links, "network.links").numbers(
+            {f"route_choice.scale.{name}": term for name, term in settings.scale.items()}, ids
+        )
+        destination, link = np.unique(self.stops, axis=1)
+        stop_first = np.searchsorted(destination, np.arange(len(self.places.destinations) + 1))
+        return Graph(count, first, self.source, self.target, terms, scale_terms, stop_first, link)
+
+
+def read_network(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
+    if "links" not in sheets or not len(sheets["links"]):
+        raise InputError("network.links: the network needs a table of links, with rows")
+    if ("turns" in sheets) != ("destinations" in sheets) or {"turns", "nodes"} <= sheets.keys():
+        raise InputError("network: give `turns` and `destinations` together, or else `nodes`")
+    network = _from_turns(sheets) if "turns" in sheets else _from_nodes(sheets, lon_lat)
+    if not len(network.source):
+        raise InputError("network: there are no turns, so there is no route to choose")
+    return network
+
+
+def _columns(table: pa.Table) -> dict[str, pa.ChunkedArray]:
+    return {name: table[name] for name in table.column_names if name != MALFORMED}
+
+
+def _from_turns(sheets: Mapping[str, Sheet]) -> Network:
+    links, turns, stops = (sheets[name] for name in ("links", "turns", "destinations"))
+    ids = links.distinct("link")
+    source, target = (turns.among(end, ids, "link") for end in ("from_link", "to_link"))
+    order = np.lexsort((target, source))
+    source, target = source[order], target[order]
+    repeated = np.r_[False, (np.diff(source) == 0) & (np.diff(target) == 0)][: len(order)]
+    turns.refuse(repeated, "a repeated turn", joined(" to ", ids.take(source), ids.take(target)))
+    destinations = stops.ids("destination").unique().sort()
+    ends = stops.among("destination", destinations, "destination"), stops.among("link", ids, "link")
+    return Network(
+        Places(ids, destinations), links.table, turns.table.take(order), source, target, ends
+    )
+
+
+def _from_nodes(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
+    """Every turn is allowed, but through a centroid. Angles follow the straight lines of links."""
+    links, nodes, ends = sheets["links"], sheets.get("nodes"), ("from_node_id", "to_node_id")
+    if links.has("link") and not links.has("link_id"):
+        raise InputError("network.turns: links without nodes need `turns` and `destinations`")
+    ids = links.distinct("link_id")
+    node_ids = (
+        nodes.distinct("node_id") if nodes else pa.concat_arrays([*map(links.ids, ends)]).unique()
+    )
+    tail, head = (links.among(end, node_ids, "node") for end in ends)
+    centroid = np.zeros(len(node_ids), bool)
+    if links.has("to_centroid"):
+        centroid[head[links.column("to_centroid", ids) > 0]] = True
+    if nodes and nodes.has("node_type"):
+        kinds = pc.utf8_lower(nodes.table["node_type"].cast(pa.string()))
+        centroid |= pc.equal(kinds, "centroid").fill_null(False).to_numpy()
+
+    both = (
+        np.flatnonzero(links.column("directed", ids) == 0)
+        if links.has("directed")
+        else np.empty(0, int)
+    )
+    rows, twin = np.r_[: len(ids), both], np.r_[: len(ids), both]
+    twin[both] = len(ids) + np.arange(len(both))
+    ids = pa.concat_arrays([ids, pc.binary_join_element_wise(ids.take(both), REVERSE, "")])
+    tail, head = np.r_[tail, head[both]], np.r_[head, tail[both]]
+
+    # Each node's trips start on a link of its own, which ends there and has no direction.
+    leaving, arrives = np.argsort(tail, kind="stable"), np.r_[head, : len(node_ids)]
+    first = np.searchsorted(tail[leaving], np.arange(len(node_ids) + 1))
+    degree = np.diff(first)[arrives] * np.r_[~centroid[head], np.ones(len(node_ids), bool)]
+    source = np.repeat(np.arange(len(arrives)), degree)
+    target = leaving[
+        first[arrives][source]
+        + np.arange(len(source))
+        - np.repeat(degree.cumsum() - degree, degree)
+    ]
+    real = source < len(ids)
+    before = np.where(real, source, target)
+    turns = {"u_turn": real & (head[target] == tail[before])}
+    if nodes:
+        x, y = (nodes.column(name, node_ids) for name in ("x_coord", "y_coord"))
+        lon_lat = _are_degrees(x, y) if lon_lat is None else lon_lat
+        east, north = x[head] - x[tail], y[head] - y[tail]
+        if lon_lat:
+            east = ((east + 180) % 360 - 180) * np.cos(np.radians((y[head] + y[tail]) / 2))
+        way = east + 1j * north
+        turns["angle"] = np.where(
+            turns["u_turn"], np.pi, -np.angle(way[target] * way[before].conj() + 0)
+        )
+    places, stops = Places(ids, node_ids, tail, head, twin), (head, np.arange(len(ids)))
+    return Network(
+        places,
+        links.table.take(rows),
+        pa.table(turns),
+        source,
+        target,
+        stops,
+        lon_lat if nodes else None,
+    )
+
+
+def _are_degrees(x: Array, y: Array) -> bool:
+    within = np.abs(x).max() <= 180 and np.abs(y).max() <= 90 and np.ptp(y) < 20
+    return bool(within and (x % 1).any())

@@ -1,0 +1,87 @@
+"""A user's table of a network, with checks that name the table and the rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from glam_spark.data.checks import MALFORMED
+from glam_spark.data.scope import Scope
+from glam_spark.engine import expr as x
+from glam_spark.engine.arrow_expr import evaluator, floats
+from glam_spark.engine.arrow_table import ArrowTable
+from glam_spark.engine.cases import Array
+from glam_spark.errors import InputError, counted
+from glam_spark.study.expression import Expression
+
+
+@dataclass(frozen=True)
+class Sheet:
+    table: pa.Table
+    name: str  # its study key
+
+    def __post_init__(self) -> None:
+        if self.has(MALFORMED):
+            lines = self.table[MALFORMED]
+            self.refuse(lines.is_valid().to_numpy(), "too many or too few fields", lines)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def has(self, column: str) -> bool:
+        return column in self.table.column_names
+
+    def refuse(self, which: Array, problem: str, shown: pa.Array) -> None:
+        if which.any():
+            examples = ", ".join(map(str, dict.fromkeys(shown.filter(which)[:3].to_pylist())))
+            raise InputError(
+                f"{self.name} has {counted(which.sum(), 'row')} with {problem}, such as {examples}"
+            )
+
+    def ids(self, column: str) -> pa.Array:
+        """As text, none being blank."""
+        scope = Scope(ArrowTable(self.table), self.name)
+        found = scope.column(column, self.name)
+        scope.verify()
+        ids = evaluator(self.table)(x.text(found))
+        if ids.null_count:
+            raise InputError(f"{self.name} has {counted(ids.null_count, 'row')} without '{column}'")
+        return ids
+
+    def distinct(self, column: str) -> pa.Array:
+        ids = self.ids(column)
+        self.refuse(positions(ids, ids) != np.arange(len(ids)), f"a repeated '{column}'", ids)
+        return ids
+
+    def among(self, column: str, known: pa.Array, what: str) -> Array:
+        """Each row's position among the known ids."""
+        found = positions(ids := self.ids(column), known)
+        self.refuse(found < 0, f"a '{column}' that is no {what}", ids)
+        return found
+
+    def numbers(self, wanted: Mapping[str, Expression], shown: pa.Array) -> Array:
+        """[row, expression], from expressions by the key that asks for each."""
+        scope, evaluate = Scope(ArrowTable(self.table), self.name), evaluator(self.table)
+        bound = [x.number(scope.bind(expression, key)) for key, expression in wanted.items()]
+        scope.verify()
+        found = np.empty((len(self), len(bound)))
+        for k, (key, expression) in enumerate(wanted.items()):
+            found[:, k] = floats(evaluate(bound[k]))
+            self.refuse(
+                ~np.isfinite(found[:, k]), f"no finite value of '{expression.text}' ({key})", shown
+            )
+        return found
+
+    def column(self, name: str, shown: pa.Array) -> Array:
+        return self.numbers({self.name: Expression.of_column(name)}, shown)[:, 0]
+
+
+def positions(ids: pa.Array, known: pa.Array) -> Array:
+    """−1 for an unknown id."""
+    return pc.index_in(ids, known).fill_null(-1).to_numpy().astype(np.int64)
+
+
+def joined(separator: str, *parts: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(*parts, separator)

@@ -1,0 +1,210 @@
+"""Observed paths and origin-destination demand, checked and packed in blocks by destination."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from glam_spark.data.checks import Check, Checks, finite, legibility, not_negative
+from glam_spark.data.network import Places
+from glam_spark.data.network_tables import positions
+from glam_spark.data.scope import Scope
+from glam_spark.engine import expr as x
+from glam_spark.engine.arrow_expr import floats, whole
+from glam_spark.engine.arrow_table import ranks
+from glam_spark.engine.blocks import Blocks, Shared, Sums
+from glam_spark.engine.cases import Array
+from glam_spark.engine.hashing import hash_text, uniform
+from glam_spark.engine.table import Table
+from glam_spark.engine.tallies import Examples, Tally
+from glam_spark.errors import InputError, counted
+from glam_spark.models.route_choice.network import Graph, Trips
+
+_TRIPS = 200_000  # about the most in a block
+Faults = Tally[str, Examples]
+
+
+@dataclass(frozen=True)
+class Counts(Sums):
+    kept: int
+    turns: int
+    skipped: int  # with no fault, but no route either
+    failing: int  # rows that cannot be read
+    faults: Faults
+
+
+@dataclass(frozen=True)
+class Journeys:
+    blocks: Blocks[Trips]  # cached
+    counts: Counts
+
+
+_Packer = Callable[[Places, Graph, pa.Table], tuple[Trips, Faults]]
+Context = Shared[tuple[Places, Graph]]
+
+
+def read_paths(table: Table, context: Context, drop: bool) -> Journeys:
+    """A trip with any fault is refused, or dropped whole. Its last node may be its destination."""
+    scope, key = Scope(table, "network.paths"), "network.paths"
+    named = scope.has("destination") or context.value[0].head is None
+    texts = {n: x.text(scope.column(n, key)) for n in ("trip", "link", *["destination"] * named)}
+    step = x.number(scope.column("step", key))
+    scope.verify()
+    found = [Check(x.is_null(texts["trip"]), "no trip", "supply it"), finite(step, "step")]
+    checks = Checks(table, key, texts["trip"], [*legibility(table, [step], []), *found])
+    rows = table.select(
+        texts | {"id": x.coalesce(texts["trip"], ""), "step": step, "failing": checks.failing}
+    )
+    return _journeys(rows, checks, context, _paths, drop, "trip")
+
+
+def read_demand(table: Table, context: Context, drop: bool) -> Journeys:
+    """Without a column of `trips`, each pair has one."""
+    scope, key = Scope(table, "network.demand"), "network.demand"
+    ends = {name: x.text(scope.column(name, key)) for name in ("origin", "destination")}
+    trips = x.number(scope.column("trips", key)) if scope.has("trips") else x.ONE
+    scope.verify()
+    pair = x.identifier([x.coalesce(end, "") for end in ends.values()])
+    table = table.window([pair], {"\x01rows": ("sum", x.ONE)})
+    repeats = Check(table["\x01rows"] > 1, "a repeated pair", "add them up")
+    checks = Checks(
+        table,
+        key,
+        pair,
+        [*legibility(table, [trips], []), *not_negative(trips, "number of trips"), repeats],
+    )
+    rows = table.select(ends | {"id": pair, "trips": trips, "failing": checks.failing})
+    return _journeys(rows, checks, context, _pairs, drop, "pair")
+
+
+def _journeys(
+    rows: Table, checks: Checks, context: Context, pack: _Packer, drop: bool, noun: str
+) -> Journeys:
+    with rows.blocks("id", partial(_checked, pack, context)).cached() as packed:
+        counts = packed.sum(lambda block: block[1])
+        if counts is None:
+            raise InputError(f"{checks.name} has 0 rows")
+        if counts.failing:
+            raise checks.error()
+        if (counts.faults and not drop) or not counts.kept:
+            mend = "" if drop else "; mend them, or set route_choice.bad_trips: drop"
+            heading = f"{checks.name} cannot be used{mend}:"
+            raise InputError("\n  ".join([heading, *fault_lines(counts.faults, noun)]))
+        buckets = max(packed.width, -(-counts.kept // _TRIPS))
+        grouped = packed.flat_map(partial(_deal, buckets)).group()
+        blocks = grouped.map(lambda bucket: Trips.concatenate(bucket[1])).cache()
+        blocks.sum(len)
+    return Journeys(blocks, counts)
+
+
+def fault_lines(faults: Faults, noun: str) -> list[str]:
+    return [
+        f"{counted(e.count, noun)} with {problem}, such as {e}" for problem, e in faults.items()
+    ]
+
+
+def _checked(pack: _Packer, context: Context, rows: pa.Table) -> tuple[Trips, Counts]:
+    trips, faults = pack(*context.value, rows)
+    skipped = len(rows["id"].unique()) - len(trips) - sum(found.count for found in faults.values())
+    failing = int(rows["failing"].to_numpy().sum())
+    return trips, Counts(len(trips), len(trips.turns), skipped, failing, faults)
+
+
+def _deal(buckets: int, block: tuple[Trips, Counts]) -> Iterator[tuple[int, Trips]]:
+    bucket = block[0].destination % buckets
+    return ((int(b), block[0].take(np.flatnonzero(bucket == b))) for b in np.unique(bucket))
+
+
+def _paths(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults]:
+    trip, ids = ranks(whole(rows["id"]))
+    order = np.lexsort((floats(rows["step"]), trip))
+    rows, trip = rows.take(order), trip[order]
+    step, link = floats(rows["step"]), positions(whole(rows["link"]), places.links)
+    starts = np.r_[True, np.diff(trip) != 0]
+    ends, stated = np.r_[starts[1:], True], "destination" in rows.column_names
+    destination = positions(whole(rows["destination"]), places.destinations) if stated else None
+    if places.twin is not None and (places.twin != np.arange(len(places.twin))).any():
+        link = _directed(places, link, np.flatnonzero(starts), destination)
+    if destination is None:
+        assert places.head is not None
+        destination = places.head[link[ends]][trip]
+    keys, wanted = graph.source * len(graph) + graph.target, np.roll(link, 1) * len(graph) + link
+    turn = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    stops = (
+        np.repeat(np.arange(len(places.destinations)), np.diff(graph.stop_first)) * len(graph)
+        + graph.stop_links
+    )
+    problems = {
+        "an unknown link": link < 0,
+        "a repeated step": ~starts & (step == np.roll(step, 1)),
+        "an unknown destination": destination < 0,
+        "more than one destination": destination != destination[starts][trip],
+        "a gap: no turn leads to the link from the one before": ~starts & (keys[turn] != wanted),
+        "a last link that does not reach the destination": ends
+        & ~np.isin(destination * len(graph) + link, stops),
+    }
+    faults, bad = Faults(), np.zeros(len(ids), bool)
+    for problem, which in problems.items():
+        at = np.flatnonzero(which & ~bad[trip])
+        if len(at := at[np.unique(trip[at], return_index=True)[1]]):
+            shown = [
+                f"trip {ids[trip[i]]} at step {step[i]:g} (link {rows['link'][i]})" for i in at[:3]
+            ]
+            faults[problem], bad[trip[at]] = Examples(len(at), tuple(shown)), True
+    first = np.r_[0, (np.bincount(trip) - 1).cumsum()]
+    draw = uniform(hash_text(ids), 0, 0)
+    trips = Trips(
+        ids, link[starts], destination[starts], np.ones(len(ids)), draw, first, turn[~starts]
+    )
+    return trips.take(np.flatnonzero(~bad)), faults
+
+
+def _directed(places: Places, link: Array, starts: Array, destination: Array | None) -> Array:
+    """Undirected links in the direction that joins a path up, working back from its end."""
+    assert places.head is not None and places.tail is not None and places.twin is not None
+    head, tail, twin, found = (a.tolist() for a in (places.head, places.tail, places.twin, link))
+    for first, end in zip(starts.tolist(), [*starts[1:].tolist(), len(link)], strict=True):
+        last, before = found[end - 1], found[max(end - 2, first)]
+        node = head[last] if destination is None else int(destination[end - 1])
+        if destination is None and tail[last] not in (head[before], tail[before]):
+            node = tail[last]
+        for i in range(end - 1, first - 1, -1):
+            if found[i] >= 0:
+                found[i] = found[i] if head[found[i]] == node else twin[found[i]]
+                node = tail[found[i]]
+    return np.array(found)
+
+
+def _pairs(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults]:
+    ids, weight = whole(rows["id"]), floats(rows["trips"])
+    origin = positions(whole(rows["origin"]), places.origins)
+    destination = positions(whole(rows["destination"]), places.destinations)
+    known, link = (origin >= 0) & (destination >= 0), origin + places.first_origin
+    # A trip within a node uses no link, so it is no fault and has no route.
+    routed = known & ((origin != destination) | (places.head is None))
+    reached, size = np.zeros(len(ids), bool), len(graph)
+    # Backwards, with a vertex for each destination.
+    ends = size + np.repeat(np.arange(len(places.destinations)), np.diff(graph.stop_first))
+    edges = np.r_[graph.target, ends], np.r_[graph.source, graph.stop_links]
+    backwards = csr_array(
+        (np.ones(len(edges[0])), edges), shape=(size + len(places.destinations),) * 2
+    )
+    for d in np.unique(destination[routed]):
+        here = routed & (destination == d)
+        reached[here] = np.isin(
+            link[here], breadth_first_order(backwards, size + d, return_predecessors=False)
+        )
+    problems = {
+        "an unknown origin or destination": ~known,
+        "an unreachable destination": routed & ~reached,
+    }
+    faults = Faults(
+        {problem: Examples.of(ids, which) for problem, which in problems.items() if which.any()}
+    )
+    none = np.zeros(len(ids) + 1, int)
+    pairs = Trips(ids, link, destination, weight, uniform(hash_text(ids), 0, 0), none, none[:0])
+    return pairs.take(np.flatnonzero(reached)), faults

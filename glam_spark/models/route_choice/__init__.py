@@ -1,0 +1,1 @@
+"""Recursive and nested recursive logit (Mai, Fosgerau and Frejinger)."""

@@ -1,0 +1,80 @@
+"""A network as a graph whose states are links and whose moves are turns, and trips on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.engine.cases import Array
+
+
+@dataclass(frozen=True)
+class Graph:
+    """After the `links` real ones may come a link for each node, on which its trips start."""
+
+    links: int
+    first: Array  # [link + 1]: the turns from link k are first[k]:first[k + 1]
+    source: Array  # [turn]
+    target: Array  # [turn], ascending within a source
+    terms: Array  # [turn, parameter]: of the utility
+    scale_terms: Array  # [link, parameter]
+    stop_first: Array  # [destination + 1]
+    stop_links: Array  # where a trip to each destination may stop
+
+    def __len__(self) -> int:
+        return len(self.first) - 1
+
+    def stops(self, destination: int) -> Array:
+        return self.stop_links[self.stop_first[destination] : self.stop_first[destination + 1]]
+
+    def real(self) -> "Graph":
+        """Without the links that nodes' trips start on, which no turn enters."""
+        turns, first = slice(self.first[self.links]), self.first[: self.links + 1]
+        cut = {name: getattr(self, name)[turns] for name in ("source", "target", "terms")}
+        return replace(self, first=first, scale_terms=self.scale_terms[: self.links], **cut)
+
+
+@dataclass(frozen=True)
+class Trips:
+    """A block of observed paths, or of pairs of origin and destination, which have no turns."""
+
+    ids: pa.Array  # [trip]
+    origin: Array  # [trip]: a link
+    destination: Array  # [trip]
+    weight: Array  # [trip]
+    draw: Array  # [trip], uniform on [0, 1)
+    first: Array  # [trip + 1]: trip n takes turns[first[n]:first[n + 1]], and then stops
+    turns: Array
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    def take(self, rows: Array) -> "Trips":
+        lengths = np.diff(self.first)[rows]
+        first = np.r_[0, lengths.cumsum()]
+        steps = np.arange(first[-1]) + np.repeat(self.first[rows] - first[:-1], lengths)
+        columns = {n: getattr(self, n)[rows] for n in ("origin", "destination", "weight", "draw")}
+        return Trips(self.ids.take(rows), first=first, turns=self.turns[steps], **columns)
+
+    @staticmethod
+    def concatenate(blocks: list["Trips"]) -> "Trips":
+        """In order of destination, origin and draw, whatever the order of the blocks."""
+        origin, destination, weight, draw, turns = (
+            np.concatenate([getattr(block, name) for block in blocks])
+            for name in ("origin", "destination", "weight", "draw", "turns")
+        )
+        first = np.r_[0, np.concatenate([np.diff(block.first) for block in blocks]).cumsum()]
+        ids = pa.concat_arrays([block.ids for block in blocks])
+        whole = Trips(ids, origin, destination, weight, draw, first, turns)
+        return whole.take(np.lexsort((draw, origin, destination)))
+
+    @property
+    def trip(self) -> Array:
+        """The trip that takes each of the turns."""
+        return np.repeat(np.arange(len(self)), np.diff(self.first))
+
+    def groups(self, by_origin: bool) -> Iterator[Array]:
+        """The rows of each run of one destination, or of one origin and destination."""
+        changes = (np.diff(self.destination) != 0) | (by_origin & (np.diff(self.origin) != 0))
+        yield from np.split(np.arange(len(self)), np.flatnonzero(changes) + 1) if len(self) else ()
