@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ SCALE = {
 }
 RL, NRL = np.array([-2.494, -0.933, -0.411, -4.459]), np.array([-1.854, -0.679, -0.258, -3.340])
 SCALES = np.array([0.515, -0.674, -0.086])
+CHANGE = 1e-4  # in values, at which both sides stop: the root of the paper's threshold
 SIDE, DESTINATIONS = 159, 1000  # a grid of 100,488 links
 
 
@@ -64,16 +66,21 @@ def _contests(graph: Graph, trips: Trips) -> Iterator[Figure]:
         ("RL: times a factorisation per destination", Model(RL, None, None, RL), _plain_rl, 10),
         ("NRL: times value iteration", Model(NRL, None, SCALES, NRL), _plain_nrl, 5),
     ):
-        found, theirs = path_sums(graph, model, trips, GRADIENT, EXACT), []
+        exact, theirs = _ours(graph, model, trips, EXACT), []
         slow = seconds(lambda plain=plain, theirs=theirs: theirs.append(plain(graph, trips)))
-        fast = seconds(lambda model=model: path_sums(graph, model, trips, GRADIENT, EXACT), 2)
-        miss = np.abs(theirs[0] - np.r_[found.value, found.gradient]).max()
+        ours = partial(_ours, graph, model, trips, CHANGE)
+        fast, misses = seconds(ours, 2), np.abs([ours() - exact, theirs[0] - exact]).max(axis=1)
         yield Figure(
             what,
             slow / fast,
-            f"{fast:.2f} s against {slow:.1f} s; they agree to {miss:.0e}",
+            f"{fast:.2f} s against {slow:.1f} s; errors of {misses[0]:.0e} and {misses[1]:.0e}",
             target,
         )
+
+
+def _ours(graph: Graph, model: Model, trips: Trips, tolerance: float) -> Array:
+    found = path_sums(graph, model, trips, GRADIENT, tolerance)
+    return np.r_[found.value, found.gradient]
 
 
 def _matrix(graph: Graph, entries: Array) -> csr_array:
@@ -112,7 +119,7 @@ def _plain_nrl(graph: Graph, trips: Trips) -> Array:
     linear = _factors(graph, np.exp(graph.terms @ RL))
     for some, stops in _each(graph, trips):
         z, change = np.maximum(linear.solve(stops), 1e-300), np.inf
-        while change > 1e-8:
+        while change > CHANGE**2:
             old, z = (
                 z,
                 np.maximum(np.bincount(source, odds * z[target] ** power, len(z)) + stops, 1e-300),
