@@ -2,7 +2,17 @@
 
 import sys
 
-from benchmarks import aggregate, classes, estimate, kernel, peers, policy, resampling, routes
+from benchmarks import (
+    aggregate,
+    classes,
+    estimate,
+    kernel,
+    peers,
+    policy,
+    posterior,
+    resampling,
+    routes,
+)
 
 BENCHMARKS = {
     "kernel": kernel,
@@ -10,6 +20,7 @@ BENCHMARKS = {
     "aggregate": aggregate,
     "resampling": resampling,
     "policy": policy,
+    "posterior": posterior,
     "routes": routes,
     "peers": peers,
     "classes": classes,

@@ -33,11 +33,9 @@ class Figure:
     at_most: float | None = None
 
     def __str__(self) -> str:
-        verdict = ""
-        if self.at_least:
-            verdict = f"≥ {self.at_least:g} {'met' if self.value >= self.at_least else 'MISSED'}"
-        if self.at_most:
-            verdict = f"≤ {self.at_most:g} {'met' if self.value <= self.at_most else 'MISSED'}"
+        limits = [f"{s} {n:g}" for s, n in (("≥", self.at_least), ("≤", self.at_most)) if n]
+        met = (self.at_least or 0) <= self.value <= (self.at_most or np.inf)
+        verdict = " ".join([*limits, "met " if met else "MISSED "]) if limits else ""
         return f"{self.measure:<58}{self.value:>8.2f}  {verdict:<13}{self.detail}"
 
 
@@ -74,19 +72,20 @@ def measured_run(what: str, study: Path, *options: str) -> tuple[Figure, dict[st
 
 @cache
 def wide_markets(
-    instrumented: bool = False, markets: int = TRAINING_MARKETS
+    instrumented: bool = False,
+    markets: int = TRAINING_MARKETS,
+    seed: int = 0,
+    trips: float = TRIPS / MARKETS,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Simulated markets, a row each, and the simulator's study recast for that layout.
 
     Its thirteenth parameter is that of `surge`, or if `instrumented` that of the control function.
     """
     study = yaml.safe_load(files("glam_spark.data").joinpath("simulated_study.yaml").read_text())
-    truth = Region(markets, seed=0).describe(np.arange(markets))
-    rng = np.random.default_rng(0)
+    truth = Region(markets, seed).describe(np.arange(markets))
+    rng = np.random.default_rng(seed)
     size = rng.lognormal(sigma=0.9, size=markets)
-    counts = rng.multinomial(
-        np.ceil(size / size.mean() * TRIPS / MARKETS).astype(int), truth.shares
-    )
+    counts = rng.multinomial(np.ceil(size / size.mean() * trips).astype(int), truth.shares)
     columns, utilities = truth.keys | truth.place, {}
     study["utilities"]["ondemand"] |= {} if instrumented else {"surge": "surge"}
     for j, mode in enumerate(MODES):

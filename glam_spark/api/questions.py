@@ -38,6 +38,11 @@ class PolicyResult(Result):
         return self._frame("policy_discounts", "policy.discount")
 
     @property
+    def intervals(self) -> pd.DataFrame:
+        """A row for each uncertain number of the summary: its keys there, and its interval."""
+        return self._frame("policy_intervals", "estimate.method: posterior, and policy.draws")
+
+    @property
     def by_market(self) -> Frame:
         """A row for each market: its own elasticities, values and changes of surplus."""
         return self._frame("policy_markets")

@@ -1,7 +1,7 @@
-"""The `assign` job: tastes for held-out and new markets, from their nearest neighbours."""
+"""The `assign` job: tastes for held-out and new markets, from their neighbours."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -10,18 +10,23 @@ import pyarrow as pa
 
 from glam_spark.engine import expr as x
 from glam_spark.engine.blocks import Blocks, Sums
-from glam_spark.engine.cases import Array
+from glam_spark.engine.cases import Array, Design, held_out
 from glam_spark.engine.table import Table
 from glam_spark.engine.tallies import Examples
 from glam_spark.errors import InputError, counted
+from glam_spark.models import spatial
+from glam_spark.models.kriging import Kriging
+from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.neighbours import Donors, Neighbours, find_neighbours
 from glam_spark.models.shares import Scores, logit_shares
-from glam_spark.models.transfer import stored_donors
-from glam_spark.pipeline.markets import Markets, controlled
+from glam_spark.models.spatial import Transfer
+from glam_spark.models.transfer import blinded, by_tastes, score_neighbours, stored_donors
+from glam_spark.pipeline.markets import Markets, bounds_of, controlled
 from glam_spark.pipeline.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
 from glam_spark.study.schema import Study
 
 log = logging.getLogger(__name__)
+_LEAST_SPATIAL = 10  # markets
 ASSIGNMENTS = pa.schema(
     [
         *LABELS,
@@ -54,21 +59,32 @@ def assign(
 ) -> Outcome:
     """Assign to the holdout of `held` and to all of `new`. `estimated` is that job's summary."""
     k, parameters = neighbours_of(estimated, study), estimated["parameters"]
-    if k > estimated["markets"]:
-        raise InputError(
-            f"assign.neighbours: {k} is more than the "
-            f"{counted(estimated['markets'], 'market')} estimated; ask for fewer"
-        )
-    log.info("assign: finding %s", counted(k, "neighbour"))
-    donors = donors_in(tastes, estimated, study.seed).cache()
+    samples = {name: some for name, some in {"holdout": held, "new": new}.items() if some}
+    transfer = _transfer(estimated, study, next(iter(samples.values())).packed.design)
+    if transfer:
+        log.info("assign: learning how far markets are alike")
+        donors = _spatial_donors(tastes, transfer, study.seed).cache()
+        learnt = transfer.learn(donors)
+    else:
+        if k > estimated["markets"]:
+            raise InputError(
+                f"assign.neighbours: {k} is more than the "
+                f"{counted(estimated['markets'], 'market')} estimated; ask for fewer"
+            )
+        log.info("assign: finding %s", counted(k, "neighbour"))
+        donors = donors_in(tastes, estimated, study.seed).cache()
     parts: list[Blocks[tuple[pa.Table, _Totals]]] = []
-    for sample, markets in {"holdout": held, "new": new}.items():
-        if markets:
-            queries = controlled(markets, study, estimated.get("first_stage"))[0].packed.cases
-            if markets is held:
-                queries = queries.flat_map(lambda cases: cases.part(cases.holdout))
+    for sample, markets in samples.items():
+        queries = controlled(markets, study, estimated.get("first_stage"))[0].packed.cases
+        if markets is held:
+            queries = queries.flat_map(lambda cases: cases.part(cases.holdout))
+        if transfer:
+            parts.append(
+                transfer.search(donors, queries).map(partial(_kriged, transfer, learnt, sample))
+            )
+        else:
             found = find_neighbours(donors, estimated["markets"], queries, k)
-            parts.append(found.map(partial(_assigned, sample)))
+            parts.append(found.map(partial(_averaged, sample)))
     blocks = reduce(lambda a, b: a.union(b), parts).cache()
     totals = blocks.sum(lambda block: block[1])
     donors.release()
@@ -93,7 +109,8 @@ def assign(
         "new_markets": totals.new,
         "uninformative_markets": idle,
         "fallback_markets": totals.fallback.count,
-        "neighbours": k,
+        "method": "spatial" if transfer else "neighbours",
+        **({"likeness": learnt.weights} if transfer else {"neighbours": k}),
         "out_of_sample": totals.scores.metrics(len(parameters)) if totals.scores.markets else None,
         "alternatives": estimated["alternatives"],
         "warnings": warnings,
@@ -114,9 +131,67 @@ def donors_in(tastes: Table, estimated: dict[str, Any], seed: int) -> Blocks[Don
     return solved.blocks("market", partial(stored_donors, estimated["parameters"], seed))
 
 
-def _assigned(sample: str, found: Neighbours) -> tuple[pa.Table, _Totals]:
+def holdout_scores(
+    done: Outcome, markets: Markets, study: Study, sizes: list[int]
+) -> dict[int | None, Scores]:
+    """Of an estimate, by number of neighbours; spatial transfer has none."""
+    estimated, tastes = done.summary, done.tables["tastes"]
+    queries = controlled(markets, study, estimated.get("first_stage"))[0].packed.cases.flat_map(
+        held_out
+    )
+    if transfer := _transfer(estimated, study, markets.packed.design):
+        with _spatial_donors(tastes, transfer, study.seed).cached() as donors:
+            kriged = partial(_kriged, transfer, transfer.learn(donors), "holdout")
+            return {
+                None: transfer.search(donors, queries).total(lambda found: kriged(found)[1].scores)
+            }
+    with donors_in(tastes, estimated, study.seed).cached() as donors:
+        found = score_neighbours(
+            donors, estimated["markets"], queries, sizes, partial(by_tastes, 1)
+        )
+    return {k: found[0, k] for k in sizes}
+
+
+def _transfer(estimated: dict[str, Any], study: Study, design: Design) -> Transfer | None:
+    if not study.assign or study.assign.method != "spatial":
+        return None
+    if estimated["markets"] < _LEAST_SPATIAL:
+        raise InputError(
+            f"assign.method: spatial transfer learns from at least {_LEAST_SPATIAL} markets, and "
+            f"there are {estimated['markets']}; use neighbours"
+        )
+    box = Box(*bounds_of(study, design))
+    mean, spread = (
+        np.array([estimated[key][name] for name in design.parameters])
+        for key in ("mean_tastes", "taste_spreads")
+    )
+    return Transfer(
+        design, box, mean, spread * box.free, len(study.assign.locations), estimated["markets"]
+    )
+
+
+def _spatial_donors(tastes: Table, transfer: Transfer, seed: int) -> Blocks[Donors]:
+    solved = tastes.where(~x.is_null(tastes["cluster"]))
+    return solved.select(solved.pick(spatial.COLUMNS)).blocks(
+        "market", partial(transfer.donors_of, seed)
+    )
+
+
+def _averaged(sample: str, found: Neighbours) -> tuple[pa.Table, _Totals]:
+    return _assigned(sample, found, found.gift[:, :, 1:].mean(axis=1))
+
+
+def _kriged(
+    transfer: Transfer, learnt: Kriging, sample: str, found: Neighbours
+) -> tuple[pa.Table, _Totals]:
+    """Its row names the three nearest of the neighbours."""
+    tastes = transfer.tastes(learnt, replace(found, cases=blinded(found.cases)), sample == "new")
+    nearest = {name: getattr(found, name)[:, :3] for name in ("distance", "market", "gift")}
+    return _assigned(sample, replace(found, **nearest), tastes)
+
+
+def _assigned(sample: str, found: Neighbours, tastes: Array) -> tuple[pa.Table, _Totals]:
     cases, design, k = found.cases, found.cases.design, found.market.shape[1]
-    tastes = found.gift[:, :, 1:].mean(axis=1)
     predicted = logit_shares(cases, tastes)
     columns = {
         "sample": pa.repeat(sample, len(cases)),

@@ -12,6 +12,8 @@ from glam_spark.engine.cases import Array, Design, training
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 from glam_spark.models.control_function import FirstStage, Record
+from glam_spark.models.glam.projection import Constraints
+from glam_spark.study.glam_sections import Estimate
 from glam_spark.study.schema import Bound, Study
 
 
@@ -29,6 +31,11 @@ def bounds_of(study: Study, design: Design) -> tuple[Array, Array]:
         np.array([-np.inf if bound.min is None else bound.min for bound in bounds]),
         np.array([np.inf if bound.max is None else bound.max for bound in bounds]),
     )
+
+
+def constraints_of(study: Study, design: Design, settings: Estimate) -> Constraints:
+    bounds = bounds_of(study, design)
+    return Constraints(*bounds, settings.tolerance, settings.share_floor, settings.solver)
 
 
 def controlled(

@@ -6,10 +6,9 @@ from functools import partial
 from glam_spark.engine.cases import Cases, held_out, training
 from glam_spark.errors import InputError, counted
 from glam_spark.models.neighbours import Donors
-from glam_spark.models.transfer import by_shares, by_tastes, donors_of, score_neighbours
-from glam_spark.pipeline.assign import donors_in, neighbours_of
+from glam_spark.models.transfer import by_shares, donors_of, score_neighbours
+from glam_spark.pipeline.assign import holdout_scores, neighbours_of
 from glam_spark.pipeline.contest import SAMPLES, Contest, Entry, Metrics
-from glam_spark.pipeline.markets import controlled
 from glam_spark.pipeline.outcome import Outcome
 
 
@@ -38,12 +37,12 @@ def glam(estimated: Callable[[], Outcome], contest: Contest) -> Entry:
     if study.assign and contest.markets.packed.census.held_out:
         main = neighbours_of(summary, study)
         sizes = _sizes(contest, main, summary["markets"])
-        markets, _ = controlled(contest.markets, study, summary.get("first_stage", []))
-        queries, predictor = markets.packed.cases.flat_map(held_out), partial(by_tastes, 1)
-        with donors_in(done.tables["tastes"], summary, study.seed).cached() as donors:
-            found = score_neighbours(donors, summary["markets"], queries, sizes, predictor)
-        count = len(summary["parameters"])
-        scores = {k: metrics | {"out_of_sample": found[0, k].metrics(count)} for k in sizes}
+        found, count = (
+            holdout_scores(done, contest.markets, study, sizes),
+            len(summary["parameters"]),
+        )
+        scores = {k: metrics | {"out_of_sample": each.metrics(count)} for k, each in found.items()}
+        main = main if main in scores else None
     errors = (summary.get("bootstrap") or {}).get("errors", {})
     rows = [
         {

@@ -21,7 +21,7 @@ JOBS = {
 }
 # The keys of a job's own section that shape its model.
 _SETTINGS = {
-    "estimate": ("clusters", "tolerance", "share_floor", "update", "tune"),
+    "estimate": ("method", "clusters", "tolerance", "share_floor", "update", "tune"),
     "assign": ("neighbours",),
     "compare": ("reference", "nests", "rcl"),
     "logit": ("by", "fixed", "population_shares", "externality"),
@@ -96,6 +96,7 @@ def stale_key(job: str, stored: dict[str, Any], study: Study, settings: bool = F
     keys = ["network", "route_choice"] if job == "route_choice" else ["data", "aggregate"]
     if job in ("estimate", "assign") or (job == "aggregate" and study.assign):
         keys += ["assign.locations", "assign.features"]
+        keys += ["assign.method"] if job != "aggregate" else []
     if job not in ("aggregate", "route_choice"):
         keys += ["utilities", "bounds", "seed", "instruments"]
         keys += ["groups"] if study.instruments.from_groups or job == "compare" else []

@@ -1,7 +1,8 @@
 """The `policy` job: once any congestion has settled, one pass answers every question."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,9 +16,11 @@ from glam_spark.engine.cases import Array, Design, grouping
 from glam_spark.engine.rounds import Steps, drive, together
 from glam_spark.engine.tallies import Tally
 from glam_spark.errors import InputError, counted
-from glam_spark.pipeline.markets import Markets
+from glam_spark.models.likelihood.newton import Box
+from glam_spark.pipeline.markets import Markets, bounds_of
 from glam_spark.pipeline.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
 from glam_spark.pipeline.policy_answers import Answers
+from glam_spark.pipeline.policy_intervals import intervals, redrawn
 from glam_spark.pipeline.policy_models import Earlier, Served, source_of
 from glam_spark.policy.congestion import equilibrate
 from glam_spark.policy.discount import Discounting
@@ -104,6 +107,20 @@ def policy(markets: Markets, study: Study, earlier: Earlier, new: Markets | None
     except InputError as error:
         blocks.release()
         raise InputError("; ".join([str(error), *source.warnings])) from None
+    tables = answers.tables
+    if source.priors and settings.draws:
+        log.info("policy: %s of the tastes", counted(settings.draws, "draw"))
+        draw = partial(
+            redrawn, source.priors, Box(*bounds_of(study, design)), settings.draws, study.seed
+        )
+        drawn = []
+        for _, each in sorted(source.blocks.total(partial(_drawn_sums, asked, draw)).items()):
+            again = Answers(study, design, groupings)
+            with suppress(InputError):  # what a draw leaves undefined gets no interval
+                again.add(asked.questions, each.totals)
+            drawn.append(again.summary)
+        found = intervals(answers.summary, drawn, settings.level)
+        answers.summary["intervals"], tables = found.summary, tables | found.tables
     summary = {
         "model": settings.model,
         "markets": int(sums.served[0]),
@@ -113,9 +130,7 @@ def policy(markets: Markets, study: Study, earlier: Earlier, new: Markets | None
         "alternatives": list(design.alternatives),
         "warnings": source.warnings + _warnings(study, sums) + answers.warnings,
     }
-    tables = answers.tables | {
-        "policy_markets": markets.engine.from_blocks(blocks, _rows, _MARKETS)
-    }
+    tables["policy_markets"] = markets.engine.from_blocks(blocks, _rows, _MARKETS)
     return Outcome(summary, tables, [blocks.release])
 
 
@@ -177,6 +192,12 @@ def _answer(asked: _Asked, block: Served) -> _Answered:
         name: (list(named), np.column_stack([*named.values()])) for name, named in maps.items()
     }
     return labels, found, _Sums(totals, size, 0 * size)
+
+
+def _drawn_sums(
+    asked: _Asked, draw: Callable[[Served], Iterable[Served]], block: Served
+) -> Tally[int, _Sums]:
+    return Tally((n, _answer(asked, drawn)[2]) for n, drawn in enumerate(draw(block)))
 
 
 def _sums_of(block: _Answered) -> _Sums:

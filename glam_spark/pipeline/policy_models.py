@@ -18,6 +18,7 @@ from glam_spark.errors import InputError
 from glam_spark.models.inversion.nests import NestedModel
 from glam_spark.models.inversion.random_coefficients import RandomModel
 from glam_spark.models.logit.model import ChoiceModel
+from glam_spark.models.posterior.markets import Priors
 from glam_spark.pipeline.choice import choice_weights
 from glam_spark.pipeline.markets import Markets, controlled
 from glam_spark.pipeline.outcome import Outcome
@@ -41,6 +42,7 @@ class Source:
     blocks: Blocks[Served]
     tastes: dict[str, float]  # typical ones, against which a taste is small
     warnings: list[str] = field(default_factory=list)
+    priors: Priors | None = None  # of posterior tastes
 
 
 def source_of(markets: Markets, new: Markets | None, study: Study, earlier: Earlier) -> Source:
@@ -70,7 +72,8 @@ def source_of(markets: Markets, new: Markets | None, study: Study, earlier: Earl
         joined = _joined(
             blocks, reduce(lambda a, b: a.union(b), rows), summary["parameters"], count
         )
-        return Source(joined, summary["mean_tastes"])
+        priors = summary.get("posterior_model")
+        return Source(joined, summary["mean_tastes"], priors=priors and Priors.of(priors))
     by = study.choice_jobs[job].by if job in study.choice_jobs else None
     models = _models(model, job, done)
     invalid = (

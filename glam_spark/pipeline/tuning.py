@@ -1,22 +1,28 @@
 """`estimate.tune`: the grid's table, and its winner."""
 
 import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from glam_spark.data.packing import Packed
 from glam_spark.engine.arrow_table import ArrowTable
 from glam_spark.engine.cases import training
 from glam_spark.errors import InputError, counted
 from glam_spark.models.control_function import FirstStage
-from glam_spark.models.glam.projection import Constraints
-from glam_spark.models.glam.tuning import tune
+from glam_spark.models.glam.tuning import Trial, tune, with_validation
 from glam_spark.models.shares import METRICS
+from glam_spark.pipeline.assign import holdout_scores
+from glam_spark.pipeline.markets import Markets, constraints_of
 from glam_spark.pipeline.outcome import Outcome
 from glam_spark.study.schema import Study
 
 log = logging.getLogger(__name__)
+_Job = Callable[[Markets, Study], Outcome]
 _SCHEMA = pa.schema(
     [
         *(("clusters", pa.int32()), ("tolerance", pa.float64()), ("neighbours", pa.int32())),
@@ -26,20 +32,40 @@ _SCHEMA = pa.schema(
 )
 
 
-def tuning(packed: Packed, study: Study, constraints: Constraints) -> Outcome:
+def tuning(markets: Markets, study: Study, estimate: _Job) -> Outcome:
     """Of settings that score the same, the first wins, and so the fewest clusters."""
-    settings, design = study.estimate, packed.design
+    settings, packed, design = study.estimate, markets.packed, markets.packed.design
     assert settings and settings.tune and study.assign
     grid = settings.tune
     log.info("estimate: tuning")
-    trials = tune(
-        packed.cases.flat_map(training),
-        FirstStage.of(study, design),
-        constraints,
-        settings,
-        study.assign.neighbours,
-        study.seed,
+    split = packed.cases.flat_map(training).map(
+        partial(with_validation, grid.validation, study.seed)
     )
+    count, held = split.total(lambda cases: np.bincount(cases.holdout, minlength=2)).tolist()
+    sizes = grid.neighbours or [study.assign.neighbours]
+    if not held or count < max(*grid.clusters or [settings.clusters], *sizes):
+        raise InputError(
+            f"estimate.tune: {counted(held, 'market')} to validate on and {count:,} to fit on: "
+            "too few for this grid; change `validation`, or try fewer clusters and neighbours"
+        )
+    if settings.method == "projection" and study.assign.method == "neighbours":
+        first_stage, constraints = (
+            FirstStage.of(study, design),
+            constraints_of(study, design, settings),
+        )
+        trials = tune(
+            split, count, first_stage, constraints, settings, study.assign.neighbours, study.seed
+        )
+    else:
+        census = replace(
+            packed.census,
+            markets=count + held,
+            training=count,
+            held_out=held,
+            uninformative_training=0,
+        )
+        inner = replace(markets, packed=replace(packed, cases=split, census=census))
+        trials = list(_in_turn(inner, study, sizes, estimate))
     rows: list[dict[str, Any]] = [
         {key: getattr(trial, key) for key in ("clusters", "tolerance", "neighbours", "converged")}
         | trial.scores.metrics(len(design.parameters))
@@ -71,3 +97,26 @@ def tuning(packed: Packed, study: Study, constraints: Constraints) -> Outcome:
         "warnings": warnings,
     }
     return Outcome(summary, {"tuning": ArrowTable(pa.Table.from_pylist(rows, _SCHEMA))})
+
+
+def _in_turn(markets: Markets, study: Study, sizes: list[int], estimate: _Job) -> Iterator[Trial]:
+    """For the methods whose fits do not share passes. The validation markets are the holdout."""
+    settings = study.estimate
+    assert settings and settings.tune
+    grid = settings.tune
+    for clusters, tolerance in product(
+        grid.clusters or [settings.clusters], grid.tolerance or [settings.tolerance]
+    ):
+        point = {"clusters": clusters, "tolerance": tolerance, "tune": None, "bootstrap": None}
+        done = estimate(
+            markets, study.model_copy(update={"estimate": settings.model_copy(update=point)})
+        )
+        for k, scores in holdout_scores(done, markets, study, sizes).items():
+            yield Trial(
+                clusters,
+                tolerance if settings.method == "projection" else None,
+                k,
+                done.summary["converged"],
+                scores,
+            )
+        done.release()

@@ -175,6 +175,21 @@ def _job_problems(study: "Study") -> Iterator[str]:
         for name, slopes in study.logit.externality.slopes.items():
             for parameter in (k for k in slopes if k not in study.utility(name)):
                 yield f"logit.externality.slopes: the utility of '{name}' has no '{parameter}'"
+    if (estimate := study.estimate) and estimate.method == "posterior":
+        if not study.data.sized:
+            yield "data.size: the posterior weighs markets by their trips, so shares need sizes"
+        if estimate.bootstrap:
+            yield "estimate.bootstrap: the posterior has errors of its own; remove this key"
+        if estimate.tune and estimate.tune.tolerance:
+            yield "estimate.tune.tolerance: the posterior has no tolerance"
+    if (
+        estimate
+        and estimate.tune
+        and estimate.tune.neighbours
+        and study.assign
+        and study.assign.method == "spatial"
+    ):
+        yield "estimate.tune.neighbours: spatial transfer chooses its own settings"
     if study.estimate and study.estimate.tune and not study.assign:
         yield "estimate.tune: add an `assign` section, since validation markets need neighbours"
     if not (compare := study.compare):

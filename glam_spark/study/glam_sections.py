@@ -47,6 +47,7 @@ class Tune(Section):
 
 
 class Estimate(Section):
+    method: Literal["projection", "posterior"] = "projection"
     clusters: Positive = 1
     tolerance: Tolerance = 0.5
     share_floor: Fraction = 0.001
@@ -65,6 +66,7 @@ class Estimate(Section):
 
 
 class Assign(Section):
+    method: Literal["neighbours", "spatial"] = "neighbours"
     neighbours: Positive = 3
     locations: list[tuple[Formula, Formula]] = []
     features: list[Formula] = []

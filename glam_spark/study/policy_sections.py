@@ -6,7 +6,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from glam_spark.study.expression import Expression
-from glam_spark.study.fields import Ascending, Formula, Name, Names, Positive, Section, listed
+from glam_spark.study.fields import (
+    Ascending,
+    Formula,
+    Fraction,
+    Name,
+    Names,
+    Positive,
+    Section,
+    listed,
+)
 
 Amounts = Annotated[list[Annotated[float, Field(ge=0)]], BeforeValidator(listed), Ascending]
 QUANTILES = [percent / 100 for percent in range(5, 100, 5)]
@@ -128,6 +137,8 @@ class Policy(Section):
     scenarios: dict[Name, Scenario] = {}
     sweeps: dict[Name, Sweep] = {}
     discount: Discount | None = None
+    draws: Literal[0] | Annotated[int, Field(ge=2, strict=True)] = 20
+    level: Fraction = 0.9
 
     @field_validator("by")
     @classmethod

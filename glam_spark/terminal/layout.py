@@ -53,6 +53,9 @@ def _glam(summary: dict[str, Any]) -> Iterator[Table]:
         yield _grid(tuning)
     keys, bootstrap = ("mean_tastes", "taste_spreads"), summary.pop("bootstrap", None)
     columns, errors = [*map(summary.pop, keys), *summary.pop("priors")], None
+    summary.pop("posterior_model", None)
+    if spreads := summary.pop("prior_spreads", None):
+        errors = [*[dict.fromkeys(columns[0])] * 2, *summary.pop("prior_errors")]
     if bootstrap:
         summary["bootstrap_replicates"] = bootstrap["replicates"]
         errors = [*map(bootstrap["errors"].get, keys), *bootstrap["errors"]["priors"]]
@@ -66,6 +69,10 @@ def _glam(summary: dict[str, Any]) -> Iterator[Table]:
         ]
         for name in summary.pop("parameters")
     ]
+    rows += [
+        [f"prior spread: {name}", "", "", *(s[name] for s in spreads)]
+        for name in (spreads[0] if spreads else ())
+    ]
     rows.append(["(markets)", summary["markets"], "", *summary.pop("cluster_markets")])
     summary.pop("on_bound", None)  # a warning has it
     priors = (f"prior {m}" for m in range(len(columns) - 2))
@@ -76,7 +83,10 @@ def _grid(tuning: Summary) -> Table:
     """As the GLAM paper's Table 7."""
     rows: dict[str, list[Any]] = {}
     for point in tuning["grid"]:
-        label = f"tolerance {point['tolerance']:g}, {counted(point['neighbours'], 'neighbour')}"
+        label = counted(point["neighbours"], "neighbour") if point["neighbours"] else "spatial"
+        label = (
+            label if point["tolerance"] is None else f"tolerance {point['tolerance']:g}, {label}"
+        )
         rows.setdefault(label, [label]).append(point[tuning["metric"]])
     clusters = dict.fromkeys(counted(point["clusters"], "cluster") for point in tuning["grid"])
     return table_of([f"validation {tuning['metric']}", *clusters], rows.values())

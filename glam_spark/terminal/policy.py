@@ -36,6 +36,27 @@ def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
             for point in discount["frontier"]
         ]
         yield records_table(budgets, ["discount_budget", "added_trips", "revenue_loss", "zones"])
+    if (intervals := summary.pop("intervals", None)) and (table := _intervals(intervals)).rows:
+        yield table
+
+
+def _intervals(found: dict[str, Any]) -> Table:
+    """The headline answers; the stored table has all."""
+    wanted = {
+        "value_of_time": ("median", "ratio_of_means"),
+        "compensating_variation": ("median",),
+        "scenarios": ("surplus_change",),
+    }
+    rows = [
+        [f"{measure} {name}: {key}".replace("_", " "), *ends[key]]
+        for measure, keys in wanted.items()
+        for name, ends in found.get(measure, {}).items()
+        for key in keys
+        if key in ends
+    ]
+    if ends := found.get("discount", {}).get("added_trips"):
+        rows.append(["discount: added trips", *ends])
+    return table_of([f"{found['level']:.0%} interval", "low", "high"], rows)
 
 
 def _values(measure: str, found: dict[str, Any]) -> Table:

@@ -30,6 +30,7 @@ TABLES = {
     "policy_values": (),
     "policy_scenarios": (),
     "policy_discounts": (),
+    "policy_intervals": (),
     "policy_markets": ("sample", "market"),
     "route_parameters": (),
     "route_tests": (),
@@ -71,6 +72,11 @@ def widen(which: str, table: Table, study: Study, summaries: Mapping[str, Any]) 
         "attributes": ("", list(attributes.own)),
         "market_attributes": ("", list(attributes.shared)),
         "tastes": ("taste_", parameters),
+        "errors": (
+            "error_",
+            parameters * bool(study.estimate and study.estimate.method == "posterior"),
+        ),
+        "baseline": ("", []),
         "priors": ("prior_", parameters),
         **{
             name: (f"{name}_", alternatives)

@@ -110,4 +110,5 @@ class Warehouse:
         return self.spark.read.format("delta").load(f"{self.path}/{table}")
 
     def _append(self, frame: DataFrame, table: str, partitions: list[str]) -> None:
-        frame.write.save(f"{self.path}/{table}", "delta", "append", partitions)
+        # Some methods add columns, which are null in the rows of other runs.
+        frame.write.save(f"{self.path}/{table}", "delta", "append", partitions, mergeSchema="true")

@@ -97,13 +97,17 @@ def _tastes(constraints: Constraints, priors: Array, block: Labelled) -> Tastes:
     )
 
 
+def on_bound(tastes: Array, lower: Array, upper: Array) -> Array:
+    """How many markets have each taste on a bound that does not fix it."""
+    return (((tastes <= lower + 1e-9) | (tastes >= upper - 1e-9)) & (lower < upper)).sum(axis=0)
+
+
 def _totals(constraints: Constraints, block: Tastes) -> Totals:
-    ids, lower, upper = block.cases.labels["market"], constraints.lower, constraints.upper
-    on_bound = ((block.tastes <= lower + 1e-9) | (block.tastes >= upper - 1e-9)) & (lower < upper)
+    ids = block.cases.labels["market"]
     return Totals(
         block.moments,
         Scores.of(block.cases, block.fitted),
         Tally({s: Examples.of(ids, block.status == s) for s in ("widened", "fallback", "failed")}),
-        on_bound.sum(axis=0),
+        on_bound(block.tastes, constraints.lower, constraints.upper),
         int((block.cases.shares < constraints.share_floor).sum()),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.hashing import panel_draw, redraw
-from glam_spark.errors import InputError, counted
+from glam_spark.errors import InputError
 from glam_spark.models.control_function import FirstStage
 from glam_spark.models.glam.msa import Labelled
 from glam_spark.models.glam.passes import Variant
@@ -28,14 +28,15 @@ _GAP = 1e-4  # predictions have settled long before the priors
 @dataclass(frozen=True)
 class Trial:
     clusters: int
-    tolerance: float
-    neighbours: int
+    tolerance: float | None
+    neighbours: int | None
     converged: bool
     scores: Scores
 
 
 def tune(
-    training: Blocks[Cases],
+    split: Blocks[Cases],
+    count: int,
     first_stage: FirstStage,
     constraints: Constraints,
     settings: Estimate,
@@ -44,18 +45,11 @@ def tune(
 ) -> list[Trial]:
     """Fit both stages without the validation markets. All the fits advance in the same rounds.
 
-    The controls of `training` still hold the attributes themselves.
+    `split` has those as its holdout and `count` others. Its controls still hold the attributes.
     """
     grid = settings.tune
     assert grid
     clusters, sizes = grid.clusters or [settings.clusters], grid.neighbours or [neighbours]
-    split = training.map(partial(_split, grid.validation, seed))
-    count, held = split.total(lambda cases: np.bincount(cases.holdout, minlength=2)).tolist()
-    if not held or count < max(*clusters, *sizes):
-        raise InputError(
-            f"estimate.tune: {counted(held, 'market')} to validate on and {count:,} to fit on: "
-            "too few for this grid; change `validation`, or try fewer clusters and neighbours"
-        )
     try:
         split = first_stage.apply(first_stage.fit(split.flat_map(partial(_side, False))), split)
     except InputError as error:
@@ -77,7 +71,7 @@ def tune(
     ]
 
 
-def _split(fraction: float, seed: int, cases: Cases) -> Cases:
+def with_validation(fraction: float, seed: int, cases: Cases) -> Cases:
     """With the validation markets as the holdout; a panel's go together."""
     return replace(cases, holdout=redraw(panel_draw(cases, seed), seed, _STREAM) < fraction)
 

@@ -1,0 +1,85 @@
+"""Posterior tastes against the truth and the projection; spatial transfer's growth."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import MARKETS, Figure, measured_run, seconds, wide_markets
+from glam_spark import Glam
+from glam_spark.data.simulation import MODES, Region
+
+SMALL, FEW_TRIPS = 20_000, 25  # markets, and the mean of their trips
+METHODS = ("projection", "posterior")
+PLACES = {"locations": [["origin_lon", "origin_lat"], ["dest_lon", "dest_lat"]]}
+
+
+def figures() -> Iterator[Figure]:
+    for seed in range(3):
+        yield from _recovery(seed)
+    yield from _accuracy()
+    frame, study = wide_markets()
+    fast, slow = (seconds(lambda m=m: Glam(_by(study, m)).fit(frame), 2) for m in METHODS)
+    detail = f"{slow:.1f} s against {fast:.1f} s, in memory"
+    yield Figure("posterior: multiple of the projection's time", slow / fast, detail, at_most=10)
+    with tempfile.TemporaryDirectory() as folder:
+        frame, study = wide_markets(markets=MARKETS)
+        frame.to_parquet(f"{folder}/markets.parquet", row_group_size=len(frame) // 4)
+        study = _by(study, "posterior", "spatial") | {"warehouse": "warehouse"}
+        study["data"]["path"] = "markets.parquet"
+        (path := Path(folder, "study.yaml")).write_text(json.dumps(study))
+        yield measured_run("posterior and spatial", path)[0]
+    small, large = (_transfer_seconds(markets) for markets in (100_000, 1_000_000))
+    detail = f"{large:.0f} s against {small:.1f} s, a fifth of the markets being new"
+    yield Figure("spatial: 1,000,000 markets against 100,000", large / small, detail, at_most=12)
+
+
+def _by(study: dict, method: str, transfer: str = "") -> dict:
+    study = study | {"estimate": study["estimate"] | {"method": method}}
+    if transfer:
+        study["data"] = study["data"] | {"holdout": 0.2, "segment": "segment"}
+        study["assign"] = PLACES | {"method": transfer}
+    return study
+
+
+def _recovery(seed: int) -> Iterator[Figure]:
+    frame, study = wide_markets(markets=SMALL, seed=seed, trips=FEW_TRIPS)
+    region = Region(SMALL, seed).describe(np.arange(SMALL))
+    truth = frame[list(region.keys)].astype(str).assign(**region.tastes)
+    zeros = (frame[list(MODES)] == 0).mean(axis=None)
+    assert zeros >= 0.25
+    for method in METHODS:
+        found = Glam(_by(study, method)).fit(frame).tastes.merge(truth, on=list(region.keys))
+        mean = found.mean(numeric_only=True)
+        ours, true = (mean[f"{p}time_auto"] / mean[f"{p}cost"] for p in ("taste_", ""))
+        detail = f"{ours:.2f} against {true:.2f}; {zeros:.0%} of the counts are zero"
+        yield Figure(
+            f"{method}, seed {seed}: % error of time over cost",
+            100 * abs(ours / true - 1),
+            detail,
+            at_most=12 if method == "posterior" else None,
+        )
+    covered = [
+        100 * (abs(found[f"taste_{name}"] - found[name]) <= 1.645 * found[f"error_{name}"]).mean()
+        for name in region.tastes
+    ]
+    detail = f"from {min(covered):.0f} to {max(covered):.0f} by parameter"
+    yield Figure(f"posterior, seed {seed}: % in 90% intervals", np.mean(covered), detail, 85, 95)
+
+
+def _accuracy() -> Iterator[Figure]:
+    frame, study = wide_markets(markets=SMALL, trips=FEW_TRIPS)
+    for method in METHODS:
+        for transfer in ("neighbours", "spatial"):
+            summary = Glam(_by(study, method, transfer)).fit(frame).summary()["assign"]
+            accuracy = 100 * summary["out_of_sample"]["accuracy"]
+            yield Figure(f"{method} and {transfer}: % accuracy out of sample", accuracy, "")
+
+
+def _transfer_seconds(markets: int) -> float:
+    frame, study = wide_markets.__wrapped__(markets=markets)
+    study, new = _by(study, "projection", "spatial"), frame.index % 5 == 0
+    fitted = Glam(study | {"data": study["data"] | {"holdout": None}}).fit(frame[~new])
+    return seconds(lambda: fitted.predict(frame[new]))

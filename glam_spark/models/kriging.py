@@ -1,0 +1,177 @@
+"""A Gaussian process on what the mean tastes leave unexplained, solved among nearby markets.
+
+For each alternative, a market's log share departs from that of the mean tastes by an amount that
+its counts measure with the variance 1 / (trips · share). Markets' departures are alike as far as
+they share places, lie near, are as long, or are of one segment. How far is learnt by leaving
+training markets out.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from glam_spark.engine.cases import Array
+from glam_spark.models.shares import softmax
+
+_UNKNOWN = 1e8  # the variance of a departure that a market does not measure
+_REACHES = {"same": 0.1, "near": 1.5, "far": 6.0}  # in typical distances between neighbours
+_STEPS = 25
+
+
+class Neighbourhoods(NamedTuple):
+    """Index 0 of the second axis is the market to predict, and the rest are its neighbours."""
+
+    place: Array  # [market, member, coordinate]
+    segment: Array  # [market, member]
+    departure: Array  # [market, member, alternative]
+    noise: Array  # the same: its variance
+
+
+@dataclass(frozen=True)
+class Geometry:
+    locations: int  # the first coordinates, three for each; any others are features
+    spacing: Array  # [part]
+
+    @staticmethod
+    def parts(locations: int, coordinates: int) -> dict[str, slice]:
+        found = {f"location {n + 1}": slice(3 * n, 3 * n + 3) for n in range(locations)}
+        return found | (
+            {"features": slice(3 * locations, None)} if coordinates > 3 * locations else {}
+        )
+
+    @classmethod
+    def of(cls, locations: int, place: Array) -> "Geometry":
+        """A part's spacing is the median distance to the nearest neighbours that differ in it."""
+        spacing = []
+        for part in cls.parts(locations, place.shape[2]).values():
+            apart = np.linalg.norm(place[:, 1:, part] - place[:, :1, part], axis=2)
+            apart = np.where(apart > 1e-6 * apart.max(), apart, np.inf).min(axis=1)
+            spacing.append(np.median(apart[apart < np.inf]) if (apart < np.inf).any() else 1.0)
+        return cls(locations, np.array(spacing))
+
+    def likenesses(self, near: Neighbourhoods) -> dict[str, Array]:
+        """Each [market, member, member], from 0 to 1. Each is a valid covariance."""
+        place = (near.place - near.place[:, :1]).astype(np.float32)
+        found: dict[str, Array] = {}
+        parts = self.parts(self.locations, place.shape[2])
+        together = np.zeros((), np.float32)
+        for (name, part), spacing in zip(parts.items(), self.spacing.tolist(), strict=True):
+            apart = (
+                np.sqrt(
+                    sum(
+                        (axis[:, :, None] - axis[:, None]) ** 2
+                        for axis in np.moveaxis(place[:, :, part], 2, 0)
+                    )
+                )
+                / spacing
+            )
+            found |= {f"{name}, {how}": np.exp(apart / -reach) for how, reach in _REACHES.items()}
+            together = together + apart
+        if len(parts) > 1:
+            found |= {f"all, {how}": np.exp(together / -reach) for how, reach in _REACHES.items()}
+        if self.locations > 1:
+            length = np.linalg.norm(near.place[:, :, :3] - near.place[:, :, 3:6], axis=2)
+            length = np.log(length + self.spacing[0] / 4).astype(np.float32)
+            found["distance"] = np.exp(-np.abs(length[:, :, None] - length[:, None]))
+        same = (near.segment[:, :, None] == near.segment[:, None]).astype(np.float32)
+        local = np.exp(together / -_REACHES["far"])
+        own = np.broadcast_to(np.eye(same.shape[1], dtype=np.float32), same.shape)
+        return found | {
+            "segment": same,
+            "segment, far": same * local,
+            "anywhere": 0 * same + 1,
+            "itself": own,
+        }
+
+
+@dataclass(frozen=True)
+class Kriging:
+    geometry: Geometry
+    weights: dict[str, float]  # of each likeness
+    variances: Array  # [alternative]
+
+    def departures(self, near: Neighbourhoods) -> Array:
+        """[market, alternative]."""
+        kernel = sum(
+            self.weights[name] * like for name, like in self.geometry.likenesses(near).items()
+        )
+        return _solve(np.asarray(kernel, float), self.variances, near, gradient=False)[0]
+
+
+def learn(locations: int, near: Neighbourhoods, baseline: Array, observed: Array) -> Kriging:
+    """The weights that best predict these markets' `observed` shares from their neighbours alone.
+
+    Both are [market, alternative], NaN where unavailable; `baseline` has logarithms.
+    """
+    from scipy.optimize import minimize
+
+    geometry = Geometry.of(locations, near.place)
+    named = geometry.likenesses(near)
+    likenesses, count = np.array([like.ravel() for like in named.values()]), len(named)
+    shape, observed = named["itself"].shape, np.nan_to_num(observed)
+    start = np.r_[np.full(count, np.log(0.5 / count)), np.zeros(observed.shape[1])]
+
+    def loss(x: Array) -> tuple[float, Array]:
+        weights, variances = np.exp(x[:count]), np.exp(x[count:])
+        kernel = (weights.astype(np.float32) @ likenesses).reshape(shape).astype(float)
+        departures, left, right = _solve(kernel, variances, near, gradient=True)
+        shares = shifted(baseline, departures)
+        value = -(observed * np.log(np.maximum(shares, 1e-300))).sum()
+        left = left * ((shares - observed) * variances)[:, :, None]
+        by_weight = likenesses @ (left.transpose(0, 2, 1) @ right).ravel().astype(np.float32)
+        by_variance = np.einsum("tja,tja->j", left @ kernel, right)
+        drift = x - start  # a slight pull to the start steadies small samples
+        return value + 0.005 * drift @ drift, np.r_[by_weight * weights, by_variance] + 0.01 * drift
+
+    bounds = [(x - 8, x + 5) for x in start]
+    x = minimize(
+        loss,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"maxfun": _STEPS, "ftol": 1e-5},
+    ).x
+    return Kriging(
+        geometry, dict(zip(named, np.exp(x[:count]).tolist(), strict=True)), np.exp(x[count:])
+    )
+
+
+def measurements(
+    trips: Array, observed: Array, fitted: Array, baseline: Array
+) -> tuple[Array, Array]:
+    """Departures and their variances, linearised at shares between the fitted and the observed."""
+    centre = np.maximum(fitted, (fitted + observed) / 2)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        departure = np.log(centre / baseline) + observed / centre - 1
+        noise = 1 / (trips[:, None] * centre)
+    known = np.isfinite(departure) & (noise < _UNKNOWN)
+    return np.where(known, departure, 0), np.where(known, noise, _UNKNOWN)
+
+
+def without_repeats(near: Neighbourhoods, ids: Array) -> Neighbourhoods:
+    """A neighbour measures nothing if its id, `ids[market, member]`, has come before."""
+    repeated = np.triu(ids[:, :, None] == ids[:, None], 1).any(axis=1)
+    return near._replace(noise=np.where(repeated[:, :, None], _UNKNOWN, near.noise))
+
+
+def shifted(baseline: Array, departures: Array) -> Array:
+    """Shares, zero where unavailable."""
+    return softmax(np.nan_to_num(baseline + departures, nan=-np.inf).T).T
+
+
+def _solve(
+    kernel: Array, variances: Array, near: Neighbourhoods, gradient: bool
+) -> tuple[Array, Array, Array]:
+    """The departures; and two factors [market, alternative, member] of their kernel slopes."""
+    markets, members, alternatives = near.noise.shape
+    left, right = np.zeros((2, markets, alternatives, members))
+    for j, variance in enumerate(variances):
+        covariance = variance * kernel[:, 1:, 1:]
+        np.einsum("taa->ta", covariance)[...] += near.noise[:, 1:, j] + 1e-4 * variance
+        sides = [near.departure[:, 1:, j], *[variance * kernel[:, 0, 1:]] * gradient]
+        solved = np.linalg.solve(covariance, np.stack(sides, axis=2))
+        right[:, j, 1:], left[:, j, 1:] = solved[:, :, 0], -solved[:, :, -1]
+    left[:, :, 0] = 1
+    return np.einsum("ta,tja->tj", kernel[:, 0], right) * variances, left, right

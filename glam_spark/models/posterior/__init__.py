@@ -1,0 +1,1 @@
+"""Each market's tastes from its counts, under Gaussian priors that are learnt from all."""

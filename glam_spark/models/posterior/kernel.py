@@ -1,0 +1,216 @@
+"""Each market's posterior mode under its multinomial counts, and the Laplace approximation there.
+
+It works in standard scores, z = (taste − prior mean) / prior spread, so that the Hessian is the
+identity plus what the counts add, and a spread of zero fixes a taste.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glam_spark.engine.cases import Array
+from glam_spark.engine.jit import inline, kernel
+
+_STEPS, _HALVINGS = 200, 40
+_SETTLED = 1e-7  # the Newton decrement, after which one more step is taken
+
+
+class Counts(NamedTuple):
+    """A block of markets."""
+
+    start: Array  # [alternative + 1], as in Design
+    parameter: Array  # [term]
+    values: Array  # [market, term]
+    counts: Array  # [market, alternative], NaN where unavailable
+    draw: Array  # [market]
+
+
+class Prior(NamedTuple):
+    mean: Array  # [parameter]
+    spread: Array
+    lower: Array  # bounds on z
+    upper: Array
+
+
+class Laplace(NamedTuple):
+    evidence: Array  # [market]: the log marginal likelihood, less that of a perfect fit
+    mode: Array  # [market, parameter], as z; it starts at zero
+    covariance: Array  # [market, parameter, parameter], of z
+    skew: Array  # [market, parameter]: the posterior mean less the mode, to first order
+
+
+class Scratch(NamedTuple):
+    shares: Array  # [alternative]
+    vectors: Array  # [4, parameter]
+    factor: Array  # [parameter, parameter]
+
+
+@inline
+def _value(d: Counts, prior: Prior, t: int, z: Array, shares: Array) -> float:
+    """The log posterior, leaving the shares in `shares`."""
+    top, value, trips, total = -math.inf, 0.0, 0.0, 0.0
+    for j in range(len(shares)):
+        utility = -math.inf
+        if d.counts[t, j] >= 0:
+            utility = 0.0
+            for term in range(d.start[j], d.start[j + 1]):
+                k = d.parameter[term]
+                utility += d.values[t, term] * (prior.mean[k] + prior.spread[k] * z[k])
+        shares[j], top = utility, max(top, utility)
+    for j in range(len(shares)):
+        if d.counts[t, j] > 0:
+            value, trips = value + d.counts[t, j] * (shares[j] - top), trips + d.counts[t, j]
+        shares[j] = math.exp(shares[j] - top)
+        total += shares[j]
+    for j in range(len(shares)):
+        shares[j] /= total
+    for k in range(len(z)):
+        value -= z[k] * z[k] / 2
+    return value - trips * math.log(total)
+
+
+@inline
+def _derivatives(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> None:
+    """The gradient, the mean term, and the lower triangle of minus the Hessian."""
+    gradient, mean, hessian = s.vectors[0], s.vectors[1], s.factor
+    for k in range(len(z)):
+        gradient[k], mean[k] = -z[k], 0.0
+    for j in range(len(s.shares)):
+        if d.counts[t, j] >= 0:
+            for term in range(d.start[j], d.start[j + 1]):
+                k = d.parameter[term]
+                x = d.values[t, term] * prior.spread[k]
+                gradient[k] += (d.counts[t, j] - trips * s.shares[j]) * x
+                mean[k] += s.shares[j] * x
+    for k in range(len(z)):
+        for other in range(k + 1):
+            hessian[k, other] = -trips * mean[k] * mean[other]
+        hessian[k, k] += 1
+    for j in range(len(s.shares)):
+        for term in range(d.start[j], d.start[j + 1]):
+            k = d.parameter[term]
+            x = trips * s.shares[j] * d.values[t, term] * prior.spread[k]
+            for earlier in range(d.start[j], term + np.uint64(1)):
+                other = d.parameter[earlier]
+                hessian[max(k, other), min(k, other)] += (
+                    x * d.values[t, earlier] * prior.spread[other]
+                )
+
+
+@inline
+def _cholesky(a: Array) -> None:
+    """In place, with reciprocals on the diagonal. No pivot of I + A is under 1 but by rounding."""
+    for i in range(len(a)):
+        for j in range(i + 1):
+            rest = a[i, j]
+            for k in range(j):
+                rest -= a[i, k] * a[j, k]
+            a[i, j] = rest * a[j, j] if j < i else 1 / math.sqrt(max(rest, 1.0))
+
+
+@inline
+def _solve(a: Array, b: Array, first: int) -> None:
+    """In place. With `b` zero before `first`, the solution is found from there on."""
+    for i in range(first, len(b)):
+        rest = b[i]
+        for k in range(first, i):
+            rest -= a[i, k] * b[k]
+        b[i] = rest * a[i, i]
+    for i in range(len(b) - 1, first - 1, -1):
+        b[i] *= a[i, i]
+        for k in range(first, i):
+            b[k] -= a[i, k] * b[i]
+
+
+@inline
+def _climb(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
+    """Projected Newton steps. Returns the value at the mode, or NaN if they did not settle."""
+    gradient, step, trial = s.vectors[0], s.vectors[2], s.vectors[3]
+    value = _value(d, prior, t, z, s.shares)
+    for _ in range(_STEPS):
+        _derivatives(d, prior, t, z, trips, s)
+        for k in range(len(z)):
+            low, high = z[k] <= prior.lower[k] + 1e-9, z[k] >= prior.upper[k] - 1e-9
+            if (low and gradient[k] < 0) or (high and gradient[k] > 0):
+                gradient[k] = 0.0
+                for other in range(len(z)):
+                    s.factor[max(k, other), min(k, other)] = 0.0
+            step[k] = gradient[k]
+        _cholesky(s.factor)
+        _solve(s.factor, step, 0)
+        decrement, length = 0.0, 1.0
+        for k in range(len(z)):
+            decrement += step[k] * gradient[k]
+        settled = decrement <= _SETTLED + 1e-13 * abs(value)
+        for _ in range(_HALVINGS):
+            for k in range(len(z)):
+                trial[k] = min(max(z[k] + length * step[k], prior.lower[k]), prior.upper[k])
+            found = _value(d, prior, t, trial, s.shares)
+            if settled or found >= value:
+                break
+            length /= 2
+        value = found
+        for k in range(len(z)):
+            z[k] = trial[k]
+        if settled:
+            return value
+    return math.nan
+
+
+@inline
+def _skew(
+    d: Counts, prior: Prior, t: int, trips: float, s: Scratch, covariance: Array, out: Array
+) -> None:
+    """−Σ · ∇ ln det H / 2; that slope is trips · Σ_j p_j d_j (d_jᵀ Σ d_j), d = x − mean."""
+    mean, pulled, slope, spread = s.vectors[1], s.vectors[2], s.vectors[3], 0.0
+    for k in range(len(out)):
+        pulled[k] = slope[k] = 0.0
+        for other in range(len(out)):
+            pulled[k] += covariance[k, other] * mean[other]
+        spread += pulled[k] * mean[k]
+    total = 0.0
+    for j in range(len(s.shares)):
+        weight = spread
+        for term in range(d.start[j], d.start[j + 1]):
+            k = d.parameter[term]
+            along = -2 * pulled[k]
+            for second in range(d.start[j], d.start[j + 1]):
+                other = d.parameter[second]
+                along += covariance[k, other] * d.values[t, second] * prior.spread[other]
+            weight += along * d.values[t, term] * prior.spread[k]
+        weight *= trips * s.shares[j]
+        total += weight
+        for term in range(d.start[j], d.start[j + 1]):
+            slope[d.parameter[term]] += weight * d.values[t, term] * prior.spread[d.parameter[term]]
+    for k in range(len(out)):
+        out[k] = 0.0
+        for other in range(len(out)):
+            out[k] -= covariance[k, other] * (slope[other] - total * mean[other]) / 2
+
+
+@kernel
+def approximate(d: Counts, priors: Prior, s: Scratch, out: Laplace) -> None:
+    """But for the spread, `priors` has a row for each market, or one for all."""
+    for t in range(len(d.counts)):
+        n = t % len(priors.mean)
+        prior = Prior(priors.mean[n], priors.spread, priors.lower[n], priors.upper[n])
+        trips, perfect, z, covariance = 0.0, 0.0, out.mode[t], out.covariance[t]
+        for count in d.counts[t]:
+            if count > 0:
+                trips, perfect = trips + count, perfect + count * math.log(count)
+        evidence = (
+            _climb(d, prior, t, z, trips, s) - perfect + (trips * math.log(trips) if trips else 0)
+        )
+        _derivatives(d, prior, t, z, trips, s)
+        _cholesky(s.factor)
+        for k in range(len(z)):
+            evidence += math.log(s.factor[k, k])
+            row = covariance[k]
+            for other in range(k, len(z)):
+                row[other] = 1.0 if other == k else 0.0
+            _solve(s.factor, row, k)
+            for other in range(k):
+                row[other] = covariance[other, k]
+        _skew(d, prior, t, trips, s, covariance, out.skew[t])
+        out.evidence[t] = evidence
