@@ -56,6 +56,14 @@ def test_the_pages_on_the_simulated_study_run():
     assert answers["toll"]["surplus_change"] < 0 < answers["faster_bus"]["surplus_change"]
 
 
+def test_the_posterior_page_runs():
+    study = yaml.safe_load((ROOT / "conf" / "trips.yaml").read_text("utf-8"))
+    study |= yaml.safe_load(snippet("docs/posterior.md", "yaml"))
+    summary = Glam(study).fit(Region(400, 0).trips(0, 40_000).to_pandas()).summary()
+    assert summary["estimate"]["converged"]
+    assert summary["assign"]["out_of_sample"]["accuracy"] > 0.8
+
+
 def test_the_weekly_frequency_example_recovers_its_classes():
     example = runpy.run_path(str(ROOT / "examples" / "weekly_frequency.py"))
     assert len(example["STUDY"]["utilities"]) == 21

@@ -41,6 +41,8 @@ class States(NamedTuple):
         real = dict.fromkeys(("utility", "chance"), turns)
         real |= dict.fromkeys(("scale", "value", "entropy", "reward"), links)
         arrays: dict[str, Array] = {name: np.zeros(n, np.int32) for name, n in whole.items()}
+        # Numba would check every signed index for being negative.
+        arrays |= {name: arrays[name].view(np.uint32) for name in ("first", "following", "turn")}
         arrays |= {name: np.zeros(n) for name, n in real.items()}
         return cls(stops=np.zeros(links, bool), **arrays)
 
@@ -85,10 +87,11 @@ def _choose(s: States, i: int) -> float:
         s.chance[m] = math.exp(-gap) if gap else 1.0
         total += s.chance[m]
         below += gap * s.chance[m]
+    share = 1 / total
     for m in range(s.first[i], s.first[i + 1]):
-        s.chance[m] /= total
+        s.chance[m] *= share
     log_total = math.log(total)
-    s.entropy[i] = log_total + below / total
+    s.entropy[i] = log_total + below * share
     return top + s.scale[i] * log_total
 
 
