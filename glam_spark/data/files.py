@@ -16,11 +16,14 @@ from glam_spark.data.checks import MALFORMED
 from glam_spark.engine.hadoop import blaming, is_delta, locate
 from glam_spark.engine.spark_table import SparkTable
 from glam_spark.errors import InputError
+from glam_spark.study.file_section import Files
 
 _HEAD = 1 << 18  # bytes read to tell the format and the header
 
 
-def read_table(spark: SparkSession, path: str, kind: str | None, key: str) -> SparkTable:
+def read_table(
+    spark: SparkSession, path: str, kind: str | None, key: str, files: Files
+) -> SparkTable:
     """A file, a folder of parts or a pattern. CSV columns are text, so that ids stay as typed."""
     with blaming(f"{key}: cannot read {path}"):
         system, root = locate(spark, path)

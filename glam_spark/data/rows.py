@@ -48,11 +48,13 @@ def read_rows(
     name: str,
     known: Attributes | None = None,
     skims: Table | None = None,
+    names: list[str] | None = None,
 ) -> Rows:
     """Bind a study to its data; or, given the `known` attributes of a fit, to new markets.
 
     New markets have a row for each market, or for each market and alternative, and no outcomes.
-    An attribute that only the `skims` have is left missing, for them to fill.
+    An attribute that only the `skims` have is left missing, for them to fill. `names` are the
+    alternatives, where the source is only part of the data.
     """
     data, observed = study.data, known is None
     aggregating = observed and study.aggregate is not None
@@ -69,7 +71,7 @@ def read_rows(
     ids = [scope.column(n, "data.id") for n in data.id] if aggregating else keys
     case = [x.text(key) for key in ids]
     attributes = known or Attributes.of(
-        study, study.alternatives or _alternatives(table, study, scope)
+        study, names or study.alternatives or _alternatives(table, study, scope)
     )
     alternatives = list(attributes.alternatives)
 
@@ -130,8 +132,8 @@ def read_rows(
         )
     checks += [*repeats, *outcomes.checks]
     numeric = [*(check.fails for check in checks), *offered.values()]
-    names = [scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)]
-    checks = [*legibility(table, numeric, [*identities.values(), *names]), *checks]
+    texts = [scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)]
+    checks = [*legibility(table, numeric, [*identities.values(), *texts]), *checks]
     return Rows(
         kept=filtered,
         table=table,

@@ -94,6 +94,7 @@ def stale_key(job: str, stored: dict[str, Any], study: Study, settings: bool = F
     With `settings`, they must also be what that job would make now.
     """
     keys = ["network", "route_choice"] if job == "route_choice" else ["data", "aggregate"]
+    keys.append("files")
     if job in ("estimate", "assign") or (job == "aggregate" and study.assign):
         keys += ["assign.locations", "assign.features"]
         keys += ["assign.method"] if job != "aggregate" else []

@@ -210,7 +210,7 @@ class _Runner(ExitStack):
         return found
 
     def _read(self, section: Any, key: str) -> Table:
-        table = read_table(self.spark, section.path, section.format, key)
+        table = read_table(self.spark, section.path, section.format, key, self.study.files)
         self.inputs[key] = fingerprint(table)
         return table
 

@@ -29,6 +29,11 @@ def mistakes(study: "Study") -> list[str]:
         *_instrument_problems(study),
         *_job_problems(study),
         *_policy_problems(study),
+        *(
+            f"nightly: the study needs an `{job}` section"
+            for job in ("aggregate", "estimate")
+            if study.nightly and getattr(study, job) is None
+        ),
     ]
 
 

@@ -9,7 +9,9 @@ from glam_spark.study.consistency import mistakes
 from glam_spark.study.data_sections import Aggregate, Data
 from glam_spark.study.expression import Expression
 from glam_spark.study.fields import EVERY, Formula, Location, Name, Names, Positive, Section
+from glam_spark.study.file_section import Files
 from glam_spark.study.glam_sections import Assign, Compare, Estimate, Instruments, control
+from glam_spark.study.nightly_section import Nightly
 from glam_spark.study.policy_sections import Policy
 from glam_spark.study.route_sections import Network, RouteChoice
 
@@ -32,6 +34,7 @@ class Spark(Section):
     memory: Annotated[str, Field(pattern=r"^\d+[mMgG]$")] | None = None
     partitions: Positive | None = None
     delta_jars: list[Location] = []
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 60
     conf: dict[str, str | bool | int | float] = {}
 
 
@@ -40,6 +43,7 @@ class Study(Section):
     warehouse: Location | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
     spark: Spark = Spark()
+    files: Files = Files()
     data: Data = _NO_DATA
     aggregate: Aggregate | None = None
     utilities: dict[Name, dict[Name, Formula]] = {}
@@ -54,6 +58,7 @@ class Study(Section):
     policy: Policy | None = None
     network: Network = Network()
     route_choice: RouteChoice | None = None
+    nightly: Nightly | None = None
 
     @field_validator(
         "aggregate",

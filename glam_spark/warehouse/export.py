@@ -22,6 +22,7 @@ TABLES = {
     "tastes": ("market",),
     "priors": ("pass", "cluster"),
     "assignments": ("sample", "market"),
+    "drift": (),
     "bootstrap": (),
     "tuning": (),
     "comparison": (),
