@@ -41,7 +41,7 @@ TNTP_SHARE = 1 / (1 + math.exp(-0.75))  # by node 2: a minute less, and a left t
 def tntp(folder, **changed):
     texts = {"links": NET, "nodes": NODE, "demand": TRIPS} | changed
     for name, text in texts.items():
-        (folder / f"{name}.tntp").write_bytes(text.encode())
+        (folder / f"{name}.tntp").write_bytes(text.encode() if isinstance(text, str) else text)
     return {name: folder / f"{name}.tntp" for name in texts}
 
 
@@ -112,6 +112,8 @@ class Dense:
             value = np.r_[scale * np.logaddexp.reduce((utility + value) / scale[:, None], 1), 0]
             if np.abs(value - before).max() < 1e-14:
                 break
+        else:
+            raise ValueError(f"no value function at {p}")  # a walk might never end
         worth = (utility + value) / scale[:, None]
         self.chance = np.exp(worth - logsumexp(worth, axis=1, keepdims=True))
         self.origin, self.logsum = origin, value[origin]

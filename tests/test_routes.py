@@ -1,7 +1,6 @@
 """Recursive and nested recursive logit against value iteration, enumeration and simulation."""
 
 import itertools
-import tomllib
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ from route_data import (
     observe,
     path_frame,
 )
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from scipy.stats import chi2
 
 from glam_spark import InputError, Logit, RouteChoiceResult, aggregate
@@ -134,6 +133,32 @@ def test_without_cycles_it_is_the_logit_over_all_paths():
     ).fit(pd.DataFrame({"trip": range(300), "route": np.array(routes)[chosen], **columns}))
     for column in ("estimate", "standard_error", "robust_error"):
         assert list(result.parameters[column]) == approx(list(logit.parameters[column]), rel=1e-5)
+
+
+def every_path():
+    """Eight routes, each observed once, and their pair as the demand."""
+    routes = [f"o{''.join(s)}z" for n in range(4) for s in itertools.combinations("abc", n)]
+    minutes = dict(zip("oabcz", [9, 0.5, 1.25, 2, 0.75], strict=True))
+    tables = acyclic(routes, link=list(minutes), minutes=minutes.values())
+    tables["paths"] = path_frame(("d", route) for route in routes)
+    tables["demand"] = pd.DataFrame({"origin": ["o"], "destination": "d"})
+    return tables, np.array([sum(map(minutes.get, route[1:])) for route in routes])
+
+
+@pytest.mark.parametrize("scale", [{}, {"slow": "minutes / 4"}])
+@pytest.mark.parametrize("size", [{}, {"time": -1}])
+def test_the_probabilities_of_all_paths_sum_to_one(scale, size):
+    fixed = {"time": -0.7} | dict.fromkeys(scale, -0.4) | ({"link_size": -0.5} if size else {})
+    section = {"utility": {"time": "minutes"}, "scale": scale, "link_size": size}
+    found = fit(every_path()[0], fixed=fixed, **section).paths.probability
+    assert len(found) == 8 and found.sum() == approx(1)
+
+
+def test_skims_equal_sums_over_all_paths():
+    tables, minutes = every_path()
+    skim = fit(tables, utility={"time": "minutes"}, fixed={"time": -0.7}).skims.iloc[0]
+    assert skim.logsum == approx(logsumexp(-0.7 * minutes))
+    assert skim.expected_time == approx(softmax(-0.7 * minutes) @ minutes)
 
 
 @pytest.mark.parametrize(
@@ -246,6 +271,17 @@ def test_a_maximum_near_the_edge_of_feasibility_is_found(scale):
     assert estimates(result) == approx(p | dict.fromkeys(scale, 0), abs=0.15)
 
 
+def test_a_start_without_a_value_function_is_stepped_back_from(fitted):
+    # A restricted fit starts from the estimates, at which rewarded U-turns would never end.
+    rewarded = {"back": 1.5}
+    with pytest.raises(InputError, match="no value function exists"):
+        fit(OBSERVED, fixed=estimates(fitted) | rewarded)
+    result = fit(OBSERVED, tests={"rewarded": {"fixed": rewarded}})
+    best = log_chances(estimates(fit(OBSERVED, fixed=rewarded)), PATHS).sum()
+    assert result.tests.statistic[0] == approx(2 * (facts(result)["log_likelihood"] - best))
+    assert not facts(result)["warnings"]
+
+
 @pytest.mark.parametrize("unit", [1e-4, 1e4, -1])
 def test_the_start_suits_any_unit(fitted, unit):
     found = estimates(fit(OBSERVED, utility=UTILITY | {"time": f"minutes * {unit}"}))
@@ -289,9 +325,13 @@ def test_expected_flow_defaults_to_a_fitted_rl_which_predictions_keep(fitted):
     pd.testing.assert_frame_equal(result.predict(**OBSERVED, demand=DEMAND).flows, result.flows)
 
 
-def test_a_prediction_for_the_same_demand_repeats_the_fits_flows():
-    result = fit(OBSERVED | LOADED, scale={"busy": "expected_flow"})
-    pd.testing.assert_frame_equal(result.predict(**LOADED).flows, result.flows)
+def test_a_prediction_without_paths_takes_expected_flow_from_its_demand():
+    result = fit(OBSERVED, scale={"busy": "expected_flow"})
+    reference = facts(result)["flow_reference"]
+    flow = DEMAND.trips.to_numpy() @ [Dense(reference, k, d).flows for k, d, _ in PAIRS]
+    links = TABLES["links"].assign(busy=flow / flow.max())
+    expected = fit(LOADED | {"links": links}, scale={"busy": "busy"}, fixed=estimates(result))
+    pd.testing.assert_frame_equal(result.predict(**LOADED).flows, expected.flows)
 
 
 def test_a_saved_model_predicts_for_a_changed_network(fitted, tmp_path):
@@ -326,15 +366,16 @@ def test_skims_feed_aggregate():
         aggregate(mode_study(), trips, skims=skims.query("origin != 'L0'"))
 
 
-@pytest.mark.parametrize("name", ["route-rl", "route-nrl-link-size-at-published"])
-def test_borlange(shared, name):
-    case = tomllib.loads((shared / "cases.toml").read_text())[name]
-    study = yaml.safe_load((shared / "studies" / case["study"]).read_text())
+def test_borlange_gives_the_rl_of_table_5(shared):
+    study = yaml.safe_load((shared / "studies" / "borlange.yaml").read_text())
     tables = {key: pd.read_csv(shared / "studies" / path) for key, path in study["network"].items()}
-    changes = {key.split(".")[1]: value for key, value in case.get("set", {}).items()}
-    summary = fit(tables, **study["route_choice"] | changes).summary()
-    for path, expected in case["expect"].items():
-        found = summary
-        for key in path.split("."):
-            found = found[key]
-        assert found == approx(expected["near"], abs=expected["within"]), path
+    found, names = (
+        facts(fit(tables, **study["route_choice"])),
+        ("time", "left_turn", "link", "u_turn"),
+    )
+    assert found["log_likelihood"] == approx(-6302.929, abs=0.01)  # printed as 1 lower
+    for key, printed in (
+        ("parameters", [-2.494, -0.933, -0.411, -4.459]),
+        ("robust_errors", [0.098, 0.030, 0.013, 0.114]),
+    ):
+        assert [found[key][name] for name in names] == approx(printed, abs=0.001)

@@ -48,6 +48,27 @@ def test_gmns_equals_turn_tables(nodes, lon_lat):
     assert list(result.paths.log_probability) == approx(chances(OBSERVED, **ANGLED), abs=1e-3)
 
 
+def test_tntp_equals_turn_tables(tmp_path):
+    links = "".join(
+        f"{k.from_node_id + 1} {k.to_node_id + 1} 900 1 {k.minutes} ;\n" for k in LINKS.itertuples()
+    )
+    nodes = "".join(f"{n + 1} {x} {y} ;\n" for n, x, y in NODES.to_numpy())
+    paths = PATHS.assign(link=PATHS.link.str[1:].astype(int) + 1, destination=PATHS.destination + 1)
+    tables = tntp(tmp_path, links=links, nodes=nodes) | {"paths": paths, "demand": None}
+    section = ANGLED | {"utility": ANGLED["utility"] | {"time": "free_flow_time"}}
+    assert chances(tables, **section) == approx(chances(OBSERVED, **ANGLED))
+
+
+@pytest.mark.parametrize("u_turns", range(4))
+@pytest.mark.parametrize("start", [[0, 1], [13, 12], [0, 7], [8, 15]])
+def test_an_undirected_path_may_end_in_u_turns(start, u_turns):
+    links = start + [(start[-1] + 12 * n) % 24 for n in range(1, u_turns + 1)]
+    paths = path_frame([(LINKS.to_node_id[links[-1]], [f"L{k}" for k in links])])
+    undirected = paths.assign(link=[f"L{k % 12}" for k in links]).drop(columns="destination")
+    tables = {"links": LINKS.head(12).assign(directed=0), "nodes": NODES, "paths": undirected}
+    assert chances(tables, **ANGLED) == approx(chances(TABLES | {"paths": paths}, **ANGLED))
+
+
 @pytest.mark.parametrize("name", ["NRL", "NRL-LS"])
 @pytest.mark.parametrize("dropped", [[], ["destination"]])
 def test_undirected_links_equal_pairs_of_links(name, dropped):
@@ -83,8 +104,12 @@ def test_no_trip_passes_a_centroid_but_one_may_start_or_end_there():
         ({"links": NET.replace("\n", "\r\n"), "demand": TRIPS.replace("\n", "\r\n")}, TNTP_SHARE),
         ({"links": "\ufeff" + NET, "nodes": "~ no heading\n" + NODE[11:]}, TNTP_SHARE),
         ({"links": NET.replace("THRU NODE> 1", "THRU NODE> 3")}, 0),
+        (
+            {"links": NET.encode("utf-16"), "demand": f"\ufeff{TRIPS}".encode("utf-16-be")},
+            TNTP_SHARE,
+        ),
     ],
-    ids=["plain", "crlf", "comment", "first_thru_node"],
+    ids=["plain", "crlf", "comment", "first_thru_node", "utf16"],
 )
 def test_tntp_files(tmp_path, changed, share):
     flows = fit(tntp(tmp_path, **changed), **TNTP_MODEL).flows
@@ -101,8 +126,9 @@ def test_tntp_files(tmp_path, changed, share):
         ("demand", TRIPS[: TRIPS.index(" 4 :")], "30.0 trips, but says 130"),
         ("demand", TRIPS[:-8], "line 6"),
         ("paths", NET, "not paths"),
+        ("links", NET.encode("utf-16-le"), "save it as UTF-8"),
     ],
-    ids=["links_cut", "link_cut", "empty", "trips_cut", "trip_cut", "paths"],
+    ids=["links_cut", "link_cut", "empty", "trips_cut", "trip_cut", "paths", "unmarked_utf16"],
 )
 def test_broken_tntp_files(tmp_path, name, text, message):
     with pytest.raises(InputError, match=f"{name}.tntp.*{message}"):
@@ -268,4 +294,5 @@ def test_a_term_need_not_be_finite_at_an_expected_flow_of_zero():
 
 def test_an_empty_cell_of_a_trip_matrix_needs_no_route(tmp_path):
     tables = tntp(tmp_path, demand=TRIPS + "Origin 4\n 1 : 0.0;\n")
-    assert facts(fit(tables, **TNTP_MODEL))["loaded_trips"] == 120
+    found = facts(fit(tables, **TNTP_MODEL))
+    assert [found[key] for key in ("loaded_trips", "pairs", "intrazonal_pairs")] == [120, 2, 1]

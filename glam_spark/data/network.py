@@ -54,10 +54,16 @@ class Network:
         first = np.searchsorted(self.source, np.arange(states + 1))
         made = {
             "out_degree": np.diff(first)[:count],
-            EXPECTED_FLOW: np.zeros(count) if flow is None else flow,
+            # Until it is known, a value at which terms such as its logarithm are finite.
+            EXPECTED_FLOW: np.full(count, 0.5) if flow is None else flow,
         }
         links = pa.table(made | _columns(self.links))
         entered = pa.table(_columns(links.take(self.target)) | _columns(self.turns))
+        angled = [name for name, term in settings.utility.items() if "angle" in term.columns]
+        if angled and self.places.head is not None and "angle" not in entered.column_names:
+            raise InputError(
+                f"route_choice.utility.{angled[0]}: `angle` needs coordinates; give network.nodes"
+            )
         shown = joined(
             " to ",
             pa.concat_arrays([ids, self.places.destinations]).take(self.source),

@@ -32,7 +32,7 @@ Faults = Tally[str, Examples]
 class Counts(Sums):
     kept: int
     turns: int
-    skipped: int  # with no fault, but no route either
+    intrazonal: int  # pairs with no fault, but no route either
     failing: int  # rows that cannot be read
     faults: Faults
 
@@ -43,7 +43,7 @@ class Journeys:
     counts: Counts
 
 
-_Packer = Callable[[Places, Graph, pa.Table], tuple[Trips, Faults]]
+_Packer = Callable[[Places, Graph, pa.Table], tuple[Trips, Faults, int]]  # and intrazonal
 Context = Shared[tuple[Places, Graph]]
 
 
@@ -108,10 +108,9 @@ def fault_lines(faults: Faults, noun: str) -> list[str]:
 
 
 def _checked(pack: _Packer, context: Context, rows: pa.Table) -> tuple[Trips, Counts]:
-    trips, faults = pack(*context.value, rows)
-    skipped = len(rows["id"].unique()) - len(trips) - sum(found.count for found in faults.values())
+    trips, faults, intrazonal = pack(*context.value, rows)
     failing = int(rows["failing"].to_numpy().sum())
-    return trips, Counts(len(trips), len(trips.turns), skipped, failing, faults)
+    return trips, Counts(len(trips), len(trips.turns), intrazonal, failing, faults)
 
 
 def _deal(buckets: int, block: tuple[Trips, Counts]) -> Iterator[tuple[int, Trips]]:
@@ -119,7 +118,7 @@ def _deal(buckets: int, block: tuple[Trips, Counts]) -> Iterator[tuple[int, Trip
     return ((int(b), block[0].take(np.flatnonzero(bucket == b))) for b in np.unique(bucket))
 
 
-def _paths(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults]:
+def _paths(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults, int]:
     trip, ids = ranks(whole(rows["id"]))
     order = np.lexsort((floats(rows["step"]), trip))
     rows, trip = rows.take(order), trip[order]
@@ -160,7 +159,7 @@ def _paths(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults]
     trips = Trips(
         ids, link[starts], destination[starts], np.ones(len(ids)), draw, first, turn[~starts]
     )
-    return trips.take(np.flatnonzero(~bad)), faults
+    return trips.take(np.flatnonzero(~bad)), faults, 0
 
 
 def _directed(places: Places, link: Array, starts: Array, destination: Array | None) -> Array:
@@ -168,9 +167,13 @@ def _directed(places: Places, link: Array, starts: Array, destination: Array | N
     assert places.head is not None and places.tail is not None and places.twin is not None
     head, tail, twin, found = (a.tolist() for a in (places.head, places.tail, places.twin, link))
     for first, end in zip(starts.tolist(), [*starts[1:].tolist(), len(link)], strict=True):
-        last, before = found[end - 1], found[max(end - 2, first)]
+        # A link taken twice running is a U-turn, which does not tell the direction.
+        last, k = found[end - 1], end - 1
+        while k > first and {head[found[k]], tail[found[k]]} == {head[last], tail[last]}:
+            k -= 1
+        joints = (head[found[k]], tail[found[k]])
         node = head[last] if destination is None else int(destination[end - 1])
-        if destination is None and tail[last] not in (head[before], tail[before]):
+        if destination is None and (tail[last] if (end - k) % 2 == 0 else node) not in joints:
             node = tail[last]
         for i in range(end - 1, first - 1, -1):
             if found[i] >= 0:
@@ -179,7 +182,7 @@ def _directed(places: Places, link: Array, starts: Array, destination: Array | N
     return np.array(found)
 
 
-def _pairs(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults]:
+def _pairs(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults, int]:
     ids, weight = whole(rows["id"]), floats(rows["trips"])
     origin = positions(whole(rows["origin"]), places.origins)
     destination = positions(whole(rows["destination"]), places.destinations)
@@ -200,11 +203,12 @@ def _pairs(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults]
         )
     problems = {
         "an unknown origin or destination": ~known,
-        "an unreachable destination": routed & ~reached,
+        # A full matrix has empty cells for the pairs that no route joins.
+        "an unreachable destination": routed & ~reached & (weight != 0),
     }
     faults = Faults(
         {problem: Examples.of(ids, which) for problem, which in problems.items() if which.any()}
     )
     none = np.zeros(len(ids) + 1, int)
     pairs = Trips(ids, link, destination, weight, uniform(hash_text(ids), 0, 0), none, none[:0])
-    return pairs.take(np.flatnonzero(reached)), faults
+    return pairs.take(np.flatnonzero(reached)), faults, int((known & ~routed).sum())

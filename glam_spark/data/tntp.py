@@ -1,5 +1,6 @@
 """The text files of the Transportation Networks for Research collection, as tables of text."""
 
+import codecs
 import re
 
 import pyarrow as pa
@@ -24,10 +25,12 @@ def read_tntp(which: str, content: bytes, name: str) -> pa.Table:
     """`links` and `nodes` with GMNS's names, links being numbered from 1; or `demand`."""
     if which not in (*_COLUMNS, "demand"):
         raise InputError(f"{name}: TNTP files hold links, nodes or demand, not {which}")
-    if b"\0" in content:
-        raise InputError(f"{name} is not UTF-8 text (it may be UTF-16); save it as UTF-8")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if wide else "utf-8-sig", "replace")
+    if "\0" in text:
+        raise InputError(f"{name} has NUL bytes, so is not plain text; save it as UTF-8")
     facts, lines = {}, []
-    for number, line in enumerate(content.decode("utf-8-sig", "replace").splitlines(), 1):
+    for number, line in enumerate(text.splitlines(), 1):
         if fact := re.match(r"\s*<(.*?)>\s*(\S*)", line):
             facts[fact[1].upper()] = fact[2]
         elif line := line.partition("~")[0].strip():

@@ -212,7 +212,8 @@ def _fits(
         for name, test in settings.tests.items()
     }
     restricted = yield from together(
-        fit_routes(replace(specification, box=box), start) for box in boxes.values()
+        fit_routes(replace(specification, box=box), start, key=f"tests.{name}.fixed")
+        for name, box in boxes.items()
     )
     return fit, others | dict(zip(boxes, restricted, strict=True))
 

@@ -91,7 +91,7 @@ def load_demand(
         tables["route_simulated"] = engine.from_blocks(
             loaded, partial(_walk_rows, context), _SIMULATED
         )
-    summary = {"loaded_trips": float(totals[0]), "intrazonal_pairs": demand.counts.skipped}
+    summary = {"loaded_trips": float(totals[0]), "intrazonal_pairs": demand.counts.intrazonal}
     return Outcome(summary, tables, [loaded.release])
 
 

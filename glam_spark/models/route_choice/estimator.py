@@ -119,7 +119,10 @@ class RouteFit:
 
 
 def fit_routes(
-    specification: Specification, start: Array | None = None, split: Holdout | None = None
+    specification: Specification,
+    start: Array | None = None,
+    split: Holdout | None = None,
+    key: str = "fixed",
 ) -> Steps[RouteFit]:
     """From `start`, or from one of its own; either is made more negative until it has values."""
     box, limit = specification.box, specification.max_passes
@@ -132,7 +135,7 @@ def fit_routes(
             break
         x = box.clip(np.where(np.arange(len(x)) < specification.tastes, 2 * x, x / 2))
     else:
-        raise InputError(f"route_choice.fixed: at these values {NO_VALUES}")
+        raise InputError(f"route_choice.{key}: at these values {NO_VALUES}")
     if start is None:
         _require_identified(point, specification)
     climb = Climb(point, limit, converged=not estimating, gain=_ROUGH_GAIN if rough else _GAIN)
