@@ -59,7 +59,7 @@ def _study(folder: Path, people: int) -> Path:
 def _pass_seconds(path: Path) -> dict[int, float]:
     """One round that gives the full Hessian, for one start and for all of them."""
     study, spark = load_study(path), start_spark(Spark(master="local[2]"))
-    source = read_table(spark, study.data.path, None, "data.path")
+    source = read_table(spark, study.data.path, None, "data.path", study.files)
     packed = from_source(source, study, "the data").packed
     features, design = Features(np.zeros(2), np.ones(2)), packed.design
     sampling = Sampling(np.ones(len(design.alternatives)), False, True, features)

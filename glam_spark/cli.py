@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from glam_spark.credentials import hidden_in_errors, hiding
 from glam_spark.errors import InputError
 from glam_spark.pipeline.plan import JOBS, plan
 from glam_spark.study.loading import load_study
@@ -42,18 +43,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="glam-spark")
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(hiding({})(f"error: {error}"), file=sys.stderr)
         sys.exit(2)
 
 
 def _on_spark(
     settings: Spark, verbose: bool, as_json: bool, work: Callable[["SparkSession"], dict[str, Any]]
-) -> None:
+) -> dict[str, Any]:
     from glam_spark.engine.session import print_to_stderr, start_spark
 
-    with progress_to(print_to_stderr):
+    hide = hiding(settings.conf)
+    with progress_to(lambda line: print_to_stderr(hide(line))), hidden_in_errors(hide):
         summaries = work(start_spark(settings, verbose))
     show(summaries, as_json)
+    return summaries
 
 
 def _run(spark: "SparkSession", study: Study, jobs: list[str]) -> dict[str, Any]:
@@ -104,6 +107,43 @@ def _add_job(job: str, purpose: str) -> None:
 
 for _job, _purpose in JOBS.items():
     _add_job(_job, _purpose)
+
+
+@app.command()
+def nightly(
+    study_file: StudyFile,
+    until: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The window's last day.")] = "",
+    overrides: Overrides = None,
+    as_json: Json = False,
+    verbose: Verbose = False,
+) -> None:
+    """Run the study on a window of days, and publish it. Exits with 3 if a quality gate fails."""
+    study = load_study(
+        study_file, [*(overrides or ()), *[f"nightly.until='{until}'"] * bool(until)]
+    )
+    if study.nightly is None:
+        raise InputError("the study has no `nightly` section; add one, naming its `date` column")
+    plan(study)
+    from glam_spark.pipeline.nightly import nightly
+
+    done = _on_spark(study.spark, verbose, as_json, lambda spark: nightly(spark, study))
+    if done["nightly"]["failed_gates"]:
+        raise typer.Exit(3)
+
+
+@app.command()
+def rollback(
+    study_file: StudyFile,
+    to: Annotated[str | None, typer.Option(metavar="RUN", help="Any nightly run's id.")] = None,
+    overrides: Overrides = None,
+    as_json: Json = False,
+    verbose: Verbose = False,
+) -> None:
+    """Make the previous published run the current one."""
+    study = load_study(study_file, overrides or ())
+    from glam_spark.pipeline.nightly import rollback
+
+    _on_spark(study.spark, verbose, as_json, lambda spark: {"rollback": rollback(spark, study, to)})
 
 
 @app.command()
@@ -168,6 +208,9 @@ def simulate(
     trips: Trips = _DEMO_TRIPS,
     markets: Markets = _DEMO_MARKETS,
     seed: Seed = 0,
+    days: Annotated[
+        int, typer.Option(min=0, max=3660, help="Spread them over a folder a day.")
+    ] = 0,
     as_json: Json = False,
     verbose: Verbose = False,
 ) -> None:
@@ -178,7 +221,7 @@ def simulate(
         Spark(),
         verbose,
         as_json,
-        lambda spark: {"simulate": simulate_trips(spark, folder, trips, markets, seed)},
+        lambda spark: {"simulate": simulate_trips(spark, folder, trips, markets, seed, days)},
     )
 
 

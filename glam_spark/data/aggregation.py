@@ -9,7 +9,7 @@ from glam_spark.data.offers import Offers, numbered
 from glam_spark.data.rows import Rows, no_rows
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
-from glam_spark.engine.table import Table
+from glam_spark.engine.table import Columns, Table, Totals
 from glam_spark.errors import InputError, counted
 from glam_spark.study.schema import Study
 
@@ -22,10 +22,13 @@ class Aggregated:
     counts: dict[str, Any]
 
 
-def aggregate_rows(rows: Rows, study: Study, skims: Table | None) -> Aggregated:
-    """Counts and trip-weighted mean attributes for each market and alternative."""
+def markets_of(sums: Table, rows: Rows, study: Study, skims: Table | None) -> Aggregated:
+    """Counts and trip-weighted mean attributes for each market and alternative.
+
+    `rows` explain any failed check that the sums report.
+    """
     assert study.aggregate
-    sums = _sums(rows, study).cache()
+    sums = sums.cache()
     markets = _markets(sums, rows, study).cache()
     try:
         enough = ~(markets["trips"] < study.aggregate.min_trips * (1 - _SLACK)) & (
@@ -38,7 +41,8 @@ def aggregate_rows(rows: Rows, study: Study, skims: Table | None) -> Aggregated:
         table = table.cache()
         by_source = (
             table.group(
-                table.pick(["source"]), {"n": ("sum", x.ONE), "chosen": ("sum", table["count"])}
+                table.pick(["source", "alternative"]),
+                {"n": ("sum", x.ONE), "chosen": ("sum", table["count"])},
             )
             .collect()
             .to_pylist()
@@ -55,19 +59,26 @@ def aggregate_rows(rows: Rows, study: Study, skims: Table | None) -> Aggregated:
     finally:
         sums.release()
         markets.release()
-    ways = dict.fromkeys(("observed", "skims", "coarser", "regression", "unavailable"), 0)
-    counts["attributes"] = ways | {row["source"]: int(row["n"]) for row in by_source}
+    counts["attributes"] = {
+        way: int(sum(row["n"] for row in by_source if row["source"] == way))
+        for way in ("observed", "skims", "coarser", "regression", "unavailable")
+    }
+    counts["shares"] = {
+        name: sum(row["chosen"] for row in by_source if row["alternative"] == name)
+        / counts["trips"]
+        for name in rows.attributes.alternatives
+    }
     return Aggregated(Offers(table, rows.attributes), counts)
 
 
-def _sums(rows: Rows, study: Study) -> Table:
-    """Sums by market and alternative: all that the rest needs from the trips.
+def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
+    """Sums by market, alternative and the columns `apart`: all that the rest needs from the trips.
 
     Text is slow to handle, so the rows are grouped as they come, by keys in their own types. Only
     then are the keys tidied and checked, and a wide row spread over its alternatives.
     """
     slots = rows.outcomes.slots
-    keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True))
+    keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True)) | {**apart}
     named = slots[0].alternative
     untrimmed = named.args[0] if named.op == "trim" else named
     by = keys if named.op == "literal" else keys | {"alternative": untrimmed}
@@ -89,6 +100,13 @@ def _sums(rows: Rows, study: Study) -> Table:
     return table.group(
         table.pick([*keys, "alternative"]), {n: ("sum", table[n]) for n in variants[0]}
     )
+
+
+def merged(sums: Table) -> Table:
+    """The sums of several parts of the trips, added up."""
+    keys = [name for name in sums.schema.names if sums[name].kind == "text"]
+    totals: Totals = {name: ("sum", sums[name]) for name in sums.schema.names if name not in keys}
+    return sums.group(sums.pick(keys), totals)
 
 
 def _addends(rows: Rows, study: Study, failing: Expr) -> list[dict[str, Expr]]:

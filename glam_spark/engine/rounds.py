@@ -5,16 +5,20 @@ functions to sum, and is sent their totals. `together` makes one generator of ma
 round of the cluster serves all the fits that are still running.
 """
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from glam_spark.engine.blocks import Blocks, S
+from glam_spark.engine.blocks import Blocks, MemoryBlocks, S
 
 R = TypeVar("R")
 Question = Callable[[Any], Any]  # from a block to something that adds
 Steps = Generator[list[Question], list[Any], R]
+Journal = Callable[[list[Question], Callable[[], Any]], Any]  # recalls answers, or computes them
+_journal: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
 
 def ask(question: Callable[[Any], S]) -> Steps[S]:
@@ -44,6 +48,16 @@ def _interleaved(running: dict[int, Steps[R]]) -> Steps[list[R]]:
         answers = {i: list(islice(totals, len(some))) for i, some in questions.items()}
 
 
+@contextmanager
+def journaled(journal: Journal) -> Iterator[None]:
+    """Pass each round of the cluster through a journal."""
+    token = _journal.set(journal)
+    try:
+        yield
+    finally:
+        _journal.reset(token)
+
+
 def drive(
     blocks: Blocks[Any], steps: Steps[R], progress: Callable[[int], None] = lambda fits: None
 ) -> R:
@@ -54,7 +68,9 @@ def drive(
             questions = steps.send(answers)
         except StopIteration as finished:
             return finished.value
-        answers = blocks.total(partial(_Answers.of, questions))
+        compute = partial(blocks.total, partial(_Answers.of, questions))
+        journal = None if isinstance(blocks, MemoryBlocks) else _journal.get()
+        answers = journal(questions, compute) if journal else compute()
         progress(len(questions))
 
 

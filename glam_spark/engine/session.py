@@ -13,6 +13,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from glam_spark.credentials import is_secret
 from glam_spark.engine.delta_jars import delta_jars
 from glam_spark.errors import InputError
 from glam_spark.study.schema import Spark
@@ -105,7 +106,8 @@ def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
         launch.set("spark.ui.showConsoleProgress", "false")
         launch.set("spark.driver.memory", _default_memory())
         launch.set("spark.driver.defaultJavaOptions", options)
-        launch.setAll(list(chosen.items()))
+        # These go on a command line, which any user of the machine can read.
+        launch.setAll([pair for pair in chosen.items() if not is_secret(*pair)])
     try:
         SparkContext._ensure_initialized(conf=launch)
     except PySparkException:

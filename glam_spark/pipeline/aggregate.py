@@ -2,9 +2,9 @@
 
 import logging
 
-from glam_spark.data.aggregation import aggregate_rows
+from glam_spark.data.aggregation import markets_of, sums_of
 from glam_spark.data.offers import Offers, markets_table
-from glam_spark.data.rows import read_rows
+from glam_spark.data.rows import Rows, read_rows
 from glam_spark.engine.table import Table
 from glam_spark.errors import counted
 from glam_spark.pipeline.outcome import Outcome
@@ -19,7 +19,13 @@ def aggregate(
     """The job's outcome, and its markets in the form that later jobs pack."""
     log.info("aggregate: reading %s", name)
     rows = read_rows(source, study, name, skims=skims)
-    done = aggregate_rows(rows, study, skims)
+    return from_sums(sums_of(rows, study, {}), rows, source, skims, study)
+
+
+def from_sums(
+    sums: Table, rows: Rows, source: Table, skims: Table | None, study: Study
+) -> tuple[Outcome, Offers]:
+    done = markets_of(sums, rows, study, skims)
     summary, ways, warnings = done.counts, done.counts["attributes"], []
     summary["excluded_rows"] = source.count() - summary["rows"] if study.data.where else 0
     if summary["dropped_markets"]:

@@ -1,11 +1,15 @@
 """The `estimate` job: a taste vector for each training market, by either method."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from glam_spark.data.packing import Packed
 from glam_spark.errors import InputError, counted
 from glam_spark.models.control_function import weak_instruments
+from glam_spark.models.glam.priors import Start
 from glam_spark.pipeline.aggregate import rescaling_warning
 from glam_spark.pipeline.bootstrap import require_resampling
 from glam_spark.pipeline.markets import Markets, controlled
@@ -19,8 +23,11 @@ from glam_spark.study.schema import Study
 log = logging.getLogger(__name__)
 
 
-def estimate(raw: Markets, study: Study) -> Outcome:
-    """Fit the first stage, tune, and fit the tastes, each as far as the study asks."""
+def estimate(raw: Markets, study: Study, previous: dict[str, Any] | None = None) -> Outcome:
+    """Fit the first stage, tune, and fit the tastes, each as far as the study asks.
+
+    The fit starts from the summary of a `previous` one with as many clusters, and keeps its labels.
+    """
     settings, packed = study.estimate or Estimate(), raw.packed
     require_markets(packed, settings)
     markets, first_stage = controlled(raw, study)
@@ -29,7 +36,9 @@ def estimate(raw: Markets, study: Study) -> Outcome:
         best = tuned.summary["best"]
         settings = settings.model_copy(update={k: v for k, v in best.items() if k != "neighbours"})
     log.info("estimate: %s", counted(packed.census.training, "market"))
-    done = (posterior if settings.method == "posterior" else projection)(markets, study, settings)
+    start = _start(previous, packed.design.parameters, settings.clusters)
+    method = posterior if settings.method == "posterior" else projection
+    done = method(markets, study, settings, start)
     summary = (
         {"method": settings.method}
         | done.summary
@@ -39,6 +48,7 @@ def estimate(raw: Markets, study: Study) -> Outcome:
             "alternatives": list(packed.design.alternatives),
             "parameters": list(packed.design.parameters),
             "first_stage": first_stage,
+            **({"warm_start": start is not None} if previous else {}),
         }
     )
     warnings = summary.pop("warnings") + _warnings(summary, packed, study)
@@ -48,6 +58,16 @@ def estimate(raw: Markets, study: Study) -> Outcome:
         summary["tuning"] = tuned.summary
     tables = done.tables | (tuned.tables if tuned else {})
     return Outcome(summary | {"warnings": warnings}, tables, done.caches)
+
+
+def _start(previous: dict[str, Any] | None, names: Sequence[str], clusters: int) -> Start | None:
+    if not previous or len(previous["priors"]) != clusters:
+        return None
+    means, spreads = (
+        np.array([[row.get(name, 0) for name in names] for row in rows], float)
+        for rows in (previous["priors"], previous.get("prior_spreads", [{}] * clusters))
+    )
+    return Start(means, spreads, np.array(previous["cluster_markets"]))
 
 
 def require_markets(packed: Packed, settings: Estimate) -> None:

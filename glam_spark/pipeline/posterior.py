@@ -16,6 +16,7 @@ from glam_spark.engine.tallies import Examples
 from glam_spark.errors import counted
 from glam_spark.models.glam.estimator import on_bound
 from glam_spark.models.glam.passes import Moments
+from glam_spark.models.glam.priors import Start
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.posterior.estimator import fit_posterior
 from glam_spark.models.posterior.markets import Priors, counts_of
@@ -38,7 +39,7 @@ class _Totals(Sums):
     on_bound: Array
 
 
-def posterior(markets: Markets, study: Study, settings: Estimate) -> Outcome:
+def posterior(markets: Markets, study: Study, settings: Estimate, start: Start | None) -> Outcome:
     """With the keys of the summary that `estimate` does not add for both methods."""
     packed, passes = markets.packed, count(1)
     names, box = packed.design.parameters, Box(*bounds_of(study, packed.design))
@@ -51,6 +52,7 @@ def posterior(markets: Markets, study: Study, settings: Estimate) -> Outcome:
         settings.max_passes,
         study.seed,
         lambda _: log.info("estimate: pass %d", next(passes)),
+        start,
     )
     priors, climb = fit.priors, fit.climb
     solved = sample.map(partial(_solve, priors, box)).cache()

@@ -12,6 +12,7 @@ from glam_spark.engine.cases import Design, training
 from glam_spark.errors import counted
 from glam_spark.models.glam.estimator import Fit, fit_glam
 from glam_spark.models.glam.passes import Pass
+from glam_spark.models.glam.priors import Start
 from glam_spark.pipeline.bootstrap import resampling
 from glam_spark.pipeline.markets import Markets, constraints_of
 from glam_spark.pipeline.outcome import Outcome, by_name
@@ -22,11 +23,13 @@ from glam_spark.study.schema import Study
 log = logging.getLogger(__name__)
 
 
-def projection(markets: Markets, study: Study, settings: Estimate) -> Outcome:
+def projection(markets: Markets, study: Study, settings: Estimate, start: Start | None) -> Outcome:
     """With any bootstrap, and the keys of the summary that `estimate` does not add for both."""
     packed, design = markets.packed, markets.packed.design
     sample, constraints = packed.cases.flat_map(training), constraints_of(study, design, settings)
-    fit = fit_glam(sample, packed.census.training, constraints, settings, study.seed, _progress)
+    fit = fit_glam(
+        sample, packed.census.training, constraints, settings, study.seed, _progress, start
+    )
     summary = _summary(fit, design, settings)
     summary["warnings"] = _warnings(fit, summary)
     tables = {

@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from datetime import date
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from glam_spark.credentials import refuse_credentials
 from glam_spark.data.simulation import Region
 from glam_spark.engine.hadoop import blaming, locate
 from glam_spark.errors import InputError, counted
@@ -17,13 +20,18 @@ from glam_spark.errors import InputError, counted
 log = logging.getLogger(__name__)
 _CHUNK = 100_000  # rows made at a time
 _FILE = 4_000_000  # about the most rows in a file
+_FIRST_DAY = date(2026, 1, 1)
 _MARK = "_SIMULATED"  # a folder with this file is ours to overwrite
 
 
 def simulate_trips(
-    spark: SparkSession, folder: str, trips: int, markets: int, seed: int
+    spark: SparkSession, folder: str, trips: int, markets: int, seed: int, days: int = 0
 ) -> dict[str, Any]:
-    """Write `trips/`, `truth/` and `study.yaml` into a folder that is new or was made here."""
+    """Write `trips/`, `truth/` and `study.yaml` into a folder that is new or was made here.
+
+    With `days`, the trips are in a folder for each of that many, and the study has `nightly`.
+    """
+    refuse_credentials(folder)
     folder = folder.rstrip("/") if ":/" in folder[2:] else str(Path(folder).resolve())
     region = Region(markets, seed)
     log.info("simulate: %s in %s", counted(trips, "trip"), counted(markets, "market"))
@@ -38,9 +46,14 @@ def simulate_trips(
         else:
             stream = system.create(study)
             stream.write(files("glam_spark.data").joinpath("simulated_study.yaml").read_bytes())
+            stream.write(f"nightly: {{date: day, days: {days}}}\n".encode() * bool(days))
             stream.close()
-        _write(spark, region.trips, trips, f"{folder}/trips")
-        _write(spark, region.truth, markets, f"{folder}/truth")
+        made = _frame(spark, region.trips, trips)
+        if days:
+            number = (F.col("trip") * days / trips).cast("int")
+            made = made.withColumn("day", F.date_add(F.lit(_FIRST_DAY), number))
+        made.write.parquet(f"{folder}/trips", "overwrite", ["day"] * bool(days))
+        _frame(spark, region.truth, markets).write.parquet(f"{folder}/truth", "overwrite")
     return {
         "simulated": True,
         "trips": trips,
@@ -50,7 +63,7 @@ def simulate_trips(
     }
 
 
-def _write(spark: SparkSession, make: Callable[[int, int], pa.Table], rows: int, path: str) -> None:
+def _frame(spark: SparkSession, make: Callable[[int, int], pa.Table], rows: int) -> DataFrame:
     def generate(starts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in starts:
             for first in batch[0].to_pylist():
@@ -60,6 +73,4 @@ def _write(spark: SparkSession, make: Callable[[int, int], pa.Table], rows: int,
         min(spark.sparkContext.defaultParallelism, -(-rows // _CHUNK)), -(-rows // _FILE)
     )
     frame = spark.range(0, rows, _CHUNK, partitions)
-    frame.mapInArrow(generate, from_arrow_schema(make(0, 1).schema)).write.parquet(
-        path, "overwrite"
-    )
+    return frame.mapInArrow(generate, from_arrow_schema(make(0, 1).schema))

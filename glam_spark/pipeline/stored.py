@@ -16,7 +16,11 @@ from glam_spark.warehouse.store import Warehouse
 def list_runs(spark: SparkSession, study: Study) -> list[dict[str, Any]]:
     """Every committed run, newest first, as plain data."""
     warehouse = Warehouse(spark, warehouse_path(study))
-    return [vars(run) | {"committed_at": run.committed_at.isoformat()} for run in warehouse.runs]
+    current = [warehouse.current(name) for name in {run.study["name"] for run in warehouse.runs}]
+    return [
+        vars(run) | {"committed_at": run.committed_at.isoformat(), "current": run in current}
+        for run in warehouse.runs
+    ]
 
 
 def check_export(table: str, path: Path) -> None:

@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from glam_spark.credentials import refuse_credentials
 from glam_spark.errors import suggest
 from glam_spark.study.expression import Expression
 
@@ -48,6 +49,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 def _located(path: str, info: ValidationInfo) -> str:
     if ":/" in path[2:]:
+        refuse_credentials(path)
         return path
     return str(((info.context or {}).get("folder", Path()) / Path(path).expanduser()).resolve())
 

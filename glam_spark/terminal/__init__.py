@@ -55,9 +55,11 @@ def show(summaries: Mapping[str, Any], as_json: bool) -> None:
         console.print(job, style="bold")
         if job == "runs":
             for run in summary:
-                console.print(
-                    f"  {run['run_id']}  {run['study']['name']}  {', '.join(run['summary'])}"
+                state = (
+                    "current" if run["current"] else run["summary"].get("nightly", {}).get("status")
                 )
+                cells = run["run_id"], run["study"]["name"], ", ".join(run["summary"]), state
+                console.print("  " + "  ".join(filter(None, cells)))
             if not summary:
                 console.print("  none committed")
             continue
@@ -71,7 +73,7 @@ def show(summaries: Mapping[str, Any], as_json: bool) -> None:
 
 def _show(console: Console, job: str, summary: Mapping[str, Any]) -> None:
     lines, tables = arrange(job, summary)
-    width = max(22, *map(len, lines))
+    width = max([22, *map(len, lines)])
     for key, value in lines.items():
         console.print(f"  {key.replace('_', ' '):<{width}} {text(value)}")
     for table in tables:

@@ -37,6 +37,10 @@ def arrange(job: str, summary: Summary) -> tuple[dict[str, Any], list[Table]]:
         tables.append(
             records_table(rows, ["first_stage", "alternative", "markets", "r2", "f_statistic"])
         )
+    if rows := [row for row in rest.pop("drift", ()) if row["before"] is not None]:
+        tables.append(
+            records_table(rows, ["measure", "name", "cluster", "before", "after", "change"])
+        )
     if tests := rest.pop("tests", None):
         tables.append(
             records_table(tests, ["test", "model", "against", "statistic", "p_value", "note"])

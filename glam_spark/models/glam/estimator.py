@@ -12,7 +12,7 @@ from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.models.glam import newton
 from glam_spark.models.glam.msa import Labelled
 from glam_spark.models.glam.passes import Moments, Pass, Variant
-from glam_spark.models.glam.priors import fitted_priors
+from glam_spark.models.glam.priors import Start, fitted_priors
 from glam_spark.models.glam.projection import Constraints, Observed, solve_block
 from glam_spark.models.shares import Scores, logit_shares
 from glam_spark.study.glam_sections import Estimate
@@ -68,6 +68,7 @@ def fit_glam(
     settings: Estimate,
     seed: int,
     progress: Callable[[str, int, Pass], None],
+    start: Start | None = None,
 ) -> Fit:
     """Estimate on `count` informative markets, telling `progress` of each pass."""
     records: dict[str, list[Pass]] = {"pass": [], "sample pass": []}
@@ -76,7 +77,7 @@ def fit_glam(
         records[stage].append(done)
         progress(stage, len(records[stage]), done)
 
-    variant = Variant(constraints, settings.clusters)
+    variant = Variant(constraints, settings.clusters, start=None if start is None else start.means)
     with fitted_priors(markets, count, [variant], settings, seed, observe) as ((found,), labelled):
         solved = labelled.map(partial(_tastes, constraints, found.last.priors)).cache()
         totals = solved.total(partial(_totals, constraints))

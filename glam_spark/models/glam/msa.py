@@ -50,7 +50,12 @@ def average(
 
     Also returns the blocks as labelled in each variant's last pass, for the caller to release.
     """
-    fits = [Averaged(*np.zeros((2, v.clusters, len(v.constraints.lower)))) for v in variants]
+    # Where this rule stops depends on where it starts, so earlier priors only seed the k-means.
+    fits = [
+        Averaged(np.zeros(shape), np.zeros(shape), v.start)
+        for v in variants
+        for shape in [(v.clusters, len(v.constraints.lower))]
+    ]
     # All priors start at zero, so the paper's random first labels change nothing.
     labelled: Blocks[Labelled] = markets.map(partial(_unlabelled, len(fits)))
     for i in range(passes):

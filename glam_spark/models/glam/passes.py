@@ -83,6 +83,7 @@ class Variant:
     constraints: Constraints
     clusters: int
     view: Callable[[Any], Observed] = _whole  # the markets of a block, as this fit sees them
+    start: Array | None = None  # earlier priors, whose labels it keeps
 
 
 Observer = Callable[[Pass], None]

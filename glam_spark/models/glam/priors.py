@@ -1,4 +1,4 @@
-"""The priors of one or many fits, from zero, by either rule."""
+"""The priors of one or many fits, by either rule."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from glam_spark.engine.blocks import Blocks, MemoryBlocks
-from glam_spark.engine.cases import Cases
-from glam_spark.engine.rounds import drive, together
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.rounds import Steps, drive, together
 from glam_spark.models.glam import newton
 from glam_spark.models.glam.msa import Labelled, average
 from glam_spark.models.glam.passes import Observer, Pass, Variant
@@ -19,6 +19,15 @@ from glam_spark.study.glam_sections import Estimate
 
 SAMPLE = 10_000  # about how many markets the driver may hold
 _SETTLING_PASSES = 3
+
+
+@dataclass(frozen=True)
+class Start:
+    """An earlier fit's priors. What it did not have is zero."""
+
+    means: Array  # [cluster, parameter]
+    spreads: Array
+    markets: Array  # [cluster]
 
 
 @dataclass(frozen=True)
@@ -49,7 +58,9 @@ def fitted_priors(
         return
     limit, sampled = settings.max_passes, _sampled(count, variants)
     with markets.map(lean).cached() as observed:
-        if sampled < 0.5:
+        if all(variant.start is not None for variant in variants):
+            lasts = drive(observed, together(_warm(v, limit, each_pass, gap) for v in variants))
+        elif sampled < 0.5:
             # Most of the way is the same for a sample, where a pass costs no round of the cluster.
             sample, each_trial = _sample(observed, sampled), partial(observe, "sample pass")
             starts = _from_zero(sample, variants, limit, seed, each_trial, gap)
@@ -80,6 +91,11 @@ def averaged_priors(
         yield [Found(fit.last, fit.settled) for fit in fits if fit.last], labelled
     finally:
         labelled.release()
+
+
+def _warm(variant: Variant, limit: int, observe: Observer, gap: float) -> Steps[Pass]:
+    assert variant.start is not None
+    return newton.converge(variant, variant.start, limit, observe, gap=gap)
 
 
 def _sampled(count: int, variants: Sequence[Variant]) -> float:

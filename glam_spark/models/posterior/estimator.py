@@ -14,7 +14,7 @@ from glam_spark.engine.blocks import Blocks, MemoryBlocks, Sums
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.rounds import Steps, ask, drive
 from glam_spark.errors import InputError
-from glam_spark.models.glam.priors import SAMPLE
+from glam_spark.models.glam.priors import SAMPLE, Start
 from glam_spark.models.likelihood.covariance import collinear
 from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise
 from glam_spark.models.posterior.kernel import Counts
@@ -52,6 +52,7 @@ def fit_posterior(
     limit: int,
     seed: int,
     progress: Callable[[int], None],
+    start: Start | None = None,
 ) -> PosteriorFit:
     """Most of the way is found on a sample that the driver holds."""
     with markets.map(counts_of).cached() as blocks:
@@ -68,9 +69,14 @@ def fit_posterior(
             _scale(whole, len(box.lower)),
         )
 
-        def fit(on: Blocks[Counts], start: Array, left: float = _LEFT) -> Climb:
-            return drive(on, _climb(start, box, scale, limit, left), progress)
+        def fit(on: Blocks[Counts], entries: Array, left: float = _LEFT) -> Climb:
+            return drive(on, _climb(entries, box, scale, limit, left), progress)
 
+        if start:
+            spreads = np.where(start.spreads > 0, start.spreads, _SPREADS[1] / scale)
+            weights = np.log((1 + start.markets) / (1 + start.markets[0]))
+            climb = fit(blocks, np.column_stack([weights, start.means, 2 * np.log(spreads)]))
+            return _finish(climb, box, np.arange(clusters), 0)
         first = np.r_[0, box.clip(0 * scale), 2 * np.log(_SPREADS[1] / scale)][None]
         climb = fit(sample, first, 1.0 if clusters > 1 else _LEFT)
         if clusters > 1:
@@ -78,7 +84,8 @@ def fit_posterior(
         sample_passes = 0
         if fraction < 1:
             sample_passes, climb = climb.passes, fit(blocks, climb.point.x.reshape(clusters, -1))
-    return _finish(climb, box, clusters, sample_passes)
+    largest_first = np.argsort(-climb.point.x.reshape(clusters, -1)[:, 0], kind="stable")
+    return _finish(climb, box, largest_first, sample_passes)
 
 
 def _scale(data: Counts, parameters: int) -> Array:
@@ -191,10 +198,9 @@ def _split(data: Counts, x: Array, box: Box, scale: Array, clusters: int, seed: 
     )
 
 
-def _finish(climb: Climb, box: Box, clusters: int, sample_passes: int) -> PosteriorFit:
-    """The largest cluster comes first."""
-    weights, means, spreads = _unpack(climb.point.x.reshape(clusters, -1), box.free)
-    order, among = np.argsort(-weights, kind="stable"), slice(1, 1 + len(box.free))
+def _finish(climb: Climb, box: Box, order: Array, sample_passes: int) -> PosteriorFit:
+    weights, means, spreads = _unpack(climb.point.x.reshape(len(order), -1), box.free)
+    among = slice(1, 1 + len(box.free))
     informations = climb.point.sums.known[order][:, among, among]
     flat = np.zeros(len(box.free), bool)
     total = informations.sum(axis=0)[box.free][:, box.free]

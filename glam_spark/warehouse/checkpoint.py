@@ -1,0 +1,106 @@
+"""A long fit's checkpoint: the sums of each round of the cluster.
+
+A fit's steps follow from its sums, so one that is given them again arrives where it was, whatever
+the model. A stored round is used only if the fit asks the same question.
+"""
+
+import logging
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from functools import cached_property, partial
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+from py4j.protocol import Py4JJavaError
+
+from glam_spark.engine.cases import Array
+from glam_spark.engine.rounds import Question
+from glam_spark.errors import counted
+from glam_spark.warehouse import codec
+from glam_spark.warehouse.folder import Folder
+
+log = logging.getLogger(__name__)
+_SAME = 1e-9  # relative: sums made afresh, as on another number of cores, differ by rounding
+
+
+class Checkpoint:
+    """`key` names all that the job's sums depend on, once it has opened its inputs."""
+
+    def __init__(self, root: Folder, key: Callable[[], str], seconds: float) -> None:
+        self._root, self._key, self._seconds = root, key, seconds
+        self._round, self._saved, self._written = 0, time.monotonic(), False
+        self._waiting: list[Any] = []
+        self._arrays: list[Array] = []
+        self.resumed = 0
+
+    def __call__(self, questions: list[Question], compute: Callable[[], Any]) -> Any:
+        self._round += 1
+        asked = np.array(list(_numbers(questions)), float)
+        for then, answers in self._stored.pop(self._round, ()):
+            if then.shape == asked.shape and np.allclose(then, asked, _SAME, 0, equal_nan=True):
+                self.resumed += 1
+                return answers
+        answers = compute()
+        with suppress(TypeError):  # a round that cannot be stored is computed again
+            self._waiting.append(codec.encode((self._round, asked, answers), self._arrays))
+        if time.monotonic() >= self._saved + self._seconds:
+            self._save()
+        return answers
+
+    def finish(self) -> None:
+        """A fit long enough to be saved at all is saved whole, in case its commit fails."""
+        if self._waiting and (self._written or self.resumed):
+            self._save()
+
+    def remove(self) -> None:
+        if self._round:
+            self._root.remove(self._name)
+
+    @cached_property
+    def _name(self) -> str:
+        return self._key()
+
+    @cached_property
+    def _stored(self) -> dict[int, list[tuple[Array, Any]]]:
+        folder = self._root / self._name
+        rounds: dict[int, list[tuple[Array, Any]]] = {}
+        for name in (name for name in folder.entries() if name.endswith(".npz")):
+            try:
+                for number, asked, answers in codec.load(folder.read(name)):
+                    rounds.setdefault(number, []).append((asked, answers))
+            except (Py4JJavaError, BadZipFile, EOFError, LookupError, TypeError, ValueError):
+                log.info("checkpoint: %s/%s is unreadable, so it is redone", folder.path, name)
+        if rounds:
+            log.info("checkpoint: resuming after %s", counted(len(rounds), "round"))
+        return rounds
+
+    def _save(self) -> None:
+        content = codec.dump(["list", self._waiting], self._arrays)
+        with suppress(Py4JJavaError):  # a twin of this run may have finished, and cleared up
+            (self._root / self._name).write(f"{self._round}-{secrets.token_hex(3)}.npz", content)
+        self._waiting, self._arrays = [], []
+        self._saved, self._written = time.monotonic(), True
+
+
+def _numbers(value: Any) -> Iterator[float]:
+    """The numbers that a question holds, each array standing as one."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        sizes = np.nan_to_num(value.ravel().astype(float), posinf=1, neginf=-1)
+        yield float((np.abs(sizes) * 2 + sizes) @ np.sqrt(np.arange(1, len(sizes) + 1)))
+    elif isinstance(value, int | float | np.number):
+        yield float(value)
+    parts: Any = ()
+    if isinstance(value, partial):
+        parts = value.func, *value.args, *value.keywords.values()
+    elif isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+    elif is_dataclass(value) and not isinstance(value, type):
+        parts = [getattr(value, field.name) for field in fields(value)]
+    elif hasattr(value, "__func__"):
+        parts = [value.__self__]
+    for part in parts:
+        yield from _numbers(part)

@@ -1,0 +1,47 @@
+"""Removing old nightly runs, and what dead runs have left behind."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from glam_spark.engine.hadoop import blaming, is_delta
+from glam_spark.warehouse.export import TABLES
+from glam_spark.warehouse.store import DAY_SUMS, Warehouse
+
+_ABANDONED = 7 * 86_400  # seconds, for a checkpoint
+
+
+def expire(warehouse: Warehouse, study: str, keep: int) -> list[str]:
+    """Keep the study's newest nightly runs and its current one. Returns the runs removed.
+
+    They leave `runs` first, so that what a crash leaves undone is mere litter for the next time.
+    """
+    with blaming(f"warehouse: cannot clear up {warehouse.path}"), warehouse.lock("commit"):
+        warehouse.refresh()
+        runs, current = warehouse.of_study(study), warehouse.current(study)
+        nights = [run for run in runs if "nightly" in run.summary]
+        old = {run.run_id for run in nights[keep:] if run is not current}
+        rollbacks = {run.run_id for run in runs if run.publishes in old}
+        if old:
+            warehouse.delete("runs", old | rollbacks)
+        left = [run for run in warehouse.runs if run.run_id not in old | rollbacks]
+        wanted = {run.run_id for run in left}
+        lending = {d["run_id"] for run in left for d in run.inputs.get("days", {}).values()}
+
+        def sweep(table: str) -> None:
+            held = {
+                name.removeprefix("run_id=")
+                for name in (warehouse.folder / table).entries()
+                if name.startswith("run_id=")
+            }
+            unwanted = held - wanted - (lending if table == DAY_SUMS else set())
+            if unwanted and is_delta(warehouse.spark, f"{warehouse.path}/{table}"):
+                warehouse.delete(table, unwanted)
+
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(sweep, {*TABLES, DAY_SUMS} & warehouse.folder.entries().keys()))
+        checkpoints = warehouse.folder / "_checkpoints"
+        for name in checkpoints.entries():
+            if max((checkpoints / name).entries().values(), default=0) < time.time() - _ABANDONED:
+                checkpoints.remove(name)
+    warehouse.refresh()
+    return sorted(old)

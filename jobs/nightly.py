@@ -1,0 +1,7 @@
+"""spark-submit jobs/nightly.py, with the arguments of `glam-spark nightly`."""
+
+import sys
+
+from glam_spark.cli import main
+
+main(["nightly", *sys.argv[1:]])
