@@ -7,6 +7,7 @@ from benchmarks import (
     classes,
     estimate,
     kernel,
+    nightly,
     peers,
     policy,
     posterior,
@@ -22,6 +23,7 @@ BENCHMARKS = {
     "policy": policy,
     "posterior": posterior,
     "routes": routes,
+    "nightly": nightly,
     "peers": peers,
     "classes": classes,
 }

@@ -1,5 +1,6 @@
 """Which jobs a run does, and the mistakes that show before Spark starts."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,9 @@ def require_file(path: str | None, key: str) -> None:
 
 
 def warehouse_path(study: Study) -> str:
-    return study.warehouse or str(Path("warehouse", study.name).resolve())
+    """A study's name is one folder's, whatever it holds."""
+    folder = re.sub(r'[\x00-\x1f/\\:*?"<>|{}\[\]]|^\.*$', "_", study.name)
+    return study.warehouse or str(Path("warehouse", folder).resolve())
 
 
 def stale_key(job: str, stored: dict[str, Any], study: Study, settings: bool = False) -> str | None:

@@ -39,6 +39,10 @@ from glam_spark.study.route_sections import EXPECTED_FLOW, RouteChoice
 from glam_spark.study.schema import Study
 
 log = logging.getLogger(__name__)
+_FROM_DEMAND = (
+    "`expected_flow` is that of the demand; to have the one that was estimated on, give the "
+    "observed paths too"
+)
 _READERS = {"paths": (read_paths, "trip"), "demand": (read_demand, "pair")}
 
 
@@ -51,6 +55,7 @@ def route_choice(tables: Mapping[str, Table], study: Study) -> Outcome:
         summary, reference = _facts(network, graph, given, settings), None
         if settings.flowing and EXPECTED_FLOW not in network.links.column_names:
             graph, reference = _with_expected_flow(network, graph, settings, engine, given)
+            summary["warnings"] += [_FROM_DEMAND] * ("paths" not in given)
         specification = _specification(graph, settings, engine)
         x, parts = specification.box.lower, []
         summary |= {"flow_reference": reference, "parameters": dict(settings.fixed)}

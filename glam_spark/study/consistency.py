@@ -7,6 +7,7 @@ from glam_spark.errors import counted, suggest
 from glam_spark.study.data_sections import Fill
 from glam_spark.study.fields import EVERY
 from glam_spark.study.glam_sections import control
+from glam_spark.study.limits import excesses
 
 if TYPE_CHECKING:
     from glam_spark.study.schema import Study
@@ -21,7 +22,8 @@ def mistakes(study: "Study") -> list[str]:
             and not any(getattr(study, job) for job in choices)
         )
         return [] if routes_only else [f"{key}: this key is required" for key in absent]
-    return [
+    sizes = len(study.alternatives or study.utilities), len(study.parameters)
+    return list(excesses(study, *sizes, study.data.derive)) or [
         *_alternative_problems(study),
         *_aggregation_problems(study),
         *_unknown_parameters(study),

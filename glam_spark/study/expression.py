@@ -26,7 +26,7 @@ _TOKENS = re.compile(
     r"""|(?<![\w.])(?P<word>[^\W\d]\w*)|(?P<comment>\#)"""
 )
 _KEYWORDS = {"and", "or", "not", "if", "else", "in", "True", "False"}
-_DEEPEST = 150  # whatever copies or compiles an expression recurses
+DEEPEST = 150  # whatever copies or compiles an expression recurses
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,9 @@ def columns_in(tree: ast.AST) -> list[str]:
 
 def _check(node: ast.AST, text: str, depth: int = 0) -> None:
     children = list(ast.iter_child_nodes(node))
-    if depth > _DEEPEST:
+    if depth > DEEPEST:
         raise InputError(
-            f"'{text[:40]}...' chains over {_DEEPEST} operations; group them with parentheses"
+            f"'{text[:40]}...' chains over {DEEPEST} operations; group them with parentheses"
         )
     if not isinstance(node, _ALLOWED):
         raise InputError(

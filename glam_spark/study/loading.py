@@ -9,6 +9,7 @@ import yaml
 from pydantic import ValidationError
 
 from glam_spark.errors import InputError
+from glam_spark.study.limits import BYTES, require_modest
 from glam_spark.study.schema import Study
 
 
@@ -28,6 +29,12 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
+    def flatten_mapping(self, node: yaml.MappingNode) -> None:
+        """Each key once, or merges of merges would grow without end."""
+        super().flatten_mapping(node)
+        named = {k.value if isinstance(k, yaml.ScalarNode) else k: (k, v) for k, v in node.value}
+        node.value = list(named.values())
+
 
 for _tag, _pattern in {
     "null": r"~|null|",
@@ -42,10 +49,13 @@ for _tag, _pattern in {
 def load_study(path: Path, overrides: Sequence[str] = ()) -> Study:
     """Read a study file, and apply `dotted.key=YAML` overrides."""
     try:
-        given = _parse(path.read_bytes(), str(path))
+        with path.open("rb") as file:
+            content = file.read(BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read the study file {path}: {error.strerror}") from None
-    if not isinstance(given, dict):
+    if len(content) > BYTES:
+        raise InputError(f"{path} is over {BYTES // 10**6} MB, the limit for a study; is it data?")
+    if not isinstance(given := _parse(content, str(path)), dict):
         raise InputError(f"{path} is not a study: it needs the sections `data` and `utilities`")
     for override in overrides:
         _override(given, override)
@@ -54,6 +64,7 @@ def load_study(path: Path, overrides: Sequence[str] = ()) -> Study:
 
 def check_study(given: Mapping[str, Any], folder: Path = Path(), name: str = "the study") -> Study:
     """Check a study, reporting all its mistakes at once. Relative paths start at `folder`."""
+    require_modest(given, name)
     try:
         return Study.model_validate(dict(given), context={"folder": folder})
     except ValidationError as error:
@@ -74,7 +85,10 @@ def _parse(text: bytes | str, name: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{name}{line}: not valid YAML: {error.problem}") from None
+        tab = "; indent with spaces, not tabs" * ("'\\t'" in str(error.problem))
+        raise InputError(f"{name}{line}: not valid YAML: {error.problem}{tab}") from None
+    except RecursionError:
+        raise InputError(f"{name} nests too deep to be a study") from None
     except yaml.YAMLError:
         raise InputError(f"{name} is not UTF-8 text; save it as UTF-8") from None
     except ValueError as error:  # a value that does not fit its tag

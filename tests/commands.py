@@ -1,0 +1,26 @@
+"""The command line, in this process and on its Spark session."""
+
+import io
+import json
+from contextlib import redirect_stderr, redirect_stdout
+
+import pytest
+
+from glam_spark.cli import main
+
+
+def command(*arguments, code=0):
+    """What it prints: parsed with --json, and the error after a mistake."""
+    out, err = io.StringIO(), io.StringIO()
+    with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stopped:
+        main([str(argument) for argument in arguments])
+    assert stopped.value.code == code, err.getvalue()
+    if code == 2:
+        return err.getvalue()
+    return json.loads(out.getvalue()) if "--json" in arguments else out.getvalue()
+
+
+def settings(**values):
+    """--set options, with __ for a dot."""
+    pairs = (f"{key.replace('__', '.')}={json.dumps(value)}" for key, value in values.items())
+    return [part for pair in pairs for part in ("--set", pair)]
