@@ -13,6 +13,7 @@ from benchmarks import (
     posterior,
     resampling,
     routes,
+    scale,
 )
 
 BENCHMARKS = {
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "posterior": posterior,
     "routes": routes,
     "nightly": nightly,
+    "scale": scale,
     "peers": peers,
     "classes": classes,
 }

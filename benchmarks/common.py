@@ -2,11 +2,12 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -22,6 +23,7 @@ from glam_spark.data.simulation import MODES, Region
 from glam_spark.study.expression import Expression
 
 TRIPS, MARKETS, TRAINING_MARKETS = 53_550_000, 120_740, 96_592
+_CLUSTER = {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
 
 
 @dataclass(frozen=True)
@@ -49,25 +51,46 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return min(times)
 
 
-def measured_run(what: str, study: Path, *options: str) -> tuple[Figure, dict[str, Any]]:
-    """The peak memory of `glam-spark run` on two cores, and its summaries.
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    yield
+    os.sched_setaffinity(0, cores)
 
-    Memory is the largest sum of resident sizes, which counts shared pages once for each process.
-    """
+
+@dataclass(frozen=True)
+class Watched:
+    """Memory is the largest sum of resident sizes, which counts shared pages for each process."""
+
+    seconds: float
+    memory: int
+    driver: int  # of the Python process and the JVM that it starts
+    summaries: dict[str, Any]
+
+
+def watched_run(study: Path, *options: str) -> Watched:
     command = [sys.executable, "-m", "glam_spark", "run", str(study), "--json", *options]
     with tempfile.TemporaryFile() as output:
-        start, peak = time.perf_counter(), 0
-        run = psutil.Popen([*command, "--set", "spark.master=local[2]"], stdout=output)
+        start, peaks = time.perf_counter(), [0, 0]
+        run = psutil.Popen(command, stdout=output, env=os.environ | _CLUSTER)
         while run.poll() is None:
             with contextlib.suppress(psutil.NoSuchProcess):
-                tree = (run, *run.children(recursive=True))
-                peak = max(peak, sum(process.memory_info().rss for process in tree))
+                for i, deep in enumerate((True, False)):
+                    tree = (run, *run.children(recursive=deep))
+                    peaks[i] = max(peaks[i], sum(process.memory_info().rss for process in tree))
             time.sleep(0.2)
         if run.returncode:
             raise subprocess.CalledProcessError(run.returncode, command)
-        detail = f"the run takes {time.perf_counter() - start:.0f} s, JVM start included"
         output.seek(0)
-        return Figure(f"{what}: peak memory, GB", peak / 1e9, detail, at_most=8), json.load(output)
+        return Watched(time.perf_counter() - start, *peaks, json.load(output))
+
+
+def measured_run(what: str, study: Path, *options: str) -> tuple[Figure, dict[str, Any]]:
+    """The peak memory of `glam-spark run` on two cores, and its summaries."""
+    run = watched_run(study, *options, "--set", "spark.master=local[2]")
+    detail = f"the run takes {run.seconds:.0f} s, JVM start included"
+    return Figure(f"{what}: peak memory, GB", run.memory / 1e9, detail, at_most=8), run.summaries
 
 
 @cache

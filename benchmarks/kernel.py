@@ -109,7 +109,7 @@ def figures() -> Iterator[Figure]:
     tastes = c.kernel()
     ours = seconds(c.kernel, 7) / len(tastes)
     for name, solve, target in (
-        ("warm-started OSQP", c.osqp_warm, 60),
+        ("warm-started OSQP", c.osqp_warm, 100),
         ("DAQP per market, building its constraints", c.daqp, 30),
         ("DAQP per market, constraints prebuilt", lambda: c.daqp(prebuilt=True), None),
     ):

@@ -1,7 +1,6 @@
 """One likelihood with its gradient, against the paper's methods; and a large network's memory."""
 
 import json
-import os
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -13,7 +12,7 @@ import yaml
 from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from benchmarks.common import Figure, measured_run, seconds
+from benchmarks.common import Figure, measured_run, one_core, seconds
 from benchmarks.peers import STUDIES
 from glam_spark import RouteChoice
 from glam_spark.data.network import read_network
@@ -39,10 +38,8 @@ SIDE, DESTINATIONS = 159, 1000  # a grid of 100,488 links
 
 def figures() -> Iterator[Figure]:
     if STUDIES.is_dir():
-        cores = os.sched_getaffinity(0)
-        os.sched_setaffinity(0, {min(cores)})
-        yield from _contests(*_borlange())
-        os.sched_setaffinity(0, cores)
+        with one_core():
+            yield from _contests(*_borlange())
     else:
         print(f"skipped: the contests need the reference data in {STUDIES.parent}")
     with tempfile.TemporaryDirectory() as folder:

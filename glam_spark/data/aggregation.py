@@ -28,7 +28,7 @@ def markets_of(sums: Table, rows: Rows, study: Study, skims: Table | None) -> Ag
     `rows` explain any failed check that the sums report.
     """
     assert study.aggregate
-    sums = sums.cache()
+    sums = _merged(sums).cache()
     markets = _markets(sums, rows, study).cache()
     try:
         enough = ~(markets["trips"] < study.aggregate.min_trips * (1 - _SLACK)) & (
@@ -72,7 +72,7 @@ def markets_of(sums: Table, rows: Rows, study: Study, skims: Table | None) -> Ag
 
 
 def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
-    """Sums by market, alternative and the columns `apart`: all that the rest needs from the trips.
+    """Partial sums by market, alternative and the columns `apart`: all that the rest needs.
 
     Text is slow to handle, so the rows are grouped as they come, by keys in their own types. Only
     then are the keys tidied and checked, and a wide row spread over its alternatives.
@@ -95,18 +95,22 @@ def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
         sums["failing"] += bad_keys
         name = x.rewritten(slot.alternative, after) or slot.alternative
         spread.append({**{key: x.text(grouped[key]) for key in keys}, "alternative": name, **sums})
-    # Keys that differ only in spelling, and the outside alternative's parts, meet here.
-    table = grouped.stack(spread)
-    return table.group(
-        table.pick([*keys, "alternative"]), {n: ("sum", table[n]) for n in variants[0]}
-    )
+    return grouped.stack(spread)
 
 
-def merged(sums: Table) -> Table:
-    """The sums of several parts of the trips, added up."""
+def _merged(sums: Table) -> Table:
+    """A row for each market and alternative.
+
+    Days, keys that differ only in spelling, and the outside alternative's parts all meet here.
+    """
     keys = [name for name in sums.schema.names if sums[name].kind == "text"]
     totals: Totals = {name: ("sum", sums[name]) for name in sums.schema.names if name not in keys}
     return sums.group(sums.pick(keys), totals)
+
+
+def _ruled(rows: Rows) -> dict[str, str]:
+    """The column of each alternative that is not always on offer."""
+    return numbered("offered", (name for name, rule in rows.offered.items() if rule != x.TRUE))
 
 
 def _addends(rows: Rows, study: Study, failing: Expr) -> list[dict[str, Expr]]:
@@ -121,10 +125,7 @@ def _addends(rows: Rows, study: Study, failing: Expr) -> list[dict[str, Expr]]:
         "rescaled": x.number(x.holds(outcomes.rescaled)),
         "held": x.number(x.holds(rows.holdout)),
         **{c: trips * rows.shared[n] for n, c in numbered("shared", rows.shared).items()},
-        **{
-            c: x.number(x.holds(rows.offered[n]))
-            for n, c in numbered("offered", rows.offered).items()
-        },
+        **{c: x.number(x.holds(rows.offered[n])) for n, c in _ruled(rows).items()},
     }
     variants = []
     for slot in slots:
@@ -149,7 +150,7 @@ def _markets(sums: Table, rows: Rows, study: Study) -> Table:
         "rescaled",
         "held",
         *shared,
-        *numbered("offered", rows.offered).values(),
+        *_ruled(rows).values(),
     ]
     keys = sums.pick(numbered("key", study.keys).values())
     markets = sums.group(keys, {name: ("sum", sums[name]) for name in names})
@@ -195,7 +196,7 @@ def _census(markets: Table, enough: Expr, rows: Rows, study: Study) -> dict[str,
 def _grid(markets: Table, sums: Table, rows: Rows, study: Study) -> Table:
     """Every kept market with every alternative, and its mean attributes where it has any."""
     keys, own = numbered("key", study.keys), numbered("own", rows.own)
-    offered = numbered("offered", rows.offered)
+    offered = _ruled(rows)
     common = {
         **markets.pick(
             ["market", *keys.values(), "trips", *numbered("shared", rows.shared).values()]
@@ -208,7 +209,7 @@ def _grid(markets: Table, sums: Table, rows: Rows, study: Study) -> Table:
             {
                 **common,
                 "alternative": x.literal(name),
-                "offered": markets[offered[name]] > 0 if offered else x.TRUE,
+                "offered": markets[offered[name]] > 0 if name in offered else x.TRUE,
             }
             for name in rows.attributes.alternatives
         ]

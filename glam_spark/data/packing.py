@@ -1,5 +1,6 @@
 """From offers to blocks of cases."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -181,22 +182,31 @@ def _terms(
 
     `shared` has values by market and `own` by row; `row` and `available` are [market, alternative].
     """
+    named = list(enumerate(attributes.alternatives))
+    terms = [(j, f"utilities.{n}.{k}", e) for j, n in named for k, e in attributes.terms[n].items()]
+    wanted = terms + [
+        (j, "instruments.columns", e) for j, n in named for e in attributes.instruments[n].values()
+    ]
+    # An expression is evaluated once, for all the alternatives that have it.
+    places = defaultdict(list)
+    for i, (_, _, expression) in enumerate(wanted):
+        places[expression].append(i)
+    found = np.empty((len(markets), len(wanted)))
+    for expression, where in places.items():
+        users = [wanted[i][0] for i in where]
+        rows = row[:, users].ravel()
+        columns = {
+            n: own[n][rows] if n in own else shared[n].repeat(len(users))
+            for n in expression.columns
+        }
+        values = evaluate_on(pa.table({"": rows, **columns}))(expression, wanted[where[0]][1])
+        found[:, where] = np.where(available[:, users], values.reshape(len(markets), -1), 0.0)
     faults: Tally[str, Examples] = Tally()
-    terms: list[Array] = []
-    instruments: list[Array] = []
-    for j, name in enumerate(attributes.alternatives):
-        columns = {n: own[n][row[:, j]] for n in attributes.of_alternative(name)}
-        evaluate = evaluate_on(pa.table({"": markets, **shared, **columns}))
-        wanted = [(terms, f"utilities.{name}.{k}", e) for k, e in attributes.terms[name].items()]
-        wanted += [
-            (instruments, "instruments.columns", e) for e in attributes.instruments[name].values()
-        ]
-        for found, key, expression in wanted:
-            found.append(np.where(available[:, j], evaluate(expression, key), 0.0))
-            if (undefined := ~np.isfinite(found[-1])).any():
-                problem = f"no finite value of '{expression.text}' ({key})"
-                faults[problem] = Examples.of(markets, undefined)
-    return _columns(terms, len(markets)), _columns(instruments, len(markets)), faults
+    for i in np.flatnonzero(~np.isfinite(found).all(axis=0)).tolist():
+        _, key, expression = wanted[i]
+        problem = f"no finite value of '{expression.text}' ({key})"
+        faults[problem] = Examples.of(markets, ~np.isfinite(found[:, i]))
+    return np.ascontiguousarray(found[:, : len(terms)]), found[:, len(terms) :].copy(), faults
 
 
 def _columns(columns: list[Array], rows: int) -> Array:

@@ -1,15 +1,35 @@
 """PySpark's daemon, with the slow imports done once before it forks the workers."""
 
 import gc
-from importlib import import_module
+from importlib import import_module, invalidate_caches
+from socket import socket
+
+from pyspark import daemon
+
+from glam_spark.engine.worker import settle
+
+_worker = daemon.worker
+
+
+def _serve(sock: socket, authenticated: bool) -> int:
+    """When Spark stops, an idle worker would print its failure to say goodbye."""
+    try:
+        return _worker(sock, authenticated)
+    except BrokenPipeError:
+        return 1
+
 
 if __name__ == "__main__":
     for module in (
         "pandas",
         "pyarrow.compute",
+        "pyspark.worker",
         "glam_spark.pipeline.estimate",
         "glam_spark.pipeline.policy",
     ):
         import_module(module)
+    settle()
+    invalidate_caches()
     gc.freeze()  # a worker collects garbage after every task, and need not visit these again
-    import_module("pyspark.daemon").manager()
+    daemon.worker = _serve
+    daemon.manager()

@@ -1,5 +1,6 @@
 """Starting Spark with Delta Lake, on a laptop or under spark-submit."""
 
+import atexit
 import os
 import re
 import shutil
@@ -20,6 +21,7 @@ from glam_spark.study.schema import Spark
 
 _DELTA = "io.delta.sql.DeltaSparkSessionExtension"
 _SUBMITTED = "PYSPARK_GATEWAY_PORT"  # in the environment that spark-submit gives a driver
+_LONGEST_SOCKET_FOLDER = 55  # bytes: with a socket's own name, the most that Linux takes
 _DEFAULTS = {
     "spark.app.name": "glam_spark",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -72,6 +74,7 @@ def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         if sys.platform == "linux" and os.environ["PYSPARK_PYTHON"] == sys.executable:
             conf.setIfMissing("spark.python.daemon.module", "glam_spark.engine.daemon")
+            _use_unix_sockets(conf)
 
     spark = SparkSession.builder.config(conf=conf).getOrCreate()
     if not verbose:
@@ -113,6 +116,15 @@ def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
     except PySparkException:
         raise InputError("Spark did not start; check the study's `spark` section") from None
     return SparkContext._jvm
+
+
+def _use_unix_sockets(conf: SparkConf) -> None:
+    """Over TCP, every task waits about 40 ms for a delayed acknowledgement."""
+    folder = tempfile.mkdtemp()  # only this user can enter it
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if len(os.fsencode(folder)) <= _LONGEST_SOCKET_FOLDER:
+        conf.setIfMissing("spark.python.unix.domain.socket.enabled", "true")
+        conf.setIfMissing("spark.python.unix.domain.socket.dir", folder)
 
 
 def _require_java() -> None:

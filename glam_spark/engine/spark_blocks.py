@@ -8,6 +8,7 @@ from typing import Any
 from pyspark import RDD, StorageLevel
 
 from glam_spark.engine.blocks import B, Blocks, C, S
+from glam_spark.engine.worker import settle
 
 _TREE_ABOVE = 64  # partitions whose sums the driver adds by itself
 _LONGEST_LINEAGE = 50  # updates; Spark serialises lineage recursively
@@ -28,6 +29,7 @@ class SparkBlocks(Blocks[B]):
             return b if a is None else a if b is None else operator.add(a, b)
 
         def partition_sum(blocks: Iterable[B]) -> Iterator[Any]:
+            settle()
             yield reduce(add, map(function, blocks), None)
 
         sums = self.rdd.mapPartitions(partition_sum)

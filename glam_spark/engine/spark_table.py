@@ -16,6 +16,7 @@ from glam_spark.engine.expr import Expr
 from glam_spark.engine.spark_blocks import SparkBlocks
 from glam_spark.engine.spark_expr import compiler, named
 from glam_spark.engine.table import BLOCK_ROWS, Columns, Table, Totals
+from glam_spark.engine.worker import settle
 
 _TOTALS = {"sum": F.sum, "min": F.min, "max": F.max}
 
@@ -154,6 +155,7 @@ def _pickled(
     """A row for each object made of a partition's batches: the way from Arrow to an RDD."""
 
     def rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        settle()
         for made in make(batches):
             yield pa.record_batch({"part": pa.array([pickle.dumps(made)], pa.binary())})
 

@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime, timedelta
 from hashlib import sha256
 from typing import Any
 
-from glam_spark.data.aggregation import merged, sums_of
+from glam_spark.data.aggregation import sums_of
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.days import Days
 from glam_spark.data.offers import Offers
@@ -85,7 +85,7 @@ class Window:
         first, *others = (part.frame.select(*columns) for part in parts)
         whole = SparkTable(first.unionAll(others[0]) if others else first)
         try:
-            done, offers = from_sums(merged(whole), rows, source, skims, study)
+            done, offers = from_sums(whole, rows, source, skims, study)
         except BaseException:
             sums.release()
             raise

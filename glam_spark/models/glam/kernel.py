@@ -284,21 +284,85 @@ def _certify(
 
 
 @inline
-def _refine(s: Scratch, active: int, tolerance: float) -> None:
-    """Make the active pairs tight again: long steps loosen them if attributes differ in scale."""
+def _violation(p: Problem, s: Scratch, first: int, second: int, tolerance: float) -> float:
+    if second >= 0:
+        return s.residual[first] - s.residual[second] - tolerance
+    return s.taste[first] - p.upper[first] if second == UPPER else p.lower[first] - s.taste[first]
+
+
+@inline
+def _tighten(p: Problem, s: Scratch, active: int, tolerance: float) -> None:
+    """Take the shortest step that makes the active constraints tight."""
     for i in range(active):
-        first, second = s.constraint[i, 0], s.constraint[i, 1]
-        slack = tolerance - (s.residual[first] - s.residual[second]) if second >= 0 else 0.0
+        slack = -_violation(p, s, s.constraint[i, 0], s.constraint[i, 1], tolerance)
         for earlier in range(i):
             slack -= s.triangle[i, earlier] * s.weight[earlier]
         s.weight[i] = slack / s.triangle[i, i]
+    for i in range(active):
         for k in range(len(s.taste)):
             s.taste[k] += s.weight[i] * s.basis[i, k]
+
+
+@inline
+def _refine(p: Problem, s: Scratch, active: int, tolerance: float) -> None:
+    """Make the active pairs tight again: long steps loosen them if attributes differ in scale."""
+    _tighten(p, s, active, tolerance)
     for i in range(active - 1, -1, -1):
         for later in range(i + 1, active):
             s.weight[i] -= s.triangle[later, i] * s.weight[later]
         s.weight[i] /= s.triangle[i, i]
         s.multiplier[i] = max(s.multiplier[i] - s.weight[i], 0.0)
+
+
+@kernel
+def _widen(
+    p: Problem, market: int, s: Scratch, active: int, first: int, second: int, tolerance: float
+) -> float:
+    """Climb toward the least feasible tolerance by the exchange method of minimax fitting.
+
+    The active normals and that of (first, second) cancel with non-negative weights, which bounds
+    the tolerance from below. Each step trades one of them for the most violated constraint. It may
+    stop short, as rounding forces, but every bound that it returns holds.
+    """
+    _widest_pair(p, market, s)
+    for _ in range(10 * len(s.taste)):
+        free, noise = _split_normal(p, market, s, active, first, second)
+        excess, pairs = _violation(p, s, first, second, tolerance), 1.0 if second >= 0 else 0.0
+        for i in range(active):
+            if s.weight[i] * s.length[i] > noise:
+                return tolerance
+            s.multiplier[i] = max(-s.weight[i], 0.0)
+            excess -= s.weight[i] * _violation(
+                p, s, s.constraint[i, 0], s.constraint[i, 1], tolerance
+            )
+            pairs -= s.weight[i] if s.constraint[i, 1] >= 0 else 0.0
+        if free > 0.0 or not pairs > 0.0 or noise > _FEASIBLE * pairs:
+            break
+        tolerance += max(excess / pairs, 0.0)
+        _tighten(p, s, active, tolerance)
+        high, low, spread = _widest_pair(p, market, s)
+        if spread - tolerance <= _FEASIBLE:
+            high, low, beyond = _worst_bound(p, s)
+            if beyond <= _FEASIBLE:
+                break
+        free, noise = _split_normal(p, market, s, active, high, low)
+        if free == 0.0:
+            leaving, ratio = -1, np.inf
+            for i in range(active):
+                if s.weight[i] * s.length[i] > noise and s.multiplier[i] < ratio * s.weight[i]:
+                    leaving, ratio = i, s.multiplier[i] / s.weight[i]
+            if leaving < 0:
+                first, second = high, low
+                continue
+            _drop(s, active, leaving)
+            active -= 1
+            free, noise = _split_normal(p, market, s, active, high, low)
+            if free == 0.0:
+                break
+        _keep_normal(s, active, free)
+        s.constraint[active, 0], s.constraint[active, 1] = high, low
+        active += 1
+    return tolerance
 
 
 @inline
@@ -329,14 +393,16 @@ def _solve(
                     return active, tolerance
                 if refinements == _REFINEMENTS:
                     break
-                _refine(s, active, tolerance)
+                _refine(p, s, active, tolerance)
                 refinements += 1
                 continue
         active, shortfall = _enter(p, market, s, active, first, second, violation)
         if shortfall != 0.0:
             if not 0.0 < shortfall < np.inf:
                 break
-            tolerance += shortfall + _FEASIBLE
+            tolerance = (
+                _widen(p, market, s, active, first, second, tolerance + shortfall) + _FEASIBLE
+            )
             steps, widenings = 0, widenings + 1
     return -1, tolerance
 
