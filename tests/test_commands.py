@@ -174,11 +174,7 @@ def test_csv_parquet_and_delta_agree(command, small):
         (MARKETS + "01,1,1,2\n", "2 rows with a duplicate id, such as 01"),
         (MARKETS + "7,1,1,2,5\n", "1 row with too many or too few fields"),
         (MARKETS.replace("time", "tme"), "no column 'time': did you mean 'tme'?"),
-        (MARKETS.encode("utf-16"), "is not UTF-8 text"),
-        (
-            (MARKETS + "Borlänge,1,1,2\n").encode("cp1252"),
-            "bytes that are not UTF-8 in column 'id'",
-        ),
+        (MARKETS + "Total,11,13,3\n", "1 row with a total in column 'id'"),
         ("id,car,bus,time\n", "has 0 rows"),
         (b"PAR1 and no more", "cannot read"),
     ],

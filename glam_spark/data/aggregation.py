@@ -80,7 +80,9 @@ def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
     slots = rows.outcomes.slots
     keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True)) | {**apart}
     named = slots[0].alternative
-    untrimmed = named.args[0] if named.op == "trim" else named
+    untrimmed = named
+    while untrimmed.op in ("respell", "trim"):
+        untrimmed = untrimmed.args[0]
     by = keys if named.op == "literal" else keys | {"alternative": untrimmed}
     after = {e: x.column(name, e.kind) for name, e in by.items()}
     checks = {check.fails: x.rewritten(check.fails, after) for check in rows.checks.checks}

@@ -68,7 +68,7 @@ def row_label(keys: Sequence[Expr]) -> Expr:
 
 
 def legibility(table: Table, numbers: Iterable[Expr], texts: Iterable[Expr]) -> list[Check]:
-    """That lines were split, that numbers are numbers, and that names were decoded."""
+    """That lines were split, that numbers are numbers, and that names are decoded and no totals."""
     checks = []
     if MALFORMED in table.schema.names:
         line = table[MALFORMED]
@@ -76,11 +76,16 @@ def legibility(table: Table, numbers: Iterable[Expr], texts: Iterable[Expr]) -> 
         checks.append(Check(~x.is_null(line), "too many or too few fields", mend, line))
         for column in (e for e in texts if e.op == "column"):
             problem = f"bytes that are not UTF-8 in column '{column.value}'"
-            checks.append(
-                Check(x.contains(column, "\ufffd"), problem, "save the file as UTF-8", column)
-            )
+            mend = "set files.encoding, such as to windows-1252"
+            checks.append(Check(x.contains(column, "\ufffd"), problem, mend, column))
+            totals = x.among_words(column, ("total", "totals", "grand total"))
+            mend = "a row of totals would be counted twice, so leave it out with data.where"
+            checks.append(Check(totals, f"a total in column '{column.value}'", mend, column))
     for column in read_as_numbers(*numbers):
-        mend = "write numbers like 1234.5; to use a column as text, compare it with a quoted value"
+        mend = (
+            "write numbers like 1234.5, or set files.decimal; to use a column as text, compare it "
+            "with a quoted value"
+        )
         problem = f"text in the number column '{column.value}'"
         checks.append(Check(x.unreadable(column), problem, mend, column))
     return checks

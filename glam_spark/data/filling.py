@@ -97,6 +97,7 @@ def _skims(table: Table, attributes: Attributes, study: Study) -> Table:
     if not given:
         raise InputError(f"{key}: the table has none of the attributes {', '.join(attributes.own)}")
     texts = {name: x.text(e) for name, e in on.items()}
+    texts["alternative"] = x.respelt(texts["alternative"], attributes.alternatives)
     table = table.window(list(texts.values()), {"\x01rows": ("sum", x.ONE)})
     found = [
         *legibility(table, given.values(), on.values()),

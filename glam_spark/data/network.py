@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from glam_spark.data.checks import MALFORMED
 from glam_spark.data.network_tables import Sheet, joined
+from glam_spark.data.scope import folded
 from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError
 from glam_spark.models.route_choice.network import Graph
@@ -60,7 +61,11 @@ class Network:
         links = pa.table(made | _columns(self.links))
         entered = pa.table(_columns(links.take(self.target)) | _columns(self.turns))
         angled = [name for name, term in settings.utility.items() if "angle" in term.columns]
-        if angled and self.places.head is not None and "angle" not in entered.column_names:
+        if (
+            angled
+            and self.places.head is not None
+            and "angle" not in map(folded, entered.column_names)
+        ):
             raise InputError(
                 f"route_choice.utility.{angled[0]}: `angle` needs coordinates; give network.nodes"
             )

@@ -31,7 +31,7 @@ class Sheet:
         return len(self.table)
 
     def has(self, column: str) -> bool:
-        return column in self.table.column_names
+        return Scope(ArrowTable(self.table), self.name).has(column)
 
     def refuse(self, which: Array, problem: str, shown: pa.Array) -> None:
         if which.any():

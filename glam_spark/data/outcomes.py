@@ -54,7 +54,7 @@ def read_outcomes(
     inside = [name for name in alternatives if name != data.outside]
     if data.layout == "wide":
         return _wide(table, data, scope, inside, observed)
-    name = x.text(scope.column(str(data.alternative), "data.alternative"))
+    name = x.respelt(x.text(scope.column(str(data.alternative), "data.alternative")), alternatives)
     rules = {n: availability(data, scope, n) for n in (*data.available, data.outside or EVERY)}
     available = x.lookup(
         name, {n: e for n, e in rules.items() if n != EVERY}, availability(data, scope, EVERY)
@@ -71,9 +71,10 @@ def _wide(table: Table, data: Data, scope: Scope, inside: list[str], observed: b
     if not observed:
         amounts = dict.fromkeys(inside, x.literal(0))
     elif data.choice:
-        chosen = x.text(scope.column(data.choice, "data.choice"))
+        names = [*inside, *filter(None, [data.outside])]
+        chosen = x.respelt(x.text(scope.column(data.choice, "data.choice")), names)
         amounts = {name: x.number(x.among(chosen, [name])) for name in inside}
-        checks.append(_known(chosen, [*inside, *filter(None, [data.outside])]))
+        checks.append(_known(chosen, names))
     else:
         key, amounts = "counts" if data.counts else "shares", {}
         for name, column in (data.counts or data.shares or {}).items():
@@ -140,8 +141,12 @@ def _complete(start: Outcomes, data: Data, scope: Scope, observed: bool) -> Outc
     elif observed and (data.shares or data.share):
         size = size if data.size else x.ONE
         whole = x.calculate("max", total, 1) if data.outside else total
-        miss = x.choose((size > 0) | (total > 0), x.calculate("abs", whole - 1), 0)
-        mend = "shares are fractions; name data.outside if the rest chose something else"
+        fraction = whole if data.outside else x.choose(whole > 50, whole / 100, whole)
+        miss = x.choose((size > 0) | (total > 0), x.calculate("abs", fraction - 1), 0)
+        mend = (
+            "name data.outside if the rest chose something else; shares are then fractions, or "
+            "have a % sign"
+        )
         checks.append(
             Check((miss > SHARE_SLACK) & start.first, "shares that do not sum to one", mend, total)
         )

@@ -1,6 +1,7 @@
 """A user's table, read through a study: expressions for all that a row says, and their checks."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.checks import Check, Checks, finite, legibility, not_negative, row_label
@@ -14,9 +15,8 @@ from glam_spark.study.consistency import unknown_alternatives
 from glam_spark.study.data_sections import Data
 from glam_spark.study.expression import Expression
 from glam_spark.study.fields import EVERY
+from glam_spark.study.limits import ALTERNATIVES
 from glam_spark.study.schema import Study
-
-_MOST_ALTERNATIVES = 5000  # found in the data; more suggests that the wrong column was named
 
 
 @dataclass(frozen=True)
@@ -221,17 +221,25 @@ def _alternatives(table: Table, study: Study, scope: Scope) -> list[str]:
     """The alternatives of a study whose `*` utility leaves them to the data."""
     column = scope.column(str(study.data.alternative), "data.alternative")
     scope.verify()
-    found = table.group({"name": x.text(column)}, {}).collect(_MOST_ALTERNATIVES + 1)["name"]
-    if len(found) > _MOST_ALTERNATIVES:
+    named = {*study.utilities, *study.data.available, study.data.outside or EVERY} - {EVERY}
+    found = table.group({"name": x.respelt(x.text(column), named)}, {}).collect(ALTERNATIVES + 1)[
+        "name"
+    ]
+    if len(found) > ALTERNATIVES:
         raise InputError(
-            f"data.alternative: the column has over {_MOST_ALTERNATIVES} values; is it the "
-            "right one?"
+            f"data.alternative: the column has over {ALTERNATIVES} values; is it the right one?"
         )
     if not len(found):
         raise no_rows(study, scope.name)
     names = sorted({*found.drop_null().to_pylist(), *filter(None, [study.data.outside])})
-    for name in (*study.utilities, *study.data.available):
-        if name != EVERY and name not in names:
+    for a, b in pairwise(sorted(names, key=str.lower)):
+        if a.lower() == b.lower() and not {a, b} <= named:
+            raise InputError(
+                f"{scope.name} has the alternatives '{a}' and '{b}'; under `utilities`, name one "
+                "of them if they are the same, or else both"
+            )
+    for name in sorted(named):
+        if name not in names:
             raise InputError(f"{scope.name} has no alternative '{name}': {suggest(name, names)}")
     if problems := unknown_alternatives(study, names):
         raise InputError("\n  ".join(problems))

@@ -26,6 +26,10 @@ _ARITHMETIC = {
 }
 
 
+def folded(name: str) -> str:
+    return " ".join(name.replace("_", " ").split()).casefold()
+
+
 class Scope:
     """Resolves names to a table's columns, or to the columns derived from them.
 
@@ -42,17 +46,25 @@ class Scope:
     ) -> None:
         self.table, self.name = table, name
         self._derive, self._opaque = derive or {}, opaque
+        self._names = dict.fromkeys(table.schema.names)
         self._deriving: list[str] = []
         self._key = ""
         self._absent: dict[str, str] = {}  # column: the study key that first asked for it
 
     def has(self, name: str) -> bool:
         """Whether the table has this column, or all that is needed to derive it."""
-        if name in self.table.schema.names:
+        if self._spelling(name):
             return True
         others = {n: e for n, e in self._derive.items() if n != name}
         inner = Scope(self.table, self.name, others)
         return name in self._derive and all(map(inner.has, self._derive[name].columns))
+
+    def _spelling(self, name: str) -> str | None:
+        """The table's column of this name, or else its only one but for case, spaces and underscores."""
+        if name in self._names:
+            return name
+        alike = [column for column in self._names if folded(column) == folded(name)]
+        return alike[0] if len(alike) == 1 and name not in self._derive else None
 
     def column(self, name: str, key: str) -> Expr:
         """A column by name; `key` is the place in the study that asks for it."""
@@ -75,7 +87,7 @@ class Scope:
             )
 
     def _column(self, name: str) -> Expr:
-        present, recipe = name in self.table.schema.names, self._derive.get(name)
+        present, recipe = self._spelling(name), self._derive.get(name)
         # A file of new markets may hold a derived column itself, in place of its ingredients.
         if (
             recipe
@@ -92,9 +104,9 @@ class Scope:
             deriving = f"data.derive.{self._deriving[-1]}" if self._deriving else None
             self._absent.setdefault(name, deriving or self._key)
             return x.null("number")
-        if self.table[name].kind == "other":
+        if self.table[present].kind == "other":
             raise InputError(f"{self._key}: column '{name}' holds neither numbers nor text")
-        return self.table[name]
+        return self.table[present]
 
     def _bind(self, node: ast.expr) -> Expr:
         match node:

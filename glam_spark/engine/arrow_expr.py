@@ -85,6 +85,15 @@ def _parse(texts: pa.Array) -> pa.Array:
     return pc.coalesce(decimal.cast(pa.float64()), pa.array(list(NUMBER_WORDS.values())).take(word))
 
 
+def _respell(texts: pa.Array, names: tuple[str, ...]) -> pa.Array:
+    proper = {name.lower(): name for name in names}
+    found = texts.unique().drop_null().to_pylist()
+    if all(proper.get(text.lower(), text) == text for text in found):
+        return texts
+    meant = pa.array([proper.get(text.lower(), text) for text in found], pa.string())
+    return meant.take(pc.index_in(texts, pa.array(found, pa.string())))
+
+
 def _format(numbers: pa.Array) -> pa.Array:
     def written(x: float) -> str:
         return f"{x + 0.0:.9f}".rstrip("0").rstrip(".").replace("inf", "Infinity")
@@ -130,6 +139,7 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "parse": _parse,
     "format": _format,
     "trim": _trim,
+    "respell": _respell,
     "lower": pc.utf8_lower,
     "contains": pc.match_substring,
     "equal": pc.equal,

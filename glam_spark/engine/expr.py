@@ -4,6 +4,7 @@ Missing values follow SQL: they spread through arithmetic and comparisons, and `
 three-valued logic. NaN is missing. So is a division by zero, or the logarithm of zero or less.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -137,6 +138,13 @@ def among(e: Expr, names: Iterable[str]) -> Expr:
     return Expr("among", "boolean", (e,), names) if names else FALSE
 
 
+def respelt(e: Expr, names: Iterable[str]) -> Expr:
+    """Text as whichever of `names` it is but for letter case, if that is just one."""
+    names = tuple(names)
+    counts = Counter(name.lower() for name in names)
+    return Expr("respell", "text", (e,), tuple(name for name in names if counts[name.lower()] == 1))
+
+
 def contains(e: Expr, part: str) -> Expr:
     return Expr("contains", "boolean", (e,), part)
 
@@ -145,10 +153,15 @@ def is_null(e: Expr) -> Expr:
     return literal(e.value is None) if e.op == "literal" else Expr("is_null", "boolean", (e,))
 
 
+def among_words(e: Expr, words: Iterable[str]) -> Expr:
+    """Whether text is one of these lower-case words, in any case."""
+    return among(Expr("lower", "text", (text(e),)), words)
+
+
 def missing(e: Expr) -> Expr:
     """Whether there is no value: null, NaN, blank, or a word such as NA."""
     if e.kind == "text":
-        return is_null(text(e)) | among(Expr("lower", "text", (text(e),)), MISSING_WORDS)
+        return is_null(text(e)) | among_words(e, MISSING_WORDS)
     return is_null(number(e) if e.kind == "float" else e)
 
 

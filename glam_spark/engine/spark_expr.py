@@ -57,6 +57,15 @@ def _parse(text: Column) -> Column:
     )
 
 
+def _respell(text: Column, names: tuple[str, ...]) -> Column:
+    if not names:
+        return text
+    proper = F.map_from_arrays(F.lit([name.lower() for name in names]), F.lit(list(names)))
+    return F.when(text.isin(*names), text).otherwise(
+        F.coalesce(F.try_element_at(proper, F.lower(text)), text)
+    )
+
+
 def _format(x: Column) -> Column:
     whole = x.try_cast("long")
     digits = F.regexp_replace(F.format_string("%.9f", x), r"\.?0+$", "")
@@ -106,6 +115,7 @@ _OPERATIONS: dict[str, Callable[..., Column]] = {
     "parse": _parse,
     "format": _format,
     "trim": lambda a: F.nullif(F.trim(a), F.lit("")),
+    "respell": _respell,
     "lower": F.lower,
     "contains": lambda a, part: a.contains(part),
     "equal": operator.eq,

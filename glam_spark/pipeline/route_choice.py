@@ -14,6 +14,7 @@ import pyarrow as pa
 from glam_spark.data.network import Network, read_network
 from glam_spark.data.network_tables import Sheet
 from glam_spark.data.paths import Journeys, fault_lines, read_demand, read_paths
+from glam_spark.data.scope import folded
 from glam_spark.engine.arrow_table import ArrowTable
 from glam_spark.engine.blocks import Blocks, Shared
 from glam_spark.engine.cases import Array
@@ -53,7 +54,7 @@ def route_choice(tables: Mapping[str, Table], study: Study) -> Outcome:
     with ExitStack() as caches:
         network, graph, engine, given = _read(tables, study, caches)
         summary, reference = _facts(network, graph, given, settings), None
-        if settings.flowing and EXPECTED_FLOW not in network.links.column_names:
+        if settings.flowing and EXPECTED_FLOW not in map(folded, network.links.column_names):
             graph, reference = _with_expected_flow(network, graph, settings, engine, given)
             summary["warnings"] += [_FROM_DEMAND] * ("paths" not in given)
         specification = _specification(graph, settings, engine)
