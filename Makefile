@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-install lint bench borlange coverage lock
+.PHONY: setup demo test test-cluster test-install lint bench borlange coverage lock
 
 setup: .venv/installed
 
@@ -15,7 +15,11 @@ demo: setup
 	@$(BIN)/glam-spark demo
 
 test: setup
-	$(BIN)/pytest -m 'not slow'
+	$(BIN)/pytest -m 'not slow and not cluster'
+
+# A standalone cluster and HDFS on loopback; executors and drivers are killed.
+test-cluster: setup
+	$(BIN)/pytest -m cluster
 
 # Installs from a wheel and from git into new environments, and fetches Delta's jars afresh.
 test-install: setup
@@ -25,6 +29,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 # The peers that benchmarks compare with have an environment of their own.
 .venv-peers/installed: benchmarks/peers.txt

@@ -17,3 +17,4 @@ policy:
     toll:
       changes: {alternative: car, column: car_cost, add: 3}
       congestion: {alternative: car, column: car_time, saturation: 1.1}
+report: {}

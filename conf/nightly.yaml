@@ -26,3 +26,4 @@ bounds: {time: {max: 0}, cost: {max: -0.01}}
 estimate: {method: posterior, clusters: 2}
 assign: {locations: [[origin_lon, origin_lat], [dest_lon, dest_lat]]}
 policy: {cost_parameter: cost, value_of_time: [time]}    # its drift is recorded
+report: {}

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
         hausman_test,
         horowitz_test,
         likelihood_ratio_test,
+        plots,
+        write_report,
     )
 
 __all__ = [
@@ -52,6 +54,8 @@ __all__ = [
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",
+    "plots",
+    "write_report",
 ]
 
 

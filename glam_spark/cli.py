@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from glam_spark.credentials import hidden_in_errors, hiding
+from glam_spark.credentials import hidden_in_errors, hiding, refuse_credentials
 from glam_spark.errors import InputError
-from glam_spark.pipeline.plan import JOBS, plan
-from glam_spark.study.loading import load_study
+from glam_spark.pipeline.plan import JOBS, plan, require_file
+from glam_spark.study.loading import load_settings, load_study
 from glam_spark.study.schema import Spark, Study
 from glam_spark.terminal import progress_to, show
 from glam_spark.version import __version__
@@ -32,6 +32,7 @@ Overrides = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Spark's own log.")]
+RunId = Annotated[str | None, typer.Option("--run", help="A run's id; the newest by default.")]
 Trips = Annotated[int, typer.Option(min=1, help="How many trips to simulate.")]
 Markets = Annotated[int, typer.Option(min=1, help="How many markets they fall into.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same data.")]
@@ -106,7 +107,24 @@ def _add_job(job: str, purpose: str) -> None:
 
 
 for _job, _purpose in JOBS.items():
-    _add_job(_job, _purpose)
+    if _job != "report":
+        _add_job(_job, _purpose)
+
+
+@app.command(help=JOBS["report"])
+def report(
+    study_file: StudyFile,
+    run_id: RunId = None,
+    overrides: Overrides = None,
+    as_json: Json = False,
+    verbose: Verbose = False,
+) -> None:
+    study = load_study(study_file, overrides or ())
+    from glam_spark.pipeline.stored import report_run
+
+    _on_spark(
+        study.spark, verbose, as_json, lambda spark: {"report": report_run(spark, study, run_id)}
+    )
 
 
 @app.command()
@@ -147,6 +165,43 @@ def rollback(
 
 
 @app.command()
+def init(
+    data: Annotated[str, typer.Argument(help="A file or a folder of trips, markets or choices.")],
+    study_file: Annotated[Path, typer.Argument(metavar="[STUDY]")] = Path("study.yaml"),
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=YAML", help="A key of `files` or of `spark`."),
+    ] = None,
+    as_json: Json = False,
+    verbose: Verbose = False,
+) -> None:
+    """Look at some data, and write a commented study to start from."""
+    from glam_spark.data.files import read_table
+    from glam_spark.pipeline.draft import require_new, write_draft
+
+    refuse_credentials(data)
+    require_file(data, "DATA")
+    require_new(study_file)
+    settings = load_settings(overrides or ())
+    path = data if ":/" in data[2:] else str(Path(data).resolve())
+
+    def work(spark: "SparkSession") -> dict[str, Any]:
+        table = read_table(spark, path, None, "DATA", settings.files)
+        files = settings.files.model_dump(mode="json", exclude_unset=True)
+        return {"init": write_draft(table, path, study_file, files)}
+
+    _on_spark(settings.spark, verbose, as_json, work)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a study, for editors."""
+    from glam_spark.study.editors import json_schema
+
+    print(json_schema(), end="")
+
+
+@app.command()
 def validate(
     study_file: StudyFile,
     overrides: Overrides = None,
@@ -182,9 +237,7 @@ def export(
     study_file: StudyFile,
     table: Annotated[str, typer.Argument(help="Such as tastes or class_parameters.")],
     file: Annotated[Path, typer.Argument(help="The .csv or .parquet file to write.")],
-    run_id: Annotated[
-        str | None, typer.Option("--run", help="A run's id; the newest by default.")
-    ] = None,
+    run_id: RunId = None,
     overrides: Overrides = None,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -244,10 +297,12 @@ def demo(
         study = load_study(Path(simulated["study"]))
         return {"simulate": simulated, **_run(spark, study, plan(study))}
 
-    _on_spark(Spark(), verbose, as_json, work)
+    done = _on_spark(Spark(), verbose, as_json, work)
     if not as_json:
         print(
             "\nThis data is simulated: it describes no real place, and these are not the "
             "paper's results.\n"
             f"To see the tastes: glam-spark export {folder / 'study.yaml'} tastes tastes.csv"
         )
+        if "report" in done:
+            print(f"The report:\n{done['report']['path']}")

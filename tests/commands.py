@@ -8,6 +8,9 @@ import pytest
 
 from glam_spark.cli import main
 
+# Rounding differs between the engines, and with it the way to a maximum.
+UNSTEADY = {"passes", "start_spread", "seconds", "run_id", "new_cases", "report"}
+
 
 def command(*arguments, code=0):
     """What it prints: parsed with --json, and the error after a mistake."""
@@ -24,3 +27,11 @@ def settings(**values):
     """--set options, with __ for a dot."""
     pairs = (f"{key.replace('__', '.')}={json.dumps(value)}" for key, value in values.items())
     return [part for pair in pairs for part in ("--set", pair)]
+
+
+def leaves(value, path=""):
+    if not isinstance(value, dict | list):
+        return {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    parts = (leaves(item, f"{path}/{key}") for key, item in items if key not in UNSTEADY)
+    return {key: leaf for part in parts for key, leaf in part.items()}

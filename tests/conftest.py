@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,14 @@ def spark():
 def shared():
     """The folder of reference data and studies, which may not be redistributed."""
     if not (SHARED / "data").is_dir():
-        reason = "the reference data is not in ../shared/data"
-        (pytest.fail if os.getenv("GLAM_SPARK_REQUIRE_DATA") else pytest.skip)(reason)
+        lacking("the reference data is not in ../shared/data")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    return shutil.which("chromium") or lacking("chromium is not on the PATH")
+
+
+def lacking(reason):
+    (pytest.fail if os.getenv("GLAM_SPARK_REQUIRE_DATA") else pytest.skip)(reason)

@@ -1,19 +1,16 @@
 """The `logit` and `latent_class` jobs on the command line, on real Spark and real Delta."""
 
-import io
-import json
-from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import yaml
+from commands import UNSTEADY, command, leaves
 from deltalake import DeltaTable
 from logit_data import LONG, LONG_UTILITIES, Reference, fit, lengthen, simulate, study
 from pytest import approx
 
 from glam_spark import LatentClass, Logit, LogitResult
-from glam_spark.cli import main
 from glam_spark.terminal import show
 
 CONF = Path(__file__).parents[1] / "conf"
@@ -23,25 +20,6 @@ TABLES = [
     *(f"logit_{name}" for name in SHARED),
     *(f"class_{name}" for name in (*SHARED, "memberships", "profiles", "elasticities", "trace")),
 ]
-# Rounding differs between the engines, and with it the way to a maximum.
-UNSTEADY = {"passes", "start_spread", "seconds", "run_id", "new_cases"}
-
-
-def command(*arguments, code=0):
-    out, err = io.StringIO(), io.StringIO()
-    with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stopped:
-        main([str(argument) for argument in arguments])
-    assert stopped.value.code == code, err.getvalue()
-    text = (err if code else out).getvalue()
-    return json.loads(text) if "--json" in arguments else text
-
-
-def leaves(value, path=""):
-    if not isinstance(value, dict | list):
-        return {path: value}
-    items = value.items() if isinstance(value, dict) else enumerate(value)
-    parts = (leaves(item, f"{path}/{key}") for key, item in items if key not in UNSTEADY)
-    return {key: leaf for part in parts for key, leaf in part.items()}
 
 
 def same_summaries(found, expected):

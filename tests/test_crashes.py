@@ -6,18 +6,15 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pandas as pd
 import pytest
 from commands import command, settings
+from studies import CONF, every_job
 
-from glam_spark.data.simulation import Region
-from glam_spark.study.loading import load_study
 from glam_spark.warehouse.lock import LEASE
 
 pytestmark = [pytest.mark.cluster, pytest.mark.usefixtures("spark")]
-CONF = Path(__file__).resolve().parents[1] / "conf"
 TABLES = {
     "route_choice": "route_paths",
     "aggregate": "markets",
@@ -55,25 +52,9 @@ def exported(study, table):
 @pytest.fixture(scope="module")
 def study(spark, tmp_path_factory):
     """Of every job, run once."""
-    folder = tmp_path_factory.mktemp("crashes")
-    trips = Region(200, 0).trips(0, 20_000).to_pandas()
-    trips.assign(day=20260101 + trips["trip"] % 2).to_parquet(
-        folder / "trips", partition_cols=["day"]
-    )
-    given = load_study(CONF / "routes.yaml", ["route_choice.holdouts=0"]).record()
-    given |= load_study(CONF / "nightly.yaml", [f"data.path={folder / 'trips'}"]).record()
-    given |= {
-        "network": load_study(CONF / "routes.yaml").record()["network"],
-        "warehouse": "warehouse",
-        "estimate": {},
-        "compare": {"models": ["logit"]},
-        "logit": {},
-        "latent_class": {"classes": 1},
-        "nightly": {"date": "day"},
-    }
-    (folder / "study.yaml").write_text(json.dumps(given))
-    command("run", folder / "study.yaml")
-    return folder / "study.yaml"
+    path = every_job(tmp_path_factory.mktemp("crashes"))
+    command("run", path)
+    return path
 
 
 @pytest.mark.parametrize("job", TABLES)

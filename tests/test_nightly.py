@@ -119,6 +119,16 @@ def test_a_night_that_fails_its_gates_leaves_the_current_run(nights):
     assert "unchanged" in command("nightly", nights.study, *nights.worse, code=3)
 
 
+def test_each_nights_report_has_the_drift_so_far(nights):
+    assert not [name for name in nights.first["report"]["figures"] if "drift" in name]
+    assert "drift of value_of_time" in nights.second["report"]["figures"]
+    second, bad = (
+        Path(n["report"]["path"]).read_text("utf-8") for n in (nights.second, nights.bad)
+    )
+    assert "REJECTED" not in second
+    assert bad.index("REJECTED") < bad.index("Over the last 3 nightly runs")
+
+
 def test_rollback_and_retention(nights, copied, tmp_path):
     first, second, bad = (n["nightly"]["run_id"] for n in (nights.first, nights.second, nights.bad))
     assert "no nightly run 'x'" in command("rollback", nights.study, *copied, "--to", "x", code=2)
@@ -137,6 +147,7 @@ def test_rollback_and_retention(nights, copied, tmp_path):
         folder = tmp_path / "warehouse" / table
         assert {p.name for p in folder.glob("run_id=*")} == {f"run_id={first}", f"run_id={kept}"}
         assert set(DeltaTable(folder).to_pandas()["run_id"]) == {first, kept}
+    assert {p.stem for p in tmp_path.glob("warehouse/reports/*.html")} == {first, night["run_id"]}
     command("rollback", nights.study, *copied, "--to", night["run_id"])
     assert f"{night['run_id']}  nightly  aggregate, estimate, policy, nightly  current" in command(
         "runs", nights.study, *copied

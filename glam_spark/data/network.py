@@ -27,6 +27,7 @@ class Places:
     tail: Array | None = None  # [link]: its nodes, which are the destinations, if there are any
     head: Array | None = None
     twin: Array | None = None  # [link]: its other direction if it is undirected, or else itself
+    points: Array | None = None  # [node, 2]
 
     @property
     def origins(self) -> pa.Array:
@@ -156,8 +157,10 @@ def _from_nodes(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
     real = source < len(ids)
     before = np.where(real, source, target)
     turns = {"u_turn": real & (head[target] == tail[before])}
+    points = None
     if nodes:
         x, y = (nodes.column(name, node_ids) for name in ("x_coord", "y_coord"))
+        points = np.column_stack([x, y])
         lon_lat = _are_degrees(x, y) if lon_lat is None else lon_lat
         east, north = x[head] - x[tail], y[head] - y[tail]
         if lon_lat:
@@ -166,7 +169,7 @@ def _from_nodes(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
         turns["angle"] = np.where(
             turns["u_turn"], np.pi, -np.angle(way[target] * way[before].conj() + 0)
         )
-    places, stops = Places(ids, node_ids, tail, head, twin), (head, np.arange(len(ids)))
+    places, stops = Places(ids, node_ids, tail, head, twin, points), (head, np.arange(len(ids)))
     return Network(
         places,
         links.table.take(rows),

@@ -46,6 +46,7 @@ estimate:
 assign:
   neighbours: 3
   locations: [[origin_lon, origin_lat], [dest_lon, dest_lat]]
+compare: {models: [mnl, logit, neighbour_shares]}
 policy:
   cost_parameter: cost
   units: {money: dollars, time: hour}
@@ -59,5 +60,10 @@ policy:
     congestion_toll:            # on driving into the town at 12 km east
       where: -75.89 < dest_lon < -75.82
       changes: {alternative: driving, column: cost, add: 3}
+  sweeps:
+    toll_level: {alternative: driving, column: cost, add: [0, 2, 4, 6, 8, 10]}
   discount:                     # half fares, into the zones where they add the most trips
-    {alternative: transit, column: cost, rate: 0.5, zones: destination, max_zones: 10, budget: [2000, 10000]}
+    {alternative: transit, column: cost, rate: 0.5, zones: destination, max_zones: 10, budget: [1000, 2000, 5000, 10000]}
+report:
+  title: A simulated region
+  note: "This data is simulated: it describes no real place."

@@ -13,6 +13,7 @@ from pathlib import Path
 import pyspark
 from pyspark.find_spark_home import _find_spark_home
 
+from glam_spark.engine.cache import cache_folder
 from glam_spark.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def delta_jars(named: Sequence[str]) -> list[Path]:
     named = named or [p for p in os.getenv("GLAM_SPARK_DELTA_JARS", "").split(os.pathsep) if p]
     if named:
         return [jar for path in named for jar in _jars_at(Path(path).resolve())]
-    folder = _cache() / coordinate().replace(":", "-")
+    folder = cache_folder() / coordinate().replace(":", "-")
     if not any(folder.glob("*.jar")):
         _fetch(folder)
     return _jars_at(folder)
@@ -47,11 +48,6 @@ def _jars_at(path: Path) -> list[Path]:
     if not jars:
         raise InputError(f"no jar at {path}; check spark.delta_jars and GLAM_SPARK_DELTA_JARS")
     return jars
-
-
-def _cache() -> Path:
-    home = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "glam_spark"
-    return Path(os.getenv("GLAM_SPARK_CACHE") or home).resolve()
 
 
 def _fetch(folder: Path) -> None:

@@ -1,9 +1,15 @@
 """Numba compilation that is safe on executors."""
 
 from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import ZipCacheLocator
+
+from glam_spark.engine.cache import cache_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -12,12 +18,32 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
+class ShippedCode(ZipCacheLocator):
+    """Spark gives each application's zip a new path, so its kernels are kept by their source."""
+
+    def get_cache_path(self) -> str:
+        return str(
+            cache_folder()
+            / "kernels"
+            / sha256(repr(self.get_source_stamp()).encode()).hexdigest()[:16]
+        )
+
+
 def kernel(function: F) -> F:
     """Compile `function`, caching the machine code where there is a folder to keep it in."""
+    config: Any = numba.config
+    usual = config.CACHE_LOCATOR_CLASSES
+    if ".zip" in function.__code__.co_filename:
+        config.CACHE_LOCATOR_CLASSES = f"{__name__}.{ShippedCode.__name__}"
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except (RuntimeError, OSError):
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        Path(compiled.stats.cache_path).mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=compiled.stats.cache_path).close()
+    except (RuntimeError, OSError, ValueError):
+        compiled = numba.njit(**_OPTIONS)(function)
+    finally:
+        config.CACHE_LOCATOR_CLASSES = usual
+    return cast(F, compiled)
 
 
 def inline(function: F) -> F:

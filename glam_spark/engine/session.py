@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
@@ -167,7 +168,8 @@ def _ship_package(spark: SparkSession) -> None:
     """Send this package's code to executors, which need only its dependencies."""
     package = Path(__file__).parents[1]
     if package.is_dir():
-        base = Path(tempfile.mkdtemp(dir=spark.sparkContext._temp_dir), package.name)
-        spark.sparkContext.addPyFile(
-            shutil.make_archive(str(base), "zip", package.parent, package.name)
-        )
+        base = Path(tempfile.mkdtemp(dir=spark.sparkContext._temp_dir), f"{package.name}.zip")
+        with ZipFile(base, "w") as archive:
+            for file in package.rglob("*.py"):
+                archive.write(file, file.relative_to(package.parent))
+        spark.sparkContext.addPyFile(str(base))

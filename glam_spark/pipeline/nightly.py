@@ -39,8 +39,7 @@ def nightly(spark: SparkSession, study: Study) -> Summaries:
             return {"nightly": _idle(nights[0], current)}
         before = current.summary if current else {}
         runner.previous = before.get("estimate")
-        for job in jobs:
-            runner.do(job)
+        runner.do_all()
         after = runner.summaries
         failures, moved = _failures(before, after, settings.max_accuracy_drop), drift(before, after)
         summary: dict[str, Any] = {

@@ -19,6 +19,16 @@ JOBS = {
     "logit": "Estimate a multinomial logit by maximum likelihood.",
     "latent_class": "Estimate a latent class choice model.",
     "policy": "Put questions to a fitted model: elasticities, values, scenarios, discounts.",
+    "report": "Write an HTML page of the results.",
+}
+MAIN_TABLES = {
+    "route_choice": "route_skims",
+    "aggregate": "markets",
+    "estimate": "tastes",
+    "assign": "assignments",
+    "compare": "comparison",
+    "logit": "logit_fits",
+    "latent_class": "class_fits",
 }
 # The keys of a job's own section that shape its model.
 _SETTINGS = {
@@ -35,12 +45,12 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
     for job in only:
         if job not in JOBS:
             raise InputError(f"there is no job '{job}': {suggest(job, JOBS)}")
-        if job not in ("estimate", "compare", "logit") and getattr(study, job) is None:
+        if job not in ("estimate", "compare", "logit", "report") and getattr(study, job) is None:
             raise InputError(f"the study has no `{job}` section; add one to run that job")
     jobs = [job for job in JOBS if (job in only if only else getattr(study, job) is not None)]
     if not jobs:
         raise InputError("the study has no job to run; add a section such as `estimate: {}`")
-    choices = [job for job in jobs if job != "route_choice"]
+    choices = [job for job in jobs if job not in ("route_choice", "report")]
     if choices and not study.has_data:
         raise InputError(f"`{choices[0]}` needs the study to have `data` and `utilities`")
     if "route_choice" in jobs:

@@ -83,8 +83,12 @@ def load_demand(
     if np.isnan(totals).any():
         loaded.release()
         raise InputError(f"network.demand: for some of these pairs {NO_VALUES}")
+    flows = {"link": places.links, "flow": totals[1:]}
+    if places.points is not None:
+        for end, nodes in (("from", places.tail), ("to", places.head)):
+            flows[f"{end}_x"], flows[f"{end}_y"] = places.points[nodes].T
     tables = {
-        "route_flows": ArrowTable(pa.table({"link": places.links, "flow": totals[1:]})),
+        "route_flows": ArrowTable(pa.table(flows)),
         "route_skims": engine.from_blocks(loaded, partial(_skim_rows, context, settings), _SKIMS),
     }
     if settings.simulate:

@@ -14,6 +14,7 @@ from glam_spark.pipeline.estimate import require_markets
 from glam_spark.pipeline.latent_class import check_people
 from glam_spark.pipeline.markets import controlled
 from glam_spark.pipeline.plan import plan
+from glam_spark.pipeline.report import report
 from glam_spark.pipeline.route_choice import check_network
 from glam_spark.pipeline.runner import Runner, Summaries
 from glam_spark.study.schema import Study
@@ -26,8 +27,9 @@ def run_jobs(spark: SparkSession, study: Study, jobs: Sequence[str]) -> Summarie
     with Runner(spark, study, jobs) as runner, blaming_files():
         earlier = runner.warehouse.runs  # read first, so that a newer format stops the run at once
         log.info("warehouse: %s holds %s", runner.warehouse.path, counted(len(earlier), "run"))
-        for job in jobs:
-            runner.do(job)
+        if list(jobs) == ["report"]:
+            return {"report": report(runner.warehouse, study, None, {})}
+        runner.do_all()
         return runner.commit()
 
 

@@ -27,8 +27,9 @@ from glam_spark.pipeline.latent_class import latent_class
 from glam_spark.pipeline.logit import logit
 from glam_spark.pipeline.markets import Markets, from_new, from_offers, from_source
 from glam_spark.pipeline.outcome import Outcome
-from glam_spark.pipeline.plan import new_markets_job, stale_key, warehouse_path
+from glam_spark.pipeline.plan import MAIN_TABLES, new_markets_job, stale_key, warehouse_path
 from glam_spark.pipeline.policy import policy
+from glam_spark.pipeline.report import report
 from glam_spark.pipeline.route_choice import route_choice
 from glam_spark.pipeline.window import Window
 from glam_spark.study.loading import check_study
@@ -41,15 +42,6 @@ from glam_spark.warehouse.lock import Lock
 from glam_spark.warehouse.store import Run, Warehouse, new_run_id
 
 log = logging.getLogger(__name__)
-_MAIN_TABLES = {
-    "route_choice": "route_skims",
-    "aggregate": "markets",
-    "estimate": "tastes",
-    "assign": "assignments",
-    "compare": "comparison",
-    "logit": "logit_fits",
-    "latent_class": "class_fits",
-}
 Summaries = dict[str, dict[str, Any]]
 
 
@@ -61,15 +53,24 @@ class Runner(ExitStack):
         # Aggregation keeps what any job of the study may later need.
         later = ["assign", *study.modelling] if "aggregate" in jobs else []
         self.spark, self.study = spark, study.serving(*jobs, *later)
-        self._whole = study
+        self._whole, self._jobs = study, jobs
         self.warehouse = Warehouse(spark, warehouse_path(study))
         self.inputs: dict[str, Any] = {}
         self.done: dict[str, Outcome] = {}
+        if ":/" not in self.warehouse.path[2:] and not str(spark.sparkContext.master).startswith(
+            "local"
+        ):
+            log.warning("warehouse: every executor must see the same %s", self.warehouse.path)
         self.run_id = new_run_id()
         self.window: Window | None = None  # the days to aggregate, if not all the data
         self.previous: dict[str, Any] | None = None  # the summary of an estimate to start from
         self._offers: Offers | None = None
         self._checkpoints: list[Checkpoint] = []
+
+    def do_all(self) -> None:
+        for job in self._jobs:
+            if job != "report":  # which follows the commit
+                self.do(job)
 
     def do(self, job: str) -> None:
         start, root = time.perf_counter(), self.warehouse.folder / "_checkpoints"
@@ -97,7 +98,10 @@ class Runner(ExitStack):
         log.info("warehouse: committed run %s", self.run_id)
         for checkpoint in self._checkpoints:
             checkpoint.remove()
-        return {job: summary | {"run_id": self.run_id} for job, summary in self.summaries.items()}
+        summaries = self.summaries
+        if "report" in self._jobs:
+            summaries["report"] = report(self.warehouse, self._whole, self.run_id, tables)
+        return {job: summary | {"run_id": self.run_id} for job, summary in summaries.items()}
 
     def open(self, key: str) -> SparkTable:
         """The input at a key of the study, whose fingerprint goes among the run's."""
@@ -197,7 +201,7 @@ class Runner(ExitStack):
         """A job's summary and main table: from this run, or else the newest stored."""
         if job in self.done:
             return self.done[job]
-        table, run = _MAIN_TABLES[job], self._stored(job, settings)
+        table, run = MAIN_TABLES[job], self._stored(job, settings)
         if run is None:
             return None
         if job == "assign" and self.inputs.get("assign.path") not in (
@@ -230,7 +234,7 @@ class Runner(ExitStack):
 
     def _stored(self, job: str, settings: bool = False) -> Run | None:
         """A job's newest run, unless the study has since changed under it."""
-        run = self.warehouse.find(_MAIN_TABLES[job], self.study.name)
+        run = self.warehouse.find(MAIN_TABLES[job], self.study.name)
         if run is None:
             return None
         if key := stale_key(
@@ -239,7 +243,7 @@ class Runner(ExitStack):
             raise InputError(
                 f"{key} has changed since `{job}` ran ({run.run_id}); run that job again"
             )
-        self.inputs[_MAIN_TABLES[job]] = {"run_id": run.run_id}
+        self.inputs[MAIN_TABLES[job]] = {"run_id": run.run_id}
         return run
 
     def _stored_offers(self) -> Offers:

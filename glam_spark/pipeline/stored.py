@@ -1,12 +1,14 @@
-"""Looking at a warehouse: the `runs` and `export` commands."""
+"""Looking at a warehouse: the `runs`, `report` and `export` commands."""
 
 from pathlib import Path
 from typing import Any
 
 from pyspark.sql import SparkSession
 
+from glam_spark.engine.hadoop import blaming_files
 from glam_spark.errors import InputError, suggest
 from glam_spark.pipeline.plan import warehouse_path
+from glam_spark.pipeline.report import report
 from glam_spark.study.loading import check_study
 from glam_spark.study.schema import Study
 from glam_spark.warehouse.export import TABLES, widen, write_file
@@ -21,6 +23,11 @@ def list_runs(spark: SparkSession, study: Study) -> list[dict[str, Any]]:
         vars(run) | {"committed_at": run.committed_at.isoformat(), "current": run in current}
         for run in warehouse.runs
     ]
+
+
+def report_run(spark: SparkSession, study: Study, run_id: str | None) -> dict[str, Any]:
+    with blaming_files():
+        return report(Warehouse(spark, warehouse_path(study)), study, run_id, {})
 
 
 def check_export(table: str, path: Path) -> None:

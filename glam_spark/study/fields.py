@@ -22,7 +22,7 @@ from glam_spark.study.expression import Expression
 EVERY = "*"  # in place of an alternative's name: all of them
 
 
-def _name(value: Any) -> Any:
+def as_name(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return str(value) if isinstance(value, int | float | Path) else value
@@ -54,7 +54,7 @@ def _located(path: str, info: ValidationInfo) -> str:
     return str(((info.context or {}).get("folder", Path()) / Path(path).expanduser()).resolve())
 
 
-Name = Annotated[str, BeforeValidator(_name)]
+Name = Annotated[str, BeforeValidator(as_name)]
 Names = Annotated[list[Name], BeforeValidator(listed), AfterValidator(_distinct)]
 Formula = Annotated[Expression, PlainValidator(expression), PlainSerializer(lambda e: e.text)]
 Formulas = Annotated[list[Formula], BeforeValidator(listed)]
@@ -63,7 +63,7 @@ Positive = Annotated[int, Field(ge=1, strict=True)]
 Ascending = AfterValidator(lambda values: sorted(set(values)))
 Counts = Annotated[list[Positive], BeforeValidator(listed), Ascending]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
-Location = Annotated[str, BeforeValidator(_name), AfterValidator(_located)]
+Location = Annotated[str, BeforeValidator(as_name), AfterValidator(_located)]
 
 
 class Section(BaseModel):

@@ -3,14 +3,18 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 from pydantic import ValidationError
 
 from glam_spark.errors import InputError
+from glam_spark.study.fields import Section
+from glam_spark.study.file_section import Files
 from glam_spark.study.limits import BYTES, require_modest
-from glam_spark.study.schema import Study
+from glam_spark.study.schema import Spark, Study
+
+S = TypeVar("S", bound=Section)
 
 
 class _Loader(yaml.SafeLoader):
@@ -62,11 +66,29 @@ def load_study(path: Path, overrides: Sequence[str] = ()) -> Study:
     return check_study({"name": path.stem, **given}, path.parent, str(path))
 
 
+class Settings(Section):
+    """What a command without a study may be told."""
+
+    files: Files = Files()
+    spark: Spark = Spark()
+
+
+def load_settings(overrides: Sequence[str]) -> Settings:
+    given: dict[str, Any] = {}
+    for override in overrides:
+        _override(given, override)
+    return _checked(Settings, given, Path(), "--set")
+
+
 def check_study(given: Mapping[str, Any], folder: Path = Path(), name: str = "the study") -> Study:
     """Check a study, reporting all its mistakes at once. Relative paths start at `folder`."""
+    return _checked(Study, given, folder, name)
+
+
+def _checked(kind: type[S], given: Mapping[str, Any], folder: Path, name: str) -> S:
     require_modest(given, name)
     try:
-        return Study.model_validate(dict(given), context={"folder": folder})
+        return kind.model_validate(dict(given), context={"folder": folder})
     except ValidationError as error:
         lines = []
         for problem in error.errors():

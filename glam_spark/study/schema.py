@@ -13,6 +13,7 @@ from glam_spark.study.file_section import Files
 from glam_spark.study.glam_sections import Assign, Compare, Estimate, Instruments, control
 from glam_spark.study.nightly_section import Nightly
 from glam_spark.study.policy_sections import Policy
+from glam_spark.study.report_section import Report
 from glam_spark.study.route_sections import Network, RouteChoice
 
 _NO_DATA = Data.model_construct(layout="wide")  # of a study that has only routes
@@ -58,6 +59,7 @@ class Study(Section):
     policy: Policy | None = None
     network: Network = Network()
     route_choice: RouteChoice | None = None
+    report: Report | None = None
     nightly: Nightly | None = None
 
     @field_validator(
@@ -69,6 +71,7 @@ class Study(Section):
         "latent_class",
         "policy",
         "route_choice",
+        "report",
         mode="before",
     )
     @classmethod

@@ -17,7 +17,7 @@ _METRICS = {"mae": "mae", "accuracy": "accuracy", "adjusted_r2": "adj. R²"}
 def arrange(job: str, summary: Summary) -> tuple[dict[str, Any], list[Table]]:
     """The keys to print a line each, and tables of the rest."""
     rest = {key: value for key, value in summary.items() if value not in (None, [], {})}
-    for key in ("warnings", "segments", "failed_segments"):
+    for key in ("warnings", "segments", "failed_segments", "figures"):
         rest.pop(key, None)
     maker = {
         "estimate": _glam,

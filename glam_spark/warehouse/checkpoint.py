@@ -19,7 +19,7 @@ from py4j.protocol import Py4JJavaError
 
 from glam_spark.engine.cases import Array
 from glam_spark.engine.rounds import Question
-from glam_spark.errors import counted
+from glam_spark.errors import InputError, counted
 from glam_spark.warehouse import codec
 from glam_spark.warehouse.folder import Folder
 
@@ -80,7 +80,9 @@ class Checkpoint:
 
     def _save(self) -> None:
         content = codec.dump(["list", self._waiting], self._arrays)
-        with suppress(Py4JJavaError):  # a twin of this run may have finished, and cleared up
+        with suppress(
+            Py4JJavaError, InputError
+        ):  # a twin of this run may have finished, and cleared up
             (self._root / self._name).write(f"{self._round}-{secrets.token_hex(3)}.npz", content)
         self._waiting, self._arrays = [], []
         self._saved, self._written = time.monotonic(), True

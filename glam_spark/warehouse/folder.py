@@ -7,6 +7,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from glam_spark.engine.hadoop import locate
+from glam_spark.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,17 @@ class Folder:
         system.create(path, True).close()
 
     def write(self, name: str, content: bytes) -> None:
-        """A new file, whole or not at all."""
+        """A file, whole or not at all."""
         system, draft = locate(self.spark, f"{self.path}/.{secrets.token_hex(4)}")
+        path = locate(self.spark, f"{self.path}/{name}")[1]
+        if system.isDirectory(path):
+            raise InputError(f"cannot write {self.path}/{name}: it is a folder")
         stream = system.create(draft)
         stream.write(content)
         stream.close()
-        system.rename(draft, locate(self.spark, f"{self.path}/{name}")[1])
+        system.delete(path, False)
+        if not system.rename(draft, path):
+            raise InputError(f"cannot write {self.path}/{name}")
 
     def remove(self, name: str) -> None:
         system, path = locate(self.spark, f"{self.path}/{name}")

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from glam_spark.engine.hadoop import blaming, is_delta
 from glam_spark.warehouse.export import TABLES
-from glam_spark.warehouse.store import DAY_SUMS, Warehouse
+from glam_spark.warehouse.store import DAY_SUMS, REPORTS, Warehouse
 
 _ABANDONED = 7 * 86_400  # seconds, for a checkpoint
 
@@ -23,6 +23,8 @@ def expire(warehouse: Warehouse, study: str, keep: int) -> list[str]:
         rollbacks = {run.run_id for run in runs if run.publishes in old}
         if old:
             warehouse.delete("runs", old | rollbacks)
+        for run_id in old:
+            (warehouse.folder / REPORTS).remove(f"{run_id}.html")
         left = [run for run in warehouse.runs if run.run_id not in old | rollbacks]
         wanted = {run.run_id for run in left}
         lending = {d["run_id"] for run in left for d in run.inputs.get("days", {}).values()}

@@ -21,6 +21,7 @@ from glam_spark.version import FORMAT_VERSION, __version__, require_format
 from glam_spark.warehouse.folder import Folder
 from glam_spark.warehouse.lock import Lock
 
+REPORTS = "reports"
 DAY_SUMS = "day_sums"  # the one table whose rows serve later runs too
 
 

@@ -1,0 +1,67 @@
+"""Models and settings, scored against one another."""
+
+from collections.abc import Iterator
+
+from glam_spark.report.panels import BLUE, RED, RISING, Findings, Panel, figure
+
+
+def models(findings: Findings) -> Iterator[Panel]:
+    if not (compared := findings.of("compare")):
+        return
+    fits = {name: compared[name] for name in compared["models"] if not compared[name]["failure"]}
+    made = figure("accuracy, % of trips", height=130 + 36 * len(fits))
+    for sample, colour, symbol in (
+        ("in_sample", BLUE, "circle"),
+        ("out_of_sample", RED, "diamond"),
+    ):
+        scores = [fit[sample] and 100 * fit[sample]["accuracy"] for fit in fits.values()]
+        marker = {"color": colour, "symbol": symbol, "size": 12}
+        made.add_scatter(
+            x=scores, y=list(fits), mode="markers", marker=marker, name=sample.replace("_", " ")
+        )
+    rows = [
+        {"model": name}
+        | {
+            f"{metric.replace('_r2', ' R²')}, {sample.partition('_')[0]}": (fit[sample] or {}).get(
+                metric
+            )
+            for sample in ("in_sample", "out_of_sample")
+            for metric in ("accuracy", "mae", "adjusted_r2")
+        }
+        | {"seconds": fit["seconds"]}
+        for name, fit in fits.items()
+    ]
+    caption = (
+        "Accuracy is the overlap of observed and modelled shares. No model sees the held-out "
+        "shares."
+    )
+    made.update_yaxes(showgrid=True, autorange="reversed")
+    yield Panel("comparison", "Models compared", caption, made, rows)
+
+
+def tuning(findings: Findings) -> Iterator[Panel]:
+    if not (tuned := findings.of("estimate").get("tuning")):
+        return
+    metric, grid = tuned["metric"], tuned["grid"]
+    several = len({point["tolerance"] for point in grid}) > 1
+    rows = [
+        f"{point['neighbours'] or 'spatial'}"
+        + (f", tolerance {point['tolerance']:g}" if several else "")
+        for point in grid
+    ]
+    made = figure("clusters", "neighbours", 150 + 40 * len(set(rows))).add_heatmap(
+        x=[str(point["clusters"]) for point in grid],
+        y=rows,
+        z=[point[metric] for point in grid],
+        text=[" ★" * point["chosen"] for point in grid],
+        texttemplate="%{z:.4f}%{text}",
+        colorscale=RISING,
+        reversescale=metric == "mae",
+        colorbar_title=metric,
+    )
+    made.update_xaxes(type="category").update_yaxes(type="category")
+    caption = (
+        f"Scores on {tuned['validation_markets']:,} validation markets. Lighter is better, and "
+        "the star was chosen."
+    )
+    yield Panel("tuning", "Tuning grid", caption, made)
