@@ -4,6 +4,7 @@ import io
 import json
 from contextlib import redirect_stderr, redirect_stdout
 
+import pandas as pd
 import pytest
 
 from glam_spark.cli import main
@@ -35,3 +36,22 @@ def leaves(value, path=""):
     items = value.items() if isinstance(value, dict) else enumerate(value)
     parts = (leaves(item, f"{path}/{key}") for key, item in items if key not in UNSTEADY)
     return {key: leaf for part in parts for key, leaf in part.items()}
+
+
+def same_summaries(found, expected):
+    close = {
+        key: pytest.approx(leaf, rel=1e-5, abs=1e-7) if isinstance(leaf, float) else leaf
+        for key, leaf in leaves(expected).items()
+    }
+    assert leaves(found) == close
+
+
+def same(found, expected):
+    order = list(found.columns.intersection(["sample", "market", "decision_maker"]))
+    found, expected = (
+        (table.sort_values(order, ignore_index=True) if order else table).drop(
+            columns=list(UNSTEADY), errors="ignore"
+        )
+        for table in (found, expected)
+    )
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=1e-5)

@@ -1,44 +1,23 @@
 """The `logit` and `latent_class` jobs on the command line, on real Spark and real Delta."""
 
-from pathlib import Path
-
 import pandas as pd
 import pytest
 import yaml
-from commands import UNSTEADY, command, leaves
+from commands import command, same, same_summaries
 from deltalake import DeltaTable
 from logit_data import LONG, LONG_UTILITIES, Reference, fit, lengthen, simulate, study
 from pytest import approx
+from studies import CONF
 
 from glam_spark import LatentClass, Logit, LogitResult
 from glam_spark.terminal import show
 
-CONF = Path(__file__).parents[1] / "conf"
 MODELS = {"logit": Logit, "latent_class": LatentClass}
 SHARED = ("fits", "parameters", "tests", "predictions")
 TABLES = [
     *(f"logit_{name}" for name in SHARED),
     *(f"class_{name}" for name in (*SHARED, "memberships", "profiles", "elasticities", "trace")),
 ]
-
-
-def same_summaries(found, expected):
-    close = {
-        key: approx(leaf, rel=1e-5, abs=1e-7) if isinstance(leaf, float) else leaf
-        for key, leaf in leaves(expected).items()
-    }
-    assert leaves(found) == close
-
-
-def same(found, expected):
-    order = list(found.columns.intersection(["sample", "market", "decision_maker"]))
-    found, expected = (
-        (table.sort_values(order, ignore_index=True) if order else table).drop(
-            columns=list(UNSTEADY), errors="ignore"
-        )
-        for table in (found, expected)
-    )
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=1e-5)
 
 
 class Example:

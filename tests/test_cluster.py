@@ -7,7 +7,7 @@ import subprocess
 import psutil
 import pytest
 from cluster import ENTRYPOINT, Cluster, until
-from commands import command, leaves, settings
+from commands import command, same_summaries, settings
 from studies import every_job
 
 from glam_spark.engine.hadoop import locate
@@ -42,10 +42,6 @@ def finished(driver):
     return json.loads(out)
 
 
-def assert_same(found, expected):
-    assert leaves(found) == pytest.approx(leaves(expected), rel=1e-5, abs=1e-6)
-
-
 def test_executors_lack_the_package_but_not_its_dependencies(cluster):
     call = [cluster.executor_python, "-c", "import numba, glam_spark"]
     done = subprocess.run(
@@ -56,7 +52,9 @@ def test_executors_lack_the_package_but_not_its_dependencies(cluster):
 
 def test_every_job_gives_local_modes_results(cluster, study):
     options = on_hdfs(cluster, "all")
-    assert_same(finished(cluster.submit("run", study, *options)), command("run", study, "--json"))
+    same_summaries(
+        finished(cluster.submit("run", study, *options)), command("run", study, "--json")
+    )
     command("export", study, "tastes", cluster.folder / "tastes.csv", *options)
     assert len((cluster.folder / "tastes.csv").read_text().splitlines()) > 100
     assert list(cluster.folder.glob("cache/kernels/*/kernel.project*.nbc"))
@@ -70,7 +68,7 @@ def test_the_posterior_and_spatial_transfer_too(cluster, study):
     )
     found = finished(cluster.submit("run", study, *options, *on_hdfs(cluster, "posterior")))
     expected = command("run", study, "--json", *options)
-    assert_same(found["estimate"], expected["estimate"])
+    same_summaries(found["estimate"], expected["estimate"])
     assert found["assign"]["out_of_sample"] == pytest.approx(
         expected["assign"]["out_of_sample"], abs=1e-3
     )
@@ -83,7 +81,7 @@ def test_an_executor_killed_during_estimation_changes_nothing(cluster, study):
     (executor,) = psutil.Process(cluster.workers[0].pid).children()
     executor.kill()
     assert any(line.startswith("estimate: pass 9 ") for line in driver.stderr)
-    assert_same(finished(driver), command("run", study, "--json", *options))
+    same_summaries(finished(driver), command("run", study, "--json", *options))
     assert re.search(r"Executor \S+ finished with state EXITED .* 137", cluster.log("first"))
 
 

@@ -3,10 +3,9 @@
 import pandas as pd
 import pytest
 import yaml
-from commands import command
+from commands import command, same, same_summaries
 from compare_data import ASSIGN, SAMPLES, simulate, study
 from pytest import approx
-from test_choice_commands import same, same_summaries
 
 from glam_spark import Glam, compare
 from glam_spark.terminal import show

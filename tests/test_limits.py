@@ -12,7 +12,6 @@ from glam_spark import InputError
 from glam_spark.pipeline.plan import warehouse_path
 from glam_spark.study.loading import check_study, load_study
 
-CONF = Path(__file__).resolve().parents[1] / "conf"
 BASE = {
     "data": {"layout": "long", "id": "id", "alternative": "mode", "count": "n"},
     "utilities": {"*": {"b": "x"}},

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from commands import leaves, same_summaries
 from compare_data import (
     GROUPS,
     INSTRUMENTS,
@@ -36,7 +37,6 @@ from policy_data import (
 )
 from pytest import approx
 from scipy.special import softmax
-from test_choice_commands import leaves, same_summaries
 
 from glam_spark import Glam, LatentClass, Logit, ask, compare
 from glam_spark.engine.table import BLOCK_ROWS

@@ -6,7 +6,8 @@ import sys
 import pandas as pd
 import pytest
 import yaml
-from test_choice_commands import CONF, command, same, same_summaries
+from commands import command, same, same_summaries
+from studies import CONF
 
 from glam_spark import Glam, ask
 from glam_spark.terminal import show

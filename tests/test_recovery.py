@@ -14,6 +14,7 @@ import pyarrow as pa
 import pytest
 from commands import command, settings
 from deltalake import DeltaTable, write_deltalake
+from studies import CONF
 
 from glam_spark import InputError
 from glam_spark.credentials import hidden_in_errors, hiding
@@ -25,7 +26,6 @@ from glam_spark.warehouse.folder import Folder
 from glam_spark.warehouse.lock import LEASE, Lock
 
 pytestmark = pytest.mark.usefixtures("spark")
-CONF = Path(__file__).resolve().parents[1] / "conf"
 MARKETS = CONF / "markets.yaml"
 
 

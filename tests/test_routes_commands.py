@@ -3,9 +3,10 @@
 import pandas as pd
 import pytest
 import yaml
+from commands import command, same, same_summaries
 from pytest import approx
 from route_data import TNTP_MODEL, TNTP_SHARE, mode_study, tntp
-from test_choice_commands import CONF, command, same, same_summaries
+from studies import CONF
 
 from glam_spark import RouteChoice
 from glam_spark.terminal import show

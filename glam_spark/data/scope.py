@@ -60,7 +60,7 @@ class Scope:
         return name in self._derive and all(map(inner.has, self._derive[name].columns))
 
     def _spelling(self, name: str) -> str | None:
-        """The table's column of this name, or else its only one but for case, spaces and underscores."""
+        """The column of this name, or else the only one that is so once `folded`."""
         if name in self._names:
             return name
         alike = [column for column in self._names if folded(column) == folded(name)]

@@ -7,6 +7,8 @@ any whose multiplier would turn negative. The active normals are held as a QR fa
 
 A constraint is two integers: alternatives (high, low) for r[high] − r[low] ≤ tolerance, or
 (parameter, UPPER or LOWER) for a bound.
+
+All its parts are in one file because Numba's cache watches only the file of the compiled function.
 """
 
 from typing import NamedTuple
