@@ -4,6 +4,8 @@ x-service: &service
   user: "1000"
   init: true
   restart: unless-stopped
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
   volumes: ["data:/data"]       # the trips, the study and the warehouse
 
 services:
@@ -16,7 +18,7 @@ services:
     command: worker
     depends_on: [master]
     deploy: {replicas: 2}
-    environment: {WORKER_CORES: "2", WORKER_MEMORY: 4g}
+    environment: {WORKER_CORES: "2", WORKER_MEMORY: &memory 4g}
   scheduler:
     <<: *service
     command: scheduler
@@ -24,8 +26,10 @@ services:
     ports: ["127.0.0.1:4040:4040"]
     environment:
       STUDY: /data/example/study.yaml
-      NIGHTLY_AT: "02:30"       # in the container's time zone, which is UTC
+      NIGHTLY_AT: "02:30"       # UTC
       NIGHTLY_AT_START: "true"
+      WORKER_MEMORY: *memory    # an executor takes all of a worker's
+      PARTITIONS: "4"           # the workers' cores
 
 volumes:
   data:
