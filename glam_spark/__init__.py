@@ -29,8 +29,7 @@ if TYPE_CHECKING:
         hausman_test,
         horowitz_test,
         likelihood_ratio_test,
-        plots,
-        write_report,
+        report,
     )
 
 __all__ = [
@@ -54,9 +53,12 @@ __all__ = [
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",
-    "plots",
-    "write_report",
+    "report",
 ]
+
+# The function `report` shares its name with a subpackage, whose first import would bind that name.
+import_module("glam_spark.report")
+globals().pop("report", None)
 
 
 def __getattr__(name: str) -> Any:

@@ -304,5 +304,5 @@ def demo(
             "paper's results.\n"
             f"To see the tastes: glam-spark export {folder / 'study.yaml'} tastes tastes.csv"
         )
-        if "report" in done:
+        if done["report"]["path"]:
             print(f"The report:\n{done['report']['path']}")

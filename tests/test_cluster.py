@@ -3,16 +3,23 @@
 import json
 import re
 import subprocess
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
+from pathlib import Path
 
-import psutil
 import pytest
-from cluster import ENTRYPOINT, Cluster, until
-from commands import command, same_summaries, settings
+from cluster import ENTRYPOINT, HOST, PARTITIONS, ROOT, WORKERS, Cluster, family
+from commands import command, leaves, settings
 from studies import every_job
 
 from glam_spark.engine.hadoop import locate
+from glam_spark.pipeline.plan import JOBS
+from glam_spark.warehouse.export import TABLES
+from glam_spark.warehouse.folder import Folder
+from glam_spark.warehouse.store import Warehouse
 
 pytestmark = pytest.mark.cluster
+WARNING = "every executor must see"
 
 
 @pytest.fixture(scope="module")
@@ -24,80 +31,141 @@ def cluster(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def study(spark, cluster):
-    """Its trips are on HDFS too."""
-    path = every_job(cluster.folder)
-    system, trips = locate(spark, f"{cluster.hdfs}/trips")
-    system.copyFromLocalFile(locate(spark, str(path.with_name("trips")))[1], trips)
+def local(spark, tmp_path_factory):
+    """The study of every job, on this disk."""
+    return every_job(tmp_path_factory.mktemp("local"))
+
+
+@pytest.fixture(scope="module")
+def remote(spark, cluster, local):
+    """The same study, with every input and the warehouse on HDFS."""
+
+    def upload(path):
+        system, copy = locate(spark, uri := f"{cluster.hdfs}/inputs/{Path(path).name}")
+        system.copyFromLocalFile(locate(spark, path)[1], copy)
+        return uri
+
+    given = json.loads(local.read_text())
+    given["data"]["path"] = upload(given["data"]["path"])
+    given["network"] = {name: upload(path) for name, path in given["network"].items()}
+    given["warehouse"] = f"{cluster.hdfs}/warehouse"
+    (path := cluster.folder / local.name).write_text(json.dumps(given))
+    assert '"/' not in path.read_text()
     return path
 
 
-def on_hdfs(cluster, warehouse):
-    return settings(data__path=f"{cluster.hdfs}/trips", warehouse=f"{cluster.hdfs}/{warehouse}")
+@pytest.fixture(scope="module")
+def summaries(cluster, local, remote):
+    """Of every job: on the cluster, and in local mode."""
+    cluster.submit("all", "run", remote)
+    expected = command("run", local, "--json")
+    return json.loads(cluster.finished("all")), expected
 
 
-def finished(driver):
-    out, err = driver.communicate()
-    assert driver.returncode == 0, (out + err)[-3000:]
-    return json.loads(out)
+def assert_same(found, expected):
+    assert leaves(found) == pytest.approx(leaves(expected), rel=1e-6, abs=1e-8, nan_ok=True)
 
 
-def test_executors_lack_the_package_but_not_its_dependencies(cluster):
-    call = [cluster.executor_python, "-c", "import numba, glam_spark"]
+def assert_same_tables(spark, found, expected):
+    """Every stored row of the newest run in each of two warehouses."""
+
+    def rows(warehouse, table):
+        stored = warehouse.read(table, warehouse.runs[0]).collect()
+        # Models in JSON repeat the parameters' tables, to the last digit.
+        names = set(stored.column_names) - {"fitted_model", *["model"] * table.endswith("_fits")}
+        stored = stored.select(sorted(names)).to_pylist(maps_as_pydicts="strict")
+        return sorted(stored, key=lambda row: [str(row[key]) for key in TABLES[table]])
+
+    found, expected = (Warehouse(spark, str(path)) for path in (found, expected))
+    assert found.runs[0].tables == expected.runs[0].tables
+    # The way to a maximum depends on rounding, and the days' sums name their run.
+    tables = [name for name in expected.runs[0].tables if name not in ("class_trace", "day_sums")]
+    assert "tastes" in tables
+    assert_same(*({table: rows(side, table) for table in tables} for side in (found, expected)))
+
+
+def assert_python_lacks_the_package(executor):
+    """The very interpreter that runs its tasks, in its own folder and environment."""
+    daemon = next(child for child in executor.children() if "pyspark.daemon" in child.cmdline())
     done = subprocess.run(
-        call, cwd=cluster.folder, env=cluster.environment, capture_output=True, text=True
+        [daemon.cmdline()[0], "-c", "import numba, pyarrow, glam_spark"],
+        cwd=daemon.cwd(),
+        env=daemon.environ(),
+        capture_output=True,
+        text=True,
     )
     assert "No module named 'glam_spark'" in done.stderr
+    assert not Path(daemon.cwd()).is_relative_to(ROOT)
+    assert Path(daemon.cwd(), "glam_spark.zip").is_file()
 
 
-def test_every_job_gives_local_modes_results(cluster, study):
-    options = on_hdfs(cluster, "all")
-    same_summaries(
-        finished(cluster.submit("run", study, *options)), command("run", study, "--json")
-    )
-    command("export", study, "tastes", cluster.folder / "tastes.csv", *options)
-    assert len((cluster.folder / "tastes.csv").read_text().splitlines()) > 100
+def test_every_job_gives_local_modes_results(spark, cluster, local, summaries):
+    assert summaries[0].keys() == JOBS.keys()
+    assert_same(*summaries)
+    assert_same_tables(spark, f"{cluster.hdfs}/warehouse", local.with_name("warehouse"))
+    assert summaries[0]["report"]["path"].startswith(cluster.hdfs)
+    assert WARNING not in cluster.log("all")
     assert list(cluster.folder.glob("cache/kernels/*/kernel.project*.nbc"))
 
 
-def test_the_posterior_and_spatial_transfer_too(cluster, study):
-    options = (
-        "--only",
-        "aggregate,estimate,assign",
-        *settings(estimate__method="posterior", assign__method="spatial"),
+@pytest.mark.usefixtures("summaries")
+def test_an_executor_killed_during_estimation_changes_nothing(spark, cluster, local, remote):
+    """A single job, which reads the markets that the first run stored."""
+    options = settings(estimate__update="msa", spark__checkpoint_seconds=0)
+    checkpoints = Folder(spark, f"{cluster.hdfs}/warehouse/_checkpoints")
+    cluster.submit("killed", "estimate", remote, *options)
+    cluster.wait_for("killed", "estimate: pass 3 ")
+    victim, survivor = (family(cluster.processes[name])[1] for name in WORKERS)
+    assert victim.children(), "it has run no Python, so it holds no markets"
+    victim.kill()
+    passes = cluster.log("killed").count("estimate: pass ")
+    assert checkpoints.entries()
+    assert_python_lacks_the_package(survivor)
+    hosts = {ip_address(address.ip) for address in cluster.listening()}
+    assert {str(getattr(host, "ipv4_mapped", None) or host) for host in hosts} == {HOST}
+
+    expected = command("estimate", local, "--json", *options)
+    assert_same(json.loads(cluster.finished("killed")), expected)
+    assert_same_tables(spark, f"{cluster.hdfs}/warehouse", local.with_name("warehouse"))
+    assert cluster.log("killed").count("estimate: pass ") > passes + 1
+    assert re.search(r"Executor \S+ finished with state EXITED .* 137", cluster.log(WORKERS[0]))
+    assert not checkpoints.entries()
+
+
+def test_the_scheduler_outlives_a_failed_night_and_runs_the_next(spark, cluster, local, remote):
+    """The second night has the other methods: posterior tastes and spatial transfer."""
+
+    def write(like, warehouse, **data):
+        given = json.loads(like.read_text())
+        given = {key: given[key] for key in ("data", "aggregate", "utilities", "assign", "nightly")}
+        given["data"] |= data
+        given["assign"]["method"] = "spatial"
+        given |= {"estimate": {"method": "posterior", "clusters": 2}, "warehouse": warehouse}
+        (path := like.with_name("nightly.yaml")).write_text(json.dumps(given))
+        return path
+
+    study = write(remote, "plain", path=f"{cluster.hdfs}/absent")
+    due = datetime.now(UTC) + timedelta(seconds=20)
+    scheduler = cluster.start(
+        *("scheduler", ENTRYPOINT, "scheduler"),
+        STUDY=str(study),
+        NIGHTLY_AT=f"{due:%T}",
+        NIGHTLY_AT_START="true",
+        PARTITIONS=PARTITIONS,
     )
-    found = finished(cluster.submit("run", study, *options, *on_hdfs(cluster, "posterior")))
-    expected = command("run", study, "--json", *options)
-    same_summaries(found["estimate"], expected["estimate"])
-    assert found["assign"]["out_of_sample"] == pytest.approx(
-        expected["assign"]["out_of_sample"], abs=1e-3
-    )
+    cluster.wait_for("scheduler", WARNING)  # so it has read the study
+    write(remote, nights := f"{cluster.hdfs}/nights")
+    expected = command("nightly", write(local, "nights"), "--json")
+    cluster.wait_for("scheduler", "next night", 2)
+    scheduler.terminate()
+    assert scheduler.wait(60) == 0
 
-
-def test_an_executor_killed_during_estimation_changes_nothing(cluster, study):
-    options = "--only", "aggregate,estimate", *settings(estimate__update="msa")
-    driver = cluster.submit("run", study, *options, *on_hdfs(cluster, "killed"))
-    assert any(line.startswith("estimate: pass 3 ") for line in driver.stderr)
-    (executor,) = psutil.Process(cluster.workers[0].pid).children()
-    executor.kill()
-    assert any(line.startswith("estimate: pass 9 ") for line in driver.stderr)
-    same_summaries(finished(driver), command("run", study, "--json", *options))
-    assert re.search(r"Executor \S+ finished with state EXITED .* 137", cluster.log("first"))
-
-
-def test_the_scheduler_runs_a_night_and_outlives_a_failed_one(cluster, study):
-    given = json.loads(study.read_text())
-    given = {key: given[key] for key in ("data", "aggregate", "utilities", "estimate")}
-    given["data"]["path"] = f"{cluster.hdfs}/trips"
-    given |= {"warehouse": f"{cluster.hdfs}/nights", "nightly": {"date": "day", "keep": 1}}
-    (path := study.with_name("nightly.yaml")).write_text(json.dumps(given))
-    for name, file in (("failing", "absent.yaml"), ("scheduler", str(path))):
-        scheduler = cluster.start(
-            name, ENTRYPOINT, "scheduler", STUDY=file, NIGHTLY_AT_START="true"
-        )
-        until(lambda name=name: "next night" in cluster.log(name), 400)
-        scheduler.terminate()
-        assert scheduler.wait() == 0
-    assert "nightly exited with 2" in cluster.log("failing")
-    assert "exited with" not in cluster.log("scheduler")
-    assert [run["current"] for run in command("runs", path, "--json")["runs"]] == [True]
+    log = cluster.log("scheduler")
+    assert re.findall(r"nightly exited with (\d+)", log) == ["2", "0"], log
+    assert f"next night: {due + timedelta(days=1):%F %T}" in log
+    run = Warehouse(spark, nights).current("nightly")
+    for job in ("aggregate", "estimate", "assign"):
+        assert_same(run.summary[job], expected[job])
+    assert_same_tables(spark, nights, local.with_name("nights"))
+    assert Folder(spark, f"{nights}/_locks").entries().keys() == {"commit", "nightly"}
+    assert not Folder(spark, f"{nights}/_locks/nightly").entries()

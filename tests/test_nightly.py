@@ -228,6 +228,10 @@ def test_a_warm_start_keeps_the_labels(how):
         assert np.abs(now - then).sum() < np.abs(now - then[::-1]).sum() / 4
 
 
+def test_the_record_of_any_other_job_loads_again():
+    assert check_study(check_study(STUDY).serving("logit").record()).logit
+
+
 def test_priors_of_another_number_of_clusters_are_not_paired():
     rows = drift({"estimate": {"priors": [{"a": 1.0}]}}, {"estimate": {"priors": [{"a": 2.0}] * 2}})
     assert [(row["cluster"], row["before"], row["after"]) for row in rows] == [

@@ -2,7 +2,7 @@
 
 from glam_spark.api.benchmarks import Comparison, compare
 from glam_spark.api.choice import LatentClass, LatentClassResult, Logit, LogitResult
-from glam_spark.api.figures import plots, write_report
+from glam_spark.api.figures import report
 from glam_spark.api.glam import Aggregation, Glam, GlamResult, aggregate
 from glam_spark.api.hypotheses import hausman_test, horowitz_test, likelihood_ratio_test
 from glam_spark.api.questions import PolicyResult, ask
@@ -28,6 +28,5 @@ __all__ = [
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",
-    "plots",
-    "write_report",
+    "report",
 ]

@@ -2,9 +2,9 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from glam_spark.data.offers import Offers
 from glam_spark.engine.frames import to_frame, to_table
@@ -18,6 +18,9 @@ from glam_spark.study.schema import Study
 from glam_spark.warehouse.export import TABLES, alternatives_of, widen
 from glam_spark.warehouse.saved_model import load_model, save_model
 
+if TYPE_CHECKING:
+    from glam_spark.report.panels import Findings
+
 Frame = Any  # a pandas or a Spark DataFrame
 Specification = Mapping[str, Any] | str | os.PathLike[str]  # a study, or the path of its file
 
@@ -25,10 +28,11 @@ Specification = Mapping[str, Any] | str | os.PathLike[str]  # a study, or the pa
 class Result:
     """Summaries and tables that never change. Each frame and summary handed out is a copy."""
 
-    __slots__ = ("_study", "_summary", "_tables")
+    __slots__ = ("_model", "_study", "_summary", "_tables")
 
     def __init__(self, study: Study, summary: dict[str, Any], tables: dict[str, Table]) -> None:
         self._study, self._summary, self._tables = study, summary, tables
+        self._model: Result | None = None  # that a policy's answers came from
 
     @classmethod
     def _of(cls, study: Study, done: Mapping[str, Outcome]) -> Self:
@@ -38,6 +42,12 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """`{job: summary}`, as the command line prints with --json."""
         return copy.deepcopy(self._summary)
+
+    def plots(self) -> dict[str, Any]:
+        """The report's Plotly figures for this result, by name."""
+        from glam_spark.report.contents import figures, sections  # slow to import
+
+        return figures(sections(findings_of([self])))
 
     @property
     def markets(self) -> Frame:
@@ -74,6 +84,18 @@ class Fitted(Result):
         if cls._job not in summary:
             raise InputError(f"{path} is no {cls.__name__}: it holds {', '.join(summary)}")
         return cls(check_study(study), summary, tables)
+
+
+def findings_of(results: Sequence[Result]) -> "Findings":
+    """What a report is made from. A policy's map needs the tastes of its model."""
+    from glam_spark.report.panels import Findings
+
+    sources = [*filter(None, (result._model for result in results)), *results]
+    return Findings(
+        {job: summary for result in results for job, summary in result._summary.items()},
+        {job: source._study for source in sources for job in source._summary},
+        {name: table for source in sources for name, table in source._tables.items()},
+    )
 
 
 def study_of(given: Specification) -> Study:

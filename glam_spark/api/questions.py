@@ -103,7 +103,9 @@ def ask(
     finally:
         for some in filter(None, (markets, fresh)):
             some.packed.release()
-    return PolicyResult._of(checked, done)
+    answers = PolicyResult._of(checked, done)
+    answers._model = model
+    return answers
 
 
 def _job(model: Result) -> str:

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 _DRAWN = {
     "estimate": ("tastes", "priors"),
     "assign": ("assignments",),
+    "logit": ("logit_predictions",),
+    "latent_class": ("class_trace", "class_parameters", "class_elasticities", "class_predictions"),
     "route_choice": ("route_flows",),
 }
 
@@ -60,9 +62,25 @@ def report(
         text.encode(),
     )
     folder, _, name = path.rpartition("/")
-    with blaming(f"run {newest.run_id} is committed, but its report cannot be written to {path}"):
+    with blaming(f"cannot write the report to {path}"):
         Folder(warehouse.spark, folder).write(name, content)
     return {"path": path, "bytes": len(content), "figures": figures, "warnings": notes}
+
+
+def after_commit(
+    warehouse: Warehouse, study: Study, run_id: str, at_hand: Mapping[str, Table]
+) -> dict[str, Any]:
+    """The run stands whatever becomes of its report, so any failure is only a warning."""
+    try:
+        return report(warehouse, study, run_id, at_hand)
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError) else repr(error)[:300]
+        warning = (
+            f"the run is committed, but has no report: {cause}. To try again: "
+            f"glam-spark report STUDY --run {run_id}"
+        )
+        log.warning("report: %s", warning)
+        return {"path": None, "bytes": 0, "figures": [], "warnings": [warning]}
 
 
 def _with_sources(warehouse: Warehouse, run_id: str) -> list[Run]:
@@ -83,19 +101,30 @@ def _together(runs: list[Run]) -> tuple[dict[str, Run], list[str]]:
     """Each job's first run, unless its data or its model is not that of those before it."""
     chosen: dict[str, Run] = {}
     notes: dict[str, str] = {}
-    data = next((run.inputs["data.path"] for run in runs if "data.path" in run.inputs), None)
+    data = next((_data(run) for run in runs if "data.path" in run.inputs), None)
     for run in runs:
-        models = {
-            "policy": check_study(run.study).policy_job,
-            "assign": "estimate",
-            "compare": "estimate",
+        model = check_study(run.study).policy_job
+        needs = {
+            "policy": [model, *["assign"] * (model == "estimate")],
+            "assign": ["estimate"],
+            "compare": ["estimate"],
         }
         for job in run.summary.keys() - chosen.keys() - notes.keys():
-            model = models.get(job)
-            if job != "route_choice" and run.inputs.get("data.path", data) != data:
+            newer = [
+                other
+                for other in needs.get(job, ())
+                if other in chosen and _source(run, other) not in (None, chosen[other].run_id)
+            ]
+            if job != "route_choice" and "data.path" in run.inputs and _data(run) != data:
                 notes[job] = f"`{job}` is left out: the data has changed since it ran"
-            elif model in chosen and _source(run, model) not in (None, chosen[model].run_id):
-                notes[job] = f"`{job}` is left out: `{model}` has run since it did"
+            elif newer:
+                notes[job] = f"`{job}` is left out: `{newer[0]}` has run since it did"
             else:
                 chosen[job] = run
     return {job: chosen[job] for job in (*JOBS, "nightly") if job in chosen}, sorted(notes.values())
+
+
+def _data(run: Run) -> list[Any]:
+    """The files that a run read, and how it made markets of them."""
+    study = check_study(run.study).record()
+    return [run.inputs["data.path"], study["data"] | {"path": None}, study["aggregate"]]

@@ -29,7 +29,7 @@ from glam_spark.pipeline.markets import Markets, from_new, from_offers, from_sou
 from glam_spark.pipeline.outcome import Outcome
 from glam_spark.pipeline.plan import MAIN_TABLES, new_markets_job, stale_key, warehouse_path
 from glam_spark.pipeline.policy import policy
-from glam_spark.pipeline.report import report
+from glam_spark.pipeline.report import after_commit
 from glam_spark.pipeline.route_choice import route_choice
 from glam_spark.pipeline.window import Window
 from glam_spark.study.loading import check_study
@@ -100,7 +100,7 @@ class Runner(ExitStack):
             checkpoint.remove()
         summaries = self.summaries
         if "report" in self._jobs:
-            summaries["report"] = report(self.warehouse, self._whole, self.run_id, tables)
+            summaries["report"] = after_commit(self.warehouse, self._whole, self.run_id, tables)
         return {job: summary | {"run_id": self.run_id} for job, summary in summaries.items()}
 
     def open(self, key: str) -> SparkTable:

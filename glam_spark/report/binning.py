@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from glam_spark.engine.arrow_expr import floats, from_map, whole
 from glam_spark.engine.blocks import S
 from glam_spark.engine.cases import Array
 from glam_spark.engine.table import Table
 
-BINS, _SHARE_CELLS, _MAP_CELLS = 40, 30, 45
+BINS, SHARE_CELLS, BANDS, MAP_CELLS = 40, 40, 10, 45
 
 
 def histograms(
@@ -25,6 +26,12 @@ def histograms(
 def share_cells(table: Table, modelled: str, alternatives: Sequence[str]) -> Array:
     """[alternative, sum, cell]: markets, observed shares and modelled ones."""
     return _summed(table, ["observed", modelled], partial(_share_cells, modelled, alternatives))
+
+
+def calibration(predictions: Table, alternatives: Sequence[str]) -> Array:
+    """[sample, alternative, sum, band]: the same for choices, in training and held out."""
+    columns = ["sample", "trips", "observed", "predicted"]
+    return _summed(predictions, columns, partial(_calibration, alternatives))
 
 
 def map_cells(tastes: Table, names: Sequence[str]) -> Array:
@@ -57,14 +64,31 @@ def _histograms(
     return found
 
 
+def _pairs(modelled: str, alternatives: Sequence[str], rows: pa.Table) -> Array:
+    """[alternative, 2, market]: observed shares and modelled ones."""
+    shares = [from_map(alternatives, whole(rows[name])).T for name in ("observed", modelled)]
+    return np.stack(shares, axis=1)
+
+
 def _share_cells(modelled: str, alternatives: Sequence[str], rows: pa.Table) -> Array:
     found = []
-    shares = (from_map(alternatives, whole(rows[name])).T for name in ("observed", modelled))
-    for pair in np.stack(list(shares), axis=1):
+    for pair in _pairs(modelled, alternatives, rows):
         pair = pair[:, ~np.isnan(pair).any(axis=0)]
-        cell = np.array([_SHARE_CELLS, 1]) @ _cell(pair, 0, 1, _SHARE_CELLS)
-        found.append([np.bincount(cell, weight, _SHARE_CELLS**2) for weight in (None, *pair)])
+        cell = np.array([SHARE_CELLS, 1]) @ _cell(pair, 0, 1, SHARE_CELLS)
+        found.append([np.bincount(cell, weight, SHARE_CELLS**2) for weight in (None, *pair)])
     return np.array(found, float)
+
+
+def _calibration(alternatives: Sequence[str], rows: pa.Table) -> Array:
+    found = np.zeros((2, len(alternatives), 3, BANDS))
+    for i, sample in enumerate(("training", "holdout")):
+        own = rows.filter(pc.equal(rows["sample"], sample))
+        trips = np.nan_to_num(floats(own["trips"]), nan=1)
+        for j, pair in enumerate(_pairs("predicted", alternatives, own)):
+            known = ~np.isnan(pair).any(axis=0)
+            band = _cell(pair[1, known], 0, 1, BANDS)
+            found[i, j] = [np.bincount(band, w[known], BANDS) for w in (trips, *trips * pair)]
+    return found
 
 
 def _degrees(rows: pa.Table) -> Array:
@@ -86,7 +110,7 @@ def _map_cells(
     rows = rows.filter(rows["place"].is_valid())
     values = np.column_stack([_degrees(rows)[:, axes], from_map(names, whole(rows["tastes"]))])
     values = values[~np.isnan(values).any(axis=1)]
-    cell = _cell(values[:, :2], low, high, _MAP_CELLS) @ np.array([_MAP_CELLS, 1])
+    cell = _cell(values[:, :2], low, high, MAP_CELLS) @ np.array([MAP_CELLS, 1])
     return np.array(
-        [np.bincount(cell, weight, _MAP_CELLS**2) for weight in (None, *values.T)], float
+        [np.bincount(cell, weight, MAP_CELLS**2) for weight in (None, *values.T)], float
     )

@@ -1,127 +1,115 @@
-"""The models that are fitted by maximum likelihood: logits, latent classes and routes."""
+"""Estimates by maximum likelihood, with their errors: of logits and of route choice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
-from glam_spark.report.glam import unit
-from glam_spark.report.panels import (
-    MOST,
-    Findings,
-    Panel,
-    Summary,
-    colours,
-    facets,
-    figure,
-    first,
-    label,
-)
+from plotly.graph_objects import Figure
+
+from glam_spark.report.drawing import colours, facets, label
+from glam_spark.report.panels import MOST, MOST_NAMES, Findings, Panel, Summary, first
+
+Estimates = dict[str, tuple[float | None, float | None]]  # by name, each with its error
+_TIME_VALUE = "value of time: "
+_Z = 1.96
 
 
-def _fits(findings: Findings, job: str) -> Iterator[tuple[str, Summary, str]]:
-    """Each segment's suffix for names, its summary, and the start of a caption."""
-    whole = findings.of(job)
-    found = {f", {name}": fit for name, fit in whole.get("segments", {}).items()} or {"": whole}
-    for suffix, fit in islice(found.items(), MOST * ("log_likelihood" in whole)):
-        state = "converged" if fit["converged"] else "had NOT converged"
-        caption = (
-            f"Log-likelihood {fit['log_likelihood']:,.2f}, BIC {fit['bic']:,.1f}; it {state} "
-            f"after {fit['passes']} passes."
+@dataclass(frozen=True)
+class Fit:
+    """A job's model, or that of one of its segments."""
+
+    findings: Findings
+    job: str
+    segment: str | None
+    summary: Summary
+    more: str  # what a caption must admit about the other segments
+
+    def panel(self, name: str, title: str, caption: str, *content: Any) -> Panel:
+        suffix = "" if self.segment is None else f", {self.segment}"
+        return Panel(name + suffix, title + suffix, caption + self.more, *content)
+
+    def unit(self, name: str) -> str:
+        return (
+            "money per time" if name.startswith(_TIME_VALUE) else self.findings.unit(self.job, name)
         )
-        yield suffix, fit, caption + first(MOST, len(found), "segments")
 
+    def plot(self, models: Mapping[str, Estimates], kind: str) -> tuple[str, Figure]:
+        """A caption, and a facet for each parameter, since their units differ."""
+        every = list(next(iter(models.values())))
+        made, cells = facets(every[:MOST_NAMES], height=110 + 22 * len(models))
+        for name, cell in zip(every, cells, strict=False):
+            for (model, found), colour in zip(models.items(), colours(len(models)), strict=True):
+                estimate, error = found[name]
+                made.add_scatter(
+                    x=[estimate],
+                    y=[model],
+                    error_x={"array": [error and _Z * error], "color": colour},
+                    mode="markers",
+                    marker={"color": colour, "size": 9},
+                    name="",
+                    **cell,
+                )
+            made.update_xaxes(title=label(self.unit(name)), **cell)
+        made.update_xaxes(rangemode="tozero", zeroline=True).update_layout(showlegend=False)
+        made.update_yaxes(type="category", range=[len(models) - 0.5, -0.5], visible=False)
+        made.update_yaxes(visible=len(models) > 1, showline=False, ticks="", col=1)
+        caption = (
+            f"Whiskers are 95% intervals from {kind} errors; one that crosses zero leaves the sign "
+            "in doubt, and a parameter that is fixed, on a bound or unidentified has none."
+        )
+        return caption + first(len(cells), len(every), "parameters"), made
 
-def _estimates(fit: Summary, kind: str) -> list[dict[str, object]]:
-    errors = fit[f"{kind}_errors"]
-    return [
-        {
-            "parameter": name,
-            "estimate": value,
-            f"{kind} error": errors[name],
-            "t": errors[name] and value / errors[name],
+    @property
+    def measures(self) -> str:
+        """For a caption."""
+        titles = {
+            "log_likelihood": "Log-likelihood {:,.2f}",
+            "bic": "BIC {:,.1f}",
+            "adjusted_rho2": "adjusted rho² {:.3f}",
+            "holdout_rho2": "held-out rho² {:.3f}",
+            "holdout_loss": "held-out loss {:.3f} a trip",
         }
-        for name, value in fit["parameters"].items()
-    ]
+        given = {title: self.summary.get(key) for key, title in titles.items()}
+        found = ", ".join(title.format(n) for title, n in given.items() if n is not None)
+        return (
+            f" {found.replace(' -', ' −')}{'' if self.summary['converged'] else '; NOT converged'}."
+        )
+
+
+def fits(findings: Findings, job: str) -> Iterator[Fit]:
+    whole = findings.of(job)
+    found = whole.get("segments") or ({None: whole} if "log_likelihood" in whole else {})
+    for segment, summary in islice(found.items(), MOST):
+        yield Fit(findings, job, segment, summary, first(MOST, len(found), "segments"))
+
+
+def with_errors(values: Summary, errors: Summary, of_time: Summary, kind: str) -> Estimates:
+    return {name: (value, errors[name]) for name, value in values.items()} | {
+        _TIME_VALUE + name: (v["estimate"], v[f"{kind}_error"]) for name, v in of_time.items()
+    }
+
+
+def _single(findings: Findings, job: str, title: str) -> Iterator[Panel]:
+    for fit in fits(findings, job):
+        own = fit.summary
+        kind = "clustered" if any((own.get("clustered_errors") or {}).values()) else "robust"
+        found = with_errors(
+            own["parameters"], own[f"{kind}_errors"], own.get("value_of_time", {}), kind
+        )
+        rows = [
+            {"parameter": name, "unit": fit.unit(name), "estimate": estimate}
+            | {f"{kind} error": error, "t": estimate / error if estimate and error else None}
+            for name, (estimate, error) in found.items()
+        ]
+        caption, made = fit.plot({"estimate": found}, kind)
+        yield fit.panel(job, title, caption + fit.measures, made, rows)
 
 
 def logits(findings: Findings) -> Iterator[Panel]:
-    for suffix, fit, caption in _fits(findings, "logit"):
-        kind = "clustered" if any((fit["clustered_errors"] or {}).values()) else "robust"
-        rows = [
-            row | {"unit": unit(findings.studies["logit"], str(row["parameter"]))}
-            for row in _estimates(fit, kind)
-        ]
-        rows += [
-            {
-                "parameter": f"value of time: {name}",
-                "estimate": v["estimate"],
-                f"{kind} error": v[f"{kind}_error"],
-            }
-            for name, v in fit["value_of_time"].items()
-        ]
-        yield Panel(f"logit{suffix}", f"Multinomial logit{suffix}", caption, rows=rows)
+    return _single(findings, "logit", "Logit estimates")
 
 
 def routes(findings: Findings) -> Iterator[Panel]:
-    for _, fit, caption in _fits(findings, "route_choice"):
-        caption = (
-            f"{fit['model']} on {fit['trips']:,} trips. {caption} A fixed parameter has no error."
-        )
-        yield Panel("routes", "Route choice estimates", caption, rows=_estimates(fit, "robust"))
-
-
-def classes(findings: Findings) -> Iterator[Panel]:
-    for suffix, fit, caption in _fits(findings, "latent_class"):
-        names = [f"class {s} ({size:.0%})" for s, size in enumerate(fit["class_sizes"])]
-        rows = [
-            {"parameter": key}
-            | {
-                n: (fit["parameters"][s][key], fit["robust_errors"][s][key])
-                for s, n in enumerate(names)
-            }
-            for key in fit["parameters"][0]
-        ]
-        rows += [
-            {"parameter": f"value of time: {key}"}
-            | {
-                n: (v[key]["estimate"], v[key]["robust_error"])
-                for n, v in zip(names, fit["value_of_time"], strict=True)
-            }
-            for key in fit["value_of_time"][0]
-        ]
-        caption += (
-            f" {fit['starts_at_best']} of {fit['starts']} starts reached it. Robust errors are in "
-            "brackets."
-        )
-        yield Panel(f"classes{suffix}", f"Latent classes{suffix}", caption, rows=rows)
-
-        shown = list(fit["market_shares"])[: 2 * MOST]
-        made = figure("alternative", "share, % of the class's choices", 340).update_xaxes(
-            type="category"
-        )
-        for name, found, colour in zip(
-            names, fit["class_shares"], colours(len(names)), strict=True
-        ):
-            made.add_bar(
-                x=list(map(label, shown)),
-                y=[100 * (found[a] or 0) for a in shown],
-                name=name,
-                marker_color=colour,
-            )
-        caption = f"Modelled shares.{first(len(shown), len(fit['market_shares']), 'alternatives')}"
-        yield Panel(f"class_shares{suffix}", f"What each class chooses{suffix}", caption, made)
-
-        if traits := list(fit["profiles"][0])[:MOST]:
-            made, cells = facets(traits)
-            for trait, cell in zip(traits, cells, strict=True):
-                means = [profile[trait] for profile in fit["profiles"]]
-                made.add_bar(
-                    x=names,
-                    y=means,
-                    marker_color=colours(len(names)),
-                    name="",
-                    showlegend=False,
-                    **cell,
-                )
-                made.update_yaxes(title="mean, in the data's units", **cell)
-            caption = f"Who is in each class.{first(MOST, len(fit['profiles'][0]), 'variables')}"
-            yield Panel(f"class_profiles{suffix}", f"Class profiles{suffix}", caption, made)
+    model = findings.of("route_choice").get("model")
+    return _single(findings, "route_choice", f"Route choice estimates ({model})")

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 
-from glam_spark.report.panels import BLUE, RED, RISING, Findings, Panel, figure
+from glam_spark.report.drawing import BLUE, RED, RISING, figure
+from glam_spark.report.panels import Findings, Panel
+
+_METRICS = {"accuracy": "accuracy", "mae": "mean error", "adjusted_r2": "adjusted R²"}
 
 
 def models(findings: Findings) -> Iterator[Panel]:
     if not (compared := findings.of("compare")):
         return
     fits = {name: compared[name] for name in compared["models"] if not compared[name]["failure"]}
-    made = figure("accuracy, % of trips", height=130 + 36 * len(fits))
+    made = figure("accuracy, % of trips", "model", 130 + 36 * len(fits))
     for sample, colour, symbol in (
         ("in_sample", BLUE, "circle"),
         ("out_of_sample", RED, "diamond"),
@@ -22,18 +25,16 @@ def models(findings: Findings) -> Iterator[Panel]:
     rows = [
         {"model": name}
         | {
-            f"{metric.replace('_r2', ' R²')}, {sample.partition('_')[0]}": (fit[sample] or {}).get(
-                metric
-            )
+            f"{title}, {sample.replace('_', ' ')}": (fit[sample] or {}).get(metric)
             for sample in ("in_sample", "out_of_sample")
-            for metric in ("accuracy", "mae", "adjusted_r2")
+            for metric, title in _METRICS.items()
         }
         | {"seconds": fit["seconds"]}
         for name, fit in fits.items()
     ]
     caption = (
-        "Accuracy is the overlap of observed and modelled shares. No model sees the held-out "
-        "shares."
+        "Accuracy is the overlap of observed and predicted shares, so further right is better. "
+        "Judge a model out of sample, on markets whose shares it has not seen."
     )
     made.update_yaxes(showgrid=True, autorange="reversed")
     yield Panel("comparison", "Models compared", caption, made, rows)
@@ -49,7 +50,7 @@ def tuning(findings: Findings) -> Iterator[Panel]:
         + (f", tolerance {point['tolerance']:g}" if several else "")
         for point in grid
     ]
-    made = figure("clusters", "neighbours", 150 + 40 * len(set(rows))).add_heatmap(
+    made = figure("clusters", "neighbours", 190 + 36 * len(set(rows))).add_heatmap(
         x=[str(point["clusters"]) for point in grid],
         y=rows,
         z=[point[metric] for point in grid],
@@ -57,7 +58,9 @@ def tuning(findings: Findings) -> Iterator[Panel]:
         texttemplate="%{z:.4f}%{text}",
         colorscale=RISING,
         reversescale=metric == "mae",
-        colorbar_title=metric,
+        colorbar={"title": {"text": f"{metric}, as a fraction", "side": "right"}, "thickness": 14},
+        xgap=2,
+        ygap=2,
     )
     made.update_xaxes(type="category").update_yaxes(type="category")
     caption = (

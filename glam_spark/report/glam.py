@@ -1,174 +1,128 @@
-"""GLAM's estimates, its way to them, and its shares."""
+"""GLAM's estimates, and its way to them."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glam_spark.errors import counted
 from glam_spark.report import binning
-from glam_spark.report.panels import (
-    BLUE,
-    GREY,
-    MOST,
-    RED,
-    Findings,
-    Panel,
-    colours,
-    facets,
-    first,
-    label,
-)
-from glam_spark.study.schema import Study
+from glam_spark.report.drawing import BLUE, colours, facets, label, series
+from glam_spark.report.panels import MOST_NAMES, Findings, Panel, Summary, first
 
-_MOST_PARAMETERS, _REACH = 24, 3.5  # the histograms span this many spreads on each side
+_REACH = 3.5  # the histograms span this many spreads on each side
+_PROGRESS = {
+    "objective": ("Objective", "mean of (taste − prior)²", "linear"),
+    "gap": ("Gap from the fixed point", "units of taste, log scale", "log"),
+}
 
 
-def unit(study: Study, parameter: str) -> str:
-    """Of a taste."""
-    terms = {own[parameter].text for own in study.utilities.values() if parameter in own}
-    if terms == {"1"}:
-        return "utility"
-    short = len(terms) == 1 and len(min(terms)) < 20
-    return f"utility per unit of [{min(terms)}]" if short else "utility per unit of its term"
+def _passes(findings: Findings) -> pd.DataFrame:
+    """The rows of `priors`; none where there is only the last pass."""
+    if not findings.of("estimate"):
+        return pd.DataFrame()
+    rows = findings.tables["priors"].collect().to_pandas().sort_values(["cluster", "pass"])
+    return rows if rows["pass"].nunique() > 1 else rows[:0]
+
+
+def convergence(findings: Findings) -> Iterator[Panel]:
+    if (rows := _passes(findings)).empty:
+        return
+    fit, rows = findings.of("estimate"), rows[rows["cluster"] == 0]
+    made, cells = facets([title for title, _, _ in _PROGRESS.values()], height=260)
+    for cell, (key, (_, axis, scale)) in zip(cells, _PROGRESS.items(), strict=True):
+        made.add_scatter(
+            x=rows["pass"], y=rows[key], mode="lines+markers", line_color=BLUE, name=key, **cell
+        )
+        made.update_yaxes(title=axis, type=scale, exponentformat="power", **cell)
+    made.update_xaxes(title="pass over the markets").update_layout(showlegend=False)
+    caption = (
+        f"The fit {'converged' if fit['converged'] else 'had NOT converged'} after "
+        f"{fit['passes']} passes. The gap, between a cluster's mean tastes and its prior, should "
+        "fall to almost nothing."
+    )
+    yield Panel("convergence", "Convergence", caption, made)
+
+
+def priors(findings: Findings) -> Iterator[Panel]:
+    if (rows := _passes(findings)).empty:
+        return
+    every, clusters = findings.of("estimate")["parameters"], rows.groupby("cluster")
+    made, cells = facets(every[:MOST_NAMES], across=4, height=190)
+    for name, cell in zip(every, cells, strict=False):
+        for (m, own), colour in zip(clusters, colours(len(clusters)), strict=True):
+            values = [dict(prior).get(name) for prior in own["priors"]]
+            made.add_scatter(
+                x=own["pass"],
+                y=values,
+                mode="lines",
+                line_color=colour,
+                **series(f"cluster {m}", cell),
+            )
+    made.update_xaxes(title="pass").update_yaxes(title="utility per unit", col=1)
+    caption = "Each cluster's prior, pass by pass. The lines flatten as the fit settles."
+    caption += first(len(cells), len(every), "parameters")
+    yield Panel("priors", "Priors by pass", caption, made)
 
 
 def estimates(findings: Findings) -> Iterator[Panel]:
     if not (fit := findings.of("estimate")):
         return
-    errors = fit.get("bootstrap", {}).get("errors", {})
-    of_priors = errors.get("priors") or fit.get("prior_errors") or [{}] * len(fit["priors"])
-    rows = [
-        {"parameter": name, "unit": unit(findings.studies["estimate"], name)}
-        | {
-            title: (fit[key][name], errors.get(key, {}).get(name))
-            for title, key in (("mean", "mean_tastes"), ("spread", "taste_spreads"))
-        }
-        | {
-            f"prior {m}": (prior[name], of_priors[m].get(name))
-            for m, prior in enumerate(fit["priors"])
-        }
-        for name in fit["parameters"]
-    ]
+    drawn = fit.get("bootstrap", {})
+    errors = drawn.get("errors", {"priors": fit.get("prior_errors")})
+    rows = []
+    for name in fit["parameters"]:
+        row: dict[str, Any] = {"parameter": name, "unit": findings.unit("estimate", name)}
+        ends = [drawn[end]["mean_tastes"][name] for end in ("low", "high") if drawn]
+        row["mean"] = (fit["mean_tastes"][name], *(ends or [None]))
+        row["spread"] = fit["taste_spreads"][name], errors.get("taste_spreads", {}).get(name)
+        for m, prior in enumerate(fit["priors"]):
+            row[f"cluster {m}"] = prior[name], errors["priors"] and errors["priors"][m][name]
+        rows.append(row)
     sizes = " and ".join(f"{size:,}" for size in fit["cluster_markets"])
     caption = (
-        f"By the {fit['method']} method, in clusters of {sizes} markets. Any standard errors are "
-        "in brackets."
+        f"The mean and standard deviation of the markets' tastes by the {fit['method']} method, "
+        f"and the prior of each cluster ({sizes} markets). {_uncertainty(fit)}"
     )
     yield Panel("estimates", "Estimates", caption, rows=rows)
 
 
-def convergence(findings: Findings) -> Iterator[Panel]:
-    if "priors" not in findings.tables:
-        return
-    fit, rows = findings.of("estimate"), findings.tables["priors"].collect().to_pandas()
-    rows = rows.query("cluster == 0").sort_values("pass")
-    state = (
-        f"It {'converged' if fit['converged'] else 'had NOT converged'} after {fit['passes']} "
-        "passes over all the markets."
-    )
-    if len(rows) < 2:
-        yield Panel("convergence", "Convergence", state)
-        return
-    made, cells = facets(["Objective", "Gap from the fixed point"], height=230)
-    for cell, (key, axis, scale) in zip(
-        cells,
-        (
-            ("objective", "mean (taste − prior)²", "linear"),
-            ("gap", "in units of taste", "log"),
-        ),
-        strict=True,
-    ):
-        made.add_scatter(
-            x=rows["pass"],
-            y=rows[key],
-            mode="lines+markers",
-            line_color=BLUE,
-            name=key,
-            showlegend=False,
-            **cell,
-        )
-        made.update_yaxes(title=axis, type=scale, exponentformat="power", **cell)
-    made.update_xaxes(title="pass")
-    caption = f"{state} The gap is that between a cluster's mean tastes and its prior."
-    yield Panel("convergence", "Convergence", caption, made)
+def _uncertainty(fit: Summary) -> str:
+    if "bootstrap" in fit:
+        level = fit["bootstrap"]["level"]
+        return f"Round brackets are standard errors, and square ones {level:.0%} intervals."
+    if "prior_errors" in fit:
+        return "Round brackets are standard errors."
+    return "For standard errors, set estimate.bootstrap."
 
 
 def distributions(findings: Findings) -> Iterator[Panel]:
-    if "tastes" not in findings.tables:
+    if not (fit := findings.of("estimate")):
         return
-    fit, study = findings.of("estimate"), findings.studies["estimate"]
-    names, clusters = fit["parameters"][:_MOST_PARAMETERS], len(fit["priors"])
+    names, clusters = fit["parameters"][:MOST_NAMES], len(fit["priors"])
     mean, spread = (np.array([fit[k][n] for n in names]) for k in ("mean_tastes", "taste_spreads"))
     reach = np.where(spread > 0, _REACH * spread, 1)
     counts = binning.histograms(
         findings.tables["tastes"], names, clusters, mean - reach, mean + reach
     )
     centres = mean[:, None] + np.outer(reach, (2 * np.arange(binning.BINS) + 1) / binning.BINS - 1)
-    made, cells = facets(names, height=215)
+    made, cells = facets(names, height=205)
     for k, cell in enumerate(cells):
         for m, colour in enumerate(colours(clusters)):
-            name = f"cluster {m}"
             made.add_bar(
                 x=centres[k],
                 y=counts[k, m, 1:-1],
-                name=name,
-                legendgroup=name,
-                showlegend=not k,
                 marker={"color": colour, "line_width": 0},
-                **cell,
+                **series(f"cluster {m}", cell),
             )
-        made.update_xaxes(title=label(unit(study, names[k])), **cell)
+        made.update_xaxes(title=label(findings.unit("estimate", names[k])), **cell)
     made.update_layout(barmode="stack", bargap=0.05).update_yaxes(title="markets", col=1)
-    beyond = counted(counts[:, :, [0, -1]].sum(), "taste")
     caption = (
-        "How many markets have each taste; a spike at one end is a bound. The axes leave out "
-        f"{beyond} "
-        f"over {_REACH} spreads from the "
-        f"mean.{first(len(names), len(fit['parameters']), 'parameters')}"
+        f"How many of the {counted(counts[0].sum(), 'market')} have each taste, in "
+        f"{binning.BINS} bins with the clusters stacked; a spike at one end is a bound. The axes "
+        f"leave out {counts[:, :, [0, -1]].sum():,} of {counts.sum():,} tastes, which lie over "
+        f"{_REACH} standard deviations from the mean."
+        f"{first(len(names), len(fit['parameters']), 'parameters')}"
     )
     yield Panel("tastes", "Tastes by cluster", caption, made)
-
-
-def shares(findings: Findings) -> Iterator[Panel]:
-    if "tastes" not in findings.tables:
-        return
-    fit, held = findings.of("estimate"), findings.of("assign").get("out_of_sample")
-    names = fit["alternatives"][:MOST]
-    samples = [("in sample", "tastes", "fitted", BLUE, "circle", fit["in_sample"])]
-    samples += [("held out", "assignments", "predicted", RED, "diamond-open", held)] if held else []
-    made, cells = facets(names, height=290)
-    for sample, table, column, colour, symbol, _ in samples:
-        found = binning.share_cells(findings.tables[table], column, names)
-        for j, cell in enumerate(cells):
-            markets, observed, modelled = found[j][:, found[j, 0] > 0]
-            made.add_scatter(
-                x=100 * observed / markets,
-                y=100 * modelled / markets,
-                customdata=markets,
-                hovertemplate="%{customdata:,} markets",
-                mode="markers",
-                marker={
-                    "size": 4 + 11 * np.sqrt(markets / markets.max(initial=30)),
-                    "color": colour,
-                    "symbol": symbol,
-                    "opacity": 0.7,
-                },
-                name=sample,
-                legendgroup=sample,
-                showlegend=not j,
-                **cell,
-            )
-    for cell in cells:
-        made.add_shape(
-            type="line", x0=0, y0=0, x1=100, y1=100, line={"color": GREY, "width": 1}, **cell
-        )
-    made.update_xaxes(title="observed share, %", range=[-4, 104]).update_yaxes(range=[-4, 104])
-    made.update_yaxes(title="modelled share, %", col=1)
-    scores = " and ".join(f"{s[-1]['accuracy']:.1%} {s[0]}" for s in samples)
-    caption = (
-        "A perfect model lies on the line; larger marks stand for more markets. Accuracy is "
-        f"{scores}. "
-        f"GLAM fits its own markets closely by design, so judge it by those held out."
-        f"{first(len(names), len(fit['alternatives']), 'alternatives')}"
-    )
-    yield Panel("shares", "Observed against modelled shares", caption, made)

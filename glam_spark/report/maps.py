@@ -4,20 +4,25 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from plotly.graph_objects import Figure
 
 from glam_spark.report import binning
-from glam_spark.report.panels import BLUE, MOST, RISING, Findings, Panel, figure, label
+from glam_spark.report.drawing import BLUE, RISING, figure, label
+from glam_spark.report.panels import MOST, Findings, Panel, first
 
 _MOST_LINKS, _BARS, _WIDTHS = 20_000, 25, 5
 
 
 def values_of_time(findings: Findings) -> Iterator[Panel]:
     answers, study = findings.of("policy"), findings.studies.get("estimate")
-    if not (study and study.assign and study.assign.locations and answers.get("model") == "glam"):
+    if not (study and (values := answers.get("value_of_time")) and answers["model"] == "glam"):
         return
-    policy, values = findings.studies["policy"].policy, answers.get("value_of_time", {})
-    if not (policy and values):
+    if not (study.assign and study.assign.locations):
+        caption = "There is none, since the markets have no coordinates: set assign.locations."
+        yield Panel("map", "Map of the value of time", caption)
         return
+    policy = findings.studies["policy"].policy
+    assert policy
     names = list(values)[:MOST]
     sums = binning.map_cells(findings.tables["tastes"], [str(policy.cost_parameter), *names])
     markets, east, north, cost, *times = sums[:, sums[3] < 0]
@@ -40,18 +45,25 @@ def values_of_time(findings: Findings) -> Iterator[Panel]:
                 "colorscale": RISING,
                 "cmin": low,
                 "cmax": high,
-                "colorbar": {"title": {"text": label(values[name]["unit"]), "side": "right"}},
+                "colorbar": {
+                    "title": {"text": label(values[name]["unit"]), "side": "right"},
+                    "thickness": 14,
+                },
             },
         )
-        made.update_yaxes(
-            scaleanchor="x", scaleratio=1 / np.cos(np.radians(north.sum() / markets.sum()))
-        )
+        _to_scale(made, north.sum() / markets.sum())
         caption = (
-            f"{markets.sum():,.0f} estimated markets, placed by {place}. Each dot is its markets' "
-            "mean time taste over their mean cost taste. The colours span the middle 90% of the "
-            "dots."
+            f"{markets.sum():,.0f} estimated markets, placed by {place} and merged into "
+            f"{len(markets):,} dots, each showing its mean time taste over its mean cost taste. "
+            f"The colours stop at the dots' 5th and 95th percentiles; the dots run from "
+            f"{value.min():.3g} to {value.max():.3g}.{first(MOST, len(values), 'maps')}"
         )
         yield Panel(f"map of {name}", f"Map of the value of time: {name}", caption, made)
+
+
+def _to_scale(made: Figure, latitude: float) -> None:
+    """A kilometre is as long in both directions."""
+    made.update_yaxes(scaleanchor="x", scaleratio=1 / np.cos(np.radians(latitude)))
 
 
 def flows(findings: Findings) -> Iterator[Panel]:
@@ -66,7 +78,12 @@ def flows(findings: Findings) -> Iterator[Panel]:
     if not drawn:
         made = figure("link", "expected flow, trips").update_xaxes(type="category")
         made.add_bar(x=shown["link"].map(label), y=shown["flow"], marker_color=BLUE)
-        yield Panel("flows", "Link flows", f"{caption}A map needs network.nodes.", made)
+        yield Panel(
+            "flows",
+            "Link flows",
+            f"{caption}The demand's expected flow on each link; a map needs network.nodes.",
+            made,
+        )
         return
     degrees = findings.of("route_choice")["lon_lat"]
     axes = (
@@ -86,9 +103,10 @@ def flows(findings: Findings) -> Iterator[Panel]:
         made.add_scatter(
             x=x, y=y, mode="lines", line=line, name=f"{low:,.{digits}f} to {high:,.{digits}f}"
         )
-    stretch = 1 / np.cos(np.radians(shown["from_y"].mean())) if degrees else 1
-    made.update_yaxes(scaleanchor="x", scaleratio=stretch).update_layout(
-        legend={"itemsizing": "trace", "title": {"text": "trips"}}
+    _to_scale(made, shown["from_y"].mean() if degrees else 0)
+    made.update_layout(legend={"itemsizing": "trace", "title": {"text": "trips"}})
+    caption += (
+        f"The demand's expected flow on each link, in {_WIDTHS} widths. A two-way road shows its "
+        "busier direction."
     )
-    caption += "The demand's expected flow; a two-way road shows its busier direction."
     yield Panel("flows", "Link flows", caption, made)

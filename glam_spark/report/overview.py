@@ -3,8 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from glam_spark.errors import counted
 from glam_spark.report.panels import Findings, Panel
 
+_COUNTED = "market", "case", "link", "trip", "day"
 _LEFT_OUT = {
     "excluded_rows": "rows that do not meet data.where",
     "dropped_markets": "markets with too few trips",
@@ -18,6 +20,7 @@ _LEFT_OUT = {
 _CHANGED = {
     "floored_shares": "shares raised to the floor",
     "infeasible_markets": "markets solved at a wider tolerance",
+    "intrazonal_pairs": "pairs within one zone, which load no link",
     "rescaled_cases": "cases whose shares were rescaled",
     **{
         way: f"alternatives' attributes filled from {source}"
@@ -31,12 +34,18 @@ _CHANGED = {
 }
 
 
+def verdict(findings: Findings) -> str:
+    """What would make a reader put the report down; nothing if all is well."""
+    night = findings.of("nightly")
+    if gates := night.get("failed_gates"):
+        current = f"Run {night['current']} stayed current." if night["current"] else ""
+        return f"This night was REJECTED, and not published: {'; '.join(gates)}. {current}"
+    failed = [job for job, own in findings.summaries.items() if own.get("converged") is False]
+    return f"Do not rely on these results: {', '.join(failed)} did NOT converge." * bool(failed)
+
+
 def cautions(findings: Findings) -> Iterator[Panel]:
-    gates = findings.of("nightly").get("failed_gates", ())
-    rows = [
-        {"about": "nightly", "warning": f"REJECTED, and not published: {gate}"} for gate in gates
-    ]
-    rows += [{"about": "report", "warning": note} for note in findings.notes]
+    rows = [{"about": "report", "warning": note} for note in findings.notes]
     # The policy repeats a warning for each question, and `compare` repeats GLAM's.
     about: dict[str, list[str]] = defaultdict(list)
     for job, summary in findings.summaries.items():
@@ -52,10 +61,27 @@ def cautions(findings: Findings) -> Iterator[Panel]:
 
 
 def exclusions(findings: Findings) -> Iterator[Panel]:
-    rows = [
-        {"job": job, "what": what, "count": count}
-        for job, summary in findings.summaries.items()
-        for key, what in (_LEFT_OUT | _CHANGED).items()
-        if (count := {**summary, **summary.get("attributes", {})}.get(key))
-    ]
+    rows = []
+    for job, summary in findings.summaries.items():
+        counts = {**summary, **summary.get("attributes", {})}
+        what = _LEFT_OUT | _CHANGED
+        if job == "assign":
+            what["fallback_markets"] = "markets given the tastes of other segments' neighbours"
+        rows += [{"job": job, "what": what[k], "count": counts[k]} for k in what if counts.get(k)]
     yield Panel("exclusions", "Data left out or filled in", "" if rows else "None.", rows=rows)
+
+
+def jobs(findings: Findings) -> Iterator[Panel]:
+    rows = []
+    for job, summary in findings.summaries.items():
+        facts = [counted(summary[f"{n}s"], n) for n in _COUNTED if summary.get(f"{n}s")]
+        if job == "nightly":
+            facts += [f"{summary['first_day']} to {summary['last_day']}", summary["status"]]
+        if "converged" in summary:
+            passes = f" in {summary['passes']} passes" if "passes" in summary else ""
+            facts.append(("converged" if summary["converged"] else "NOT converged") + passes)
+        run = {"run": findings.runs[job]} if findings.runs else {}
+        if job == "compare":
+            facts.append(counted(len(summary["models"]), "model"))
+        rows.append({"job": job, "covering": ", ".join(facts), **run})
+    yield Panel("jobs", "What was run", "", rows=rows)

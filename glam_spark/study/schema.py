@@ -150,6 +150,7 @@ class Study(Section):
         needed = {*jobs, *(["assign", "estimate"] if {"estimate", "compare"} & {*jobs} else [])}
         needed |= {self.policy_job} - {"estimate"} if "policy" in jobs else set()
         unused = dict.fromkeys({"estimate", "assign", "logit", "latent_class", "policy"} - needed)
+        unused |= {"nightly": None} if "estimate" in unused else {}
         defaults = {"estimate": Estimate, "logit": Logit, "compare": Compare}
         filled = {
             job: getattr(self, job) or make() for job, make in defaults.items() if job in jobs
