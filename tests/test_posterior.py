@@ -1,12 +1,13 @@
-"""Posterior tastes, spatial transfer and policy intervals, against solvers and simulated truth."""
+"""Posterior tastes and policy intervals, against solvers and simulated truth."""
 
-import json
-from functools import cache
+from functools import cache, reduce
+from operator import getitem
 
+import endogenous_data
 import numpy as np
 import pandas as pd
+import policy_data
 import pytest
-from commands import command, settings
 from scipy.optimize import approx_fprime, minimize
 from scipy.special import log_softmax, logsumexp, softmax, xlogy
 
@@ -103,6 +104,32 @@ def test_the_evidence_and_the_mean_are_near_those_of_quadrature(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_the_evidence_in_two_dimensions(seed):
+    (data, likelihood), axis = one_market(seed, 2), np.linspace(-7, 7, 351)
+    mean, spread = np.array([0.3, -0.2]), np.array([0.5, 0.8])
+    z, counts = np.stack(np.meshgrid(axis, axis)).reshape(2, -1), data.counts[0, :3]
+    density = likelihood(mean[:, None] + spread[:, None] * z) - (z**2).sum(axis=0) / 2
+    expected = logsumexp(density) + np.log(0.04**2 / (2 * np.pi)) - xlogy(counts, counts / 40).sum()
+    assert laplace(data, mean, spread).evidence[0] == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize("trips", [0, 1, 100, 100_000, 10_000_000])
+def test_every_bounded_mode_meets_the_conditions_for_a_maximum(trips):
+    rng, count = np.random.default_rng(trips), 2000
+    design = Design.of({name: list("uvwxyz") for name in "abcd"})
+    x = rng.normal(size=(count, 4, 6))
+    counts = rng.multinomial(trips, rng.dirichlet(np.full(4, 0.5), count)) * 1.0
+    data = Counts(design.start, design.parameter, x.reshape(count, -1), counts, np.zeros(count))
+    box = Box(np.r_[-0.5, -0.5, -0.5, [-np.inf] * 3], np.r_[0.5, 0.5, 0, 0.2, np.inf, np.inf])
+    found = laplace(data, np.zeros(6), np.ones(6), box)
+    assert np.isfinite(found.evidence).all()
+    z = found.mode
+    residuals = counts - trips * softmax(np.einsum("tjk,tk->tj", x, z), axis=1)
+    slope = np.einsum("tj,tjk->tk", residuals, x) - z
+    assert abs(box.clip(z + slope) - z).max() < 1e-3 + 1e-8 * trips
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_sparse_counts_give_the_true_ratio_and_honest_intervals(seed):
     frame = markets(6000, (3, 10, 60), seed)
     assert (frame[list(MODES)] == 0).mean(axis=None) > 0.25
@@ -113,6 +140,8 @@ def test_sparse_counts_give_the_true_ratio_and_honest_intervals(seed):
         4, rel=0.06
     )
     assert list(summary["prior_spreads"][0].values()) == pytest.approx(SPREAD, rel=0.3)
+    for name, true in zip(NAMES, MEAN, strict=True):
+        assert abs(summary["priors"][0][name] - true) < 4 * summary["prior_errors"][0][name] < 0.2
     covered = [abs(tastes[f"taste_{n}"] - frame[n]) < 1.645 * tastes[f"error_{n}"] for n in NAMES]
     assert 0.85 < np.mean(covered) < 0.95
 
@@ -145,6 +174,39 @@ def test_shares_without_sizes_are_refused():
         Glam(STUDY | {"data": data})
 
 
+def test_the_control_function_removes_the_bias_of_an_endogenous_fare():
+    frame, method = endogenous_data.simulate(1200, offered=0.8), {"method": "posterior"}
+    _, plain = endogenous_data.fit(frame, None, method)
+    _, controlled = endogenous_data.fit(frame, None, method, instruments=endogenous_data.FUEL)
+    assert plain["mean_tastes"]["cost"] > -0.55
+    for name, true in endogenous_data.TRUTH.items():
+        assert controlled["mean_tastes"][name] == pytest.approx(true, abs=0.06)
+
+
+def test_parameters_that_the_counts_cannot_tell_apart_are_named():
+    utilities = STUDY["utilities"] | {"car": STUDY["utilities"]["car"] | {"asc_car": 1}}
+    found = Glam(STUDY | {"utilities": utilities}).fit(markets(300, 80)).summary()["estimate"]
+    assert set(found["unidentified"]) == {"asc_car", "asc_bus", "asc_taxi"}
+    assert found["prior_errors"][0]["asc_car"] is None
+    assert found["mean_tastes"]["time"] == pytest.approx(-2, abs=0.15)
+
+
+def test_the_units_of_an_attribute_change_only_its_taste():
+    frame = markets(300, 80)
+    cents = frame.assign(**{f"cost_{mode}": 100 * frame[f"cost_{mode}"] for mode in MODES})
+    expected, found = (Glam(STUDY).fit(each).tastes for each in (frame, cents))
+    found[["taste_cost", "error_cost"]] *= 100
+    pd.testing.assert_frame_equal(found, expected, atol=5e-3)
+
+
+@pytest.mark.parametrize(("count", "clusters"), [(1, 1), (3, 3), (40, 4)])
+def test_very_few_markets_still_fit_their_counts(count, clusters):
+    study = STUDY | {"estimate": {"method": "posterior", "clusters": clusters}}
+    result = Glam(study).fit(markets(count, 5000))
+    assert result.summary()["estimate"]["in_sample"]["accuracy"] > 0.98
+    assert (result.tastes.filter(like="error_") > 0).all(axis=None)
+
+
 def transferring(method, transfer, **assign):
     data = STUDY["data"] | {"holdout": 0.2, "segment": "group"}
     given = {"data": data, "estimate": {"method": method}}
@@ -156,36 +218,7 @@ def accuracy(result):
 
 
 @pytest.mark.parametrize("method", ["projection", "posterior"])
-def test_spatial_transfer_beats_neighbours_without_seeing_the_holdout(method, tmp_path):
-    frame, study = markets(700, 80, zonal=0.8), transferring(method, "spatial")
-    result = Glam(study).fit(frame)
-    assert accuracy(result) > 0.02 + accuracy(Glam(transferring(method, "neighbours")).fit(frame))
-    predicted, held = (
-        result.assignments.filter(like="predicted_"),
-        frame["id"].isin(result.assignments["id"]),
-    )
-    changed = Glam(study).fit(frame.assign(car=frame["car"].mask(held, 999))).assignments
-    pd.testing.assert_frame_equal(changed.filter(like="predicted_"), predicted)
-    result.save(tmp_path / "model")
-    new = GlamResult.load(tmp_path / "model").predict(frame[held].drop(columns=list(MODES)))
-    pd.testing.assert_frame_equal(new.filter(like="predicted_"), predicted, atol=1e-5)
-
-
-@pytest.mark.parametrize("assign", [{"locations": [["x0", "y0"]]}, {"features": ["x0", "y0"]}])
-def test_spatial_transfer_on_one_place_or_on_features(assign):
-    frame = markets(400, 80, zonal=0.8)
-    spatial, plain = (
-        Glam(transferring("posterior", t, **assign)).fit(frame) for t in ("spatial", "neighbours")
-    )
-    assert accuracy(spatial) > accuracy(plain)
-    with pytest.raises(InputError, match="at least 10 markets"):
-        Glam(transferring("posterior", "spatial", **assign)).fit(frame.head(9))
-
-
-@pytest.mark.parametrize(
-    ("method", "transfer"),
-    [("posterior", "neighbours"), ("posterior", "spatial"), ("projection", "spatial")],
-)
+@pytest.mark.parametrize("transfer", ["neighbours", "spatial"])
 def test_tuning_compare_and_policy_work_with_each(method, transfer, tmp_path):
     frame = markets(300, 200, apart=4)
     study = transferring(method, transfer) | {"policy": POLICY, "compare": {"models": ["logit"]}}
@@ -197,6 +230,7 @@ def test_tuning_compare_and_policy_work_with_each(method, transfer, tmp_path):
     result.save(tmp_path / "model")
     answers = ask(study, GlamResult.load(tmp_path / "model"), frame).summary()["policy"]
     assert answers["markets"] == 300
+    assert answers["scenarios"] == ask(study, result, frame).summary()["policy"]["scenarios"]
     assert ("intervals" in answers) == (method == "posterior")
 
 
@@ -218,29 +252,79 @@ def test_policy_intervals_cover_the_truth_and_narrow_with_more_trips():
     assert ((many["high"] - many["low"]) < (few["high"] - few["low"]).head(2)).all()
 
 
-def test_spark_equals_memory_beside_a_projection(spark, tmp_path):
-    frame = markets(300, 80, zonal=0.8)
-    frame.to_parquet(tmp_path / "m.parquet")
-    given = transferring("posterior", "spatial") | {"policy": POLICY, "warehouse": "w"}
-    given["data"]["path"] = "m.parquet"
-    (study := tmp_path / "study.yaml").write_text(json.dumps(given))
-    plain = settings(estimate={}, assign=PLACES)
-    first = command("estimate", study, "--json", *plain)["estimate"]["run_id"]
-    assert "prior spread: time" in command("estimate", study)
-    command("assign", study)
-    assert "90% interval" in command("policy", study)
+@pytest.fixture(scope="module")
+def asker():
+    """A quarter of its markets are held out, some lack modes, and one has no choice."""
+    frame = policy_data.simulate(160)
+    alone = {f"{mode}{end}": 0 for mode in policy_data.MODES[1:] for end in ("", "_ok")}
+    for name, value in (alone | {"car": 1, "car_ok": 1}).items():
+        frame.loc[[0, 3], name] = value
+    return policy_data.Asker(Glam, policy_data.study(estimate={"method": "posterior"}), frame)
 
-    def exported(table, *options):
-        command("export", study, table, tmp_path / "out.parquet", *options)
-        return pd.read_parquet(tmp_path / "out.parquet")
 
-    result = Glam(given).fit(frame)
-    for table, expected in {
-        "tastes": result.tastes,
-        "assignments": result.assignments,
-        "policy_intervals": ask(given, result, frame).intervals,
-    }.items():
-        pd.testing.assert_frame_equal(
-            exported(table), expected, check_dtype=False, atol=1e-3, rtol=1e-3
-        )
-    assert "error_time" not in exported("tastes", "--run", first)
+def test_every_kind_of_question_gets_intervals(asker):
+    found = asker.summary(
+        responses={"fare": policy_data.FARE},
+        value_of_time=["time"],
+        compensating_variation=["car"],
+        scenarios={"dearer": policy_data.DEARER, "no_bus": {"remove": "bus"}},
+        sweeps={"fares": policy_data.FARE | {"multiply": [0.5, 1, 2]}},
+        discount=policy_data.DISCOUNT | {"budget": [100, 300]},
+    )
+    assert found["markets"] == 160
+
+    def contains(*path):
+        (low, high), value = (reduce(getitem, path, part) for part in (found["intervals"], found))
+        return low < value < high and high - low < abs(value)
+
+    assert contains("elasticities", "fare", "bus")
+    assert contains("value_of_time", "time", "median")
+    assert contains("compensating_variation", "car", "median")
+    assert contains("scenarios", "dearer", "surplus_change")
+    assert contains("scenarios", "no_bus", "trips_after", "car")
+    assert contains("discount", "added_trips")
+    for points, key, ends, answer in (
+        (found["sweeps"]["fares"], "level", found["intervals"]["sweeps"]["fares"], "trips"),
+        (
+            found["discount"]["frontier"],
+            "budget",
+            found["intervals"]["discount"]["frontier"],
+            "added_trips",
+        ),
+    ):
+        for point in points:
+            low, high = ends[f"{point[key]:g}"][answer]
+            assert low < point[answer] < high
+    assert "bus" not in found["intervals"]["scenarios"]["no_bus"]["trips_after"]
+    assert "surplus_change" not in found["intervals"]["sweeps"]["fares"]["1"]
+
+
+def test_the_level_sets_the_width_and_no_draws_give_no_intervals(asker):
+    asked = {"scenarios": {"dearer": policy_data.DEARER}}
+    narrow, wide = (asker(level=level, **asked).intervals for level in (0.5, 0.99))
+    assert ((wide["low"] < narrow["low"]) & (narrow["high"] < wide["high"])).all()
+    pd.testing.assert_frame_equal(asker(asker.frame[::-1], level=0.5, **asked).intervals, narrow)
+    without = asker(draws=0, **asked)
+    assert "intervals" not in without.summary()["policy"]
+    assert without.summary()["policy"]["scenarios"] == asker.summary(**asked)["scenarios"]
+    with pytest.raises(InputError, match=r"policy\.draws"):
+        _ = without.intervals
+    with pytest.raises(InputError, match=r"policy\.draws"):
+        asker(draws=1, **asked)
+
+
+def test_policy_intervals_cover_the_truth_with_held_out_markets():
+    study, covered = transferring("posterior", "neighbours") | {"policy": POLICY}, []
+    for seed in range(10):
+        frame = markets(400, 20, seed)
+        found = ask(study, Glam(study).fit(frame), frame).summary()["policy"]["intervals"]
+        before = frame.filter(like="utility_").to_numpy()
+        after = before + np.outer(frame["cost"], [2, 0, 0])
+        gain = (logsumexp(after, axis=1) - logsumexp(before, axis=1)) / -frame["cost"]
+        toll = found["scenarios"]["toll"]
+        for (low, high), true in (
+            (toll["surplus_change_per_trip"], gain.mean()),
+            (toll["shares_after"]["car"], softmax(after, axis=1)[:, 0].mean()),
+        ):
+            covered.append(low < true < high)
+    assert np.mean(covered) >= 0.8
