@@ -29,7 +29,7 @@ if TYPE_CHECKING:
         hausman_test,
         horowitz_test,
         likelihood_ratio_test,
-        report,
+        write_report,
     )
 
 __all__ = [
@@ -53,12 +53,8 @@ __all__ = [
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",
-    "report",
+    "write_report",
 ]
-
-# The function `report` shares its name with a subpackage, whose first import would bind that name.
-import_module("glam_spark.report")
-globals().pop("report", None)
 
 
 def __getattr__(name: str) -> Any:

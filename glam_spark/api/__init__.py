@@ -2,7 +2,7 @@
 
 from glam_spark.api.benchmarks import Comparison, compare
 from glam_spark.api.choice import LatentClass, LatentClassResult, Logit, LogitResult
-from glam_spark.api.figures import report
+from glam_spark.api.figures import write_report
 from glam_spark.api.glam import Aggregation, Glam, GlamResult, aggregate
 from glam_spark.api.hypotheses import hausman_test, horowitz_test, likelihood_ratio_test
 from glam_spark.api.questions import PolicyResult, ask
@@ -28,5 +28,5 @@ __all__ = [
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",
-    "report",
+    "write_report",
 ]

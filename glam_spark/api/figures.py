@@ -8,7 +8,7 @@ from glam_spark.errors import InputError
 from glam_spark.study.report_section import Report
 
 
-def report(path: str | os.PathLike[str], *results: Result) -> None:
+def write_report(path: str | os.PathLike[str], *results: Result) -> None:
     """Write one HTML file of these results, titled by the first one's study."""
     from glam_spark.report.page import page  # slow to import
 

@@ -56,8 +56,10 @@ class Fit:
         made.update_yaxes(visible=len(models) > 1, showline=False, ticks="", col=1)
         caption = (
             f"Whiskers are 95% intervals from {kind} errors; one that crosses zero leaves the sign "
-            "in doubt, and a parameter that is fixed, on a bound or unidentified has none."
+            "in doubt."
         )
+        if not all(error for found in models.values() for _, error in found.values()):
+            caption += " A parameter that is fixed, on a bound or unidentified has none."
         return caption + first(len(cells), len(every), "parameters"), made
 
     @property

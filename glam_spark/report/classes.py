@@ -87,8 +87,8 @@ def _convergence(fit: Fit, trace: pd.DataFrame) -> Iterator[Panel]:
 def _estimates(fit: Fit, names: list[str], parameters: pd.DataFrame) -> Panel:
     own = fit.summary
     found = {
-        name: with_errors(*parts, "robust")
-        for name, *parts in zip(
+        name: with_errors(tastes, errors, of_time, "robust")
+        for name, tastes, errors, of_time in zip(
             names, own["parameters"], own["robust_errors"], own["value_of_time"], strict=True
         )
     }
@@ -102,7 +102,7 @@ def _estimates(fit: Fit, names: list[str], parameters: pd.DataFrame) -> Panel:
         cells = rows.setdefault(key, {"parameter": key})
         cells[names[int(row["class"])]] = row["estimate"], row["robust_error"]
     caption, made = fit.plot(found, "robust")
-    caption += f" The table has the errors in brackets.{fit.measures}"
+    caption = f"{caption} Brackets hold the errors.{fit.measures}"
     return fit.panel("class_estimates", "Estimates by class", caption, made, list(rows.values()))
 
 

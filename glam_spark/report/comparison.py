@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 
 from glam_spark.report.drawing import BLUE, RED, RISING, figure
-from glam_spark.report.panels import Findings, Panel
+from glam_spark.report.panels import Findings, Panel, Summary
 
-_METRICS = {"accuracy": "accuracy", "mae": "mean error", "adjusted_r2": "adjusted R²"}
+_METRICS = {
+    "accuracy": ("accuracy, %", 100),
+    "mae": ("mean error, points", 100),
+    "adjusted_r2": ("adjusted R²", 1),
+}
 
 
 def models(findings: Findings) -> Iterator[Panel]:
@@ -23,12 +27,7 @@ def models(findings: Findings) -> Iterator[Panel]:
             x=scores, y=list(fits), mode="markers", marker=marker, name=sample.replace("_", " ")
         )
     rows = [
-        {"model": name}
-        | {
-            f"{title}, {sample.replace('_', ' ')}": (fit[sample] or {}).get(metric)
-            for sample in ("in_sample", "out_of_sample")
-            for metric, title in _METRICS.items()
-        }
+        {"model": name, **_scores(fit, "in_sample"), **_scores(fit, "out_of_sample")}
         | {"seconds": fit["seconds"]}
         for name, fit in fits.items()
     ]
@@ -38,6 +37,14 @@ def models(findings: Findings) -> Iterator[Panel]:
     )
     made.update_yaxes(showgrid=True, autorange="reversed")
     yield Panel("comparison", "Models compared", caption, made, rows)
+
+
+def _scores(fit: Summary, sample: str) -> dict[str, float]:
+    return {
+        f"{sample.replace('_', ' ')}: {title}": scale * score
+        for metric, (title, scale) in _METRICS.items()
+        if (score := (fit[sample] or {}).get(metric)) is not None
+    }
 
 
 def tuning(findings: Findings) -> Iterator[Panel]:

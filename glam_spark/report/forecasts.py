@@ -12,7 +12,10 @@ from glam_spark.report.panels import MOST, MOST_NAMES, Findings, Panel, Summary
 def scenarios(findings: Findings) -> Iterator[Panel]:
     answers = findings.of("policy")
     for name, found, more in some(answers, "scenarios"):
-        before = found["trips_before"]
+        key, title, before = f"scenario {name}", f"Scenario: {name}", found["trips_before"]
+        if not found["affected_markets"]:
+            yield Panel(key, title, "It touches no market, so nothing changes.")
+            continue
         change = {a: found["trips_after"][a] - trips for a, trips in before.items()}
         shown = sorted(change, key=lambda a: -abs(change[a]))[:MOST_NAMES]
         made = figure("alternative", "change in trips", 320).update_xaxes(type="category")
@@ -33,7 +36,7 @@ def scenarios(findings: Findings) -> Iterator[Panel]:
         if len(shown) < len(change):
             caption += f" These are the largest {len(shown)} of {len(change):,} changes."
         rows = list(_winners(answers, name)) if answers["money_unit"] else []
-        yield Panel(f"scenario {name}", f"Scenario: {name}", caption, made, rows)
+        yield Panel(key, title, caption, made, rows)
 
 
 def _winners(answers: Summary, name: str) -> Iterator[dict[str, Any]]:

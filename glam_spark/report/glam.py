@@ -20,16 +20,19 @@ _PROGRESS = {
 
 def _passes(findings: Findings) -> pd.DataFrame:
     """The rows of `priors`; none where there is only the last pass."""
-    if not findings.of("estimate"):
-        return pd.DataFrame()
     rows = findings.tables["priors"].collect().to_pandas().sort_values(["cluster", "pass"])
     return rows if rows["pass"].nunique() > 1 else rows[:0]
 
 
 def convergence(findings: Findings) -> Iterator[Panel]:
-    if (rows := _passes(findings)).empty:
+    if not (fit := findings.of("estimate")):
         return
-    fit, rows = findings.of("estimate"), rows[rows["cluster"] == 0]
+    state = "converged" if fit["converged"] else "had NOT converged"
+    caption = f"The fit {state} by pass {fit['passes']}."
+    if (rows := _passes(findings)).empty:
+        yield Panel("convergence", "Convergence", f"{caption} Only that pass is on record.")
+        return
+    rows = rows[rows["cluster"] == 0]
     made, cells = facets([title for title, _, _ in _PROGRESS.values()], height=260)
     for cell, (key, (_, axis, scale)) in zip(cells, _PROGRESS.items(), strict=True):
         made.add_scatter(
@@ -37,16 +40,12 @@ def convergence(findings: Findings) -> Iterator[Panel]:
         )
         made.update_yaxes(title=axis, type=scale, exponentformat="power", **cell)
     made.update_xaxes(title="pass over the markets").update_layout(showlegend=False)
-    caption = (
-        f"The fit {'converged' if fit['converged'] else 'had NOT converged'} after "
-        f"{fit['passes']} passes. The gap, between a cluster's mean tastes and its prior, should "
-        "fall to almost nothing."
-    )
+    caption += " The gap between a cluster's mean tastes and its prior should all but vanish."
     yield Panel("convergence", "Convergence", caption, made)
 
 
 def priors(findings: Findings) -> Iterator[Panel]:
-    if (rows := _passes(findings)).empty:
+    if not findings.of("estimate") or (rows := _passes(findings)).empty:
         return
     every, clusters = findings.of("estimate")["parameters"], rows.groupby("cluster")
     made, cells = facets(every[:MOST_NAMES], across=4, height=190)

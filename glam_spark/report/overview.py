@@ -78,7 +78,7 @@ def jobs(findings: Findings) -> Iterator[Panel]:
         if job == "nightly":
             facts += [f"{summary['first_day']} to {summary['last_day']}", summary["status"]]
         if "converged" in summary:
-            passes = f" in {summary['passes']} passes" if "passes" in summary else ""
+            passes = f" by pass {summary['passes']}" if "passes" in summary else ""
             facts.append(("converged" if summary["converged"] else "NOT converged") + passes)
         run = {"run": findings.runs[job]} if findings.runs else {}
         if job == "compare":

@@ -40,11 +40,10 @@ def heat_maps(findings: Findings) -> Iterator[Panel]:
             signed=scale == 1,
         )
         rows = [
-            {"attribute raised": name, "alternative": a, unit: cell}
+            {"attribute raised": name}
+            | {f"on {a}" if scale == 1 else f"to {a}": cell for a, cell in row.items()}
             for name, row in cells.items()
-            for a, cell in row.items()
-            if cell[1] is not None
         ]
         caption += level(answers, "Square brackets") + first(len(cells), len(found), "responses")
         caption += first(MOST_NAMES, len(alternatives), "alternatives")
-        yield Panel(kind, kind.capitalize(), caption, made, rows)
+        yield Panel(kind, kind.capitalize(), caption, made, rows * ("intervals" in answers))
