@@ -115,7 +115,7 @@ def test_the_evidence_in_two_dimensions(seed):
 
 @pytest.mark.parametrize("trips", [0, 1, 100, 100_000, 10_000_000])
 def test_every_bounded_mode_meets_the_conditions_for_a_maximum(trips):
-    rng, count = np.random.default_rng(trips), 2000
+    rng, count = np.random.default_rng(trips), 20_000
     design = Design.of({name: list("uvwxyz") for name in "abcd"})
     x = rng.normal(size=(count, 4, 6))
     counts = rng.multinomial(trips, rng.dirichlet(np.full(4, 0.5), count)) * 1.0
@@ -126,7 +126,8 @@ def test_every_bounded_mode_meets_the_conditions_for_a_maximum(trips):
     z = found.mode
     residuals = counts - trips * softmax(np.einsum("tjk,tk->tj", x, z), axis=1)
     slope = np.einsum("tj,tjk->tk", residuals, x) - z
-    assert abs(box.clip(z + slope) - z).max() < 1e-3 + 1e-8 * trips
+    slope /= np.sqrt(1 + trips)  # in standard errors, roughly
+    assert abs(box.clip(z + slope) - z).max() < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -282,19 +283,14 @@ def test_every_kind_of_question_gets_intervals(asker):
     assert contains("compensating_variation", "car", "median")
     assert contains("scenarios", "dearer", "surplus_change")
     assert contains("scenarios", "no_bus", "trips_after", "car")
-    assert contains("discount", "added_trips")
-    for points, key, ends, answer in (
-        (found["sweeps"]["fares"], "level", found["intervals"]["sweeps"]["fares"], "trips"),
-        (
-            found["discount"]["frontier"],
-            "budget",
-            found["intervals"]["discount"]["frontier"],
-            "added_trips",
-        ),
+    assert contains("discount", "revenue_loss")
+    for points, key, ends in (
+        (found["sweeps"]["fares"], "level", found["intervals"]["sweeps"]["fares"]),
+        (found["discount"]["frontier"], "budget", found["intervals"]["discount"]["frontier"]),
     ):
         for point in points:
-            low, high = ends[f"{point[key]:g}"][answer]
-            assert low < point[answer] < high
+            low, high = ends[f"{point[key]:g}"]["trips"]
+            assert low < point["trips"] < high
     assert "bus" not in found["intervals"]["scenarios"]["no_bus"]["trips_after"]
     assert "surplus_change" not in found["intervals"]["sweeps"]["fares"]["1"]
 

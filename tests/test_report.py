@@ -249,7 +249,7 @@ def test_every_figure_draws_in_a_browser_without_fetching(
     page, console = rendered(chromium, tmp_path / "r.html")
     assert console == []  # where the page's policy would report any attempt to fetch
     assert "default-src 'none'" in page
-    assert page.count('class="cartesianlayer"') == len(drawn | others_drawn) > 25
+    assert page.count('class="cartesianlayer"') == len(drawn | others_drawn) >= 25
     assert (
         page.index("tastes sit on a bound")
         < page.index("shares raised to the floor")

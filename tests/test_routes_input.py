@@ -114,7 +114,9 @@ def test_no_trip_passes_a_centroid_but_one_may_start_or_end_there():
 def test_tntp_files(tmp_path, changed, share):
     flows = fit(tntp(tmp_path, **changed), **TNTP_MODEL).flows
     near, far = 100 * share, 100 * (1 - share)
-    assert dict(flows.to_numpy()) == approx({"1": near + 20, "2": near, "3": far, "4": far})
+    assert dict(flows[["link", "flow"]].to_numpy()) == approx(
+        {"1": near + 20, "2": near, "3": far, "4": far}
+    )
 
 
 @pytest.mark.parametrize(

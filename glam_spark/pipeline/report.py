@@ -127,4 +127,4 @@ def _together(runs: list[Run]) -> tuple[dict[str, Run], list[str]]:
 def _data(run: Run) -> list[Any]:
     """The files that a run read, and how it made markets of them."""
     study = check_study(run.study).record()
-    return [run.inputs["data.path"], study["data"] | {"path": None}, study["aggregate"]]
+    return [run.inputs["data.path"], study["data"] | {"path": None}, study.get("aggregate")]

@@ -124,32 +124,59 @@ def _solve(a: Array, b: Array, first: int) -> None:
 
 
 @inline
-def _climb(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
-    """Projected Newton steps. Returns the value at the mode, or NaN if they did not settle."""
-    gradient, step, trial = s.vectors[0], s.vectors[2], s.vectors[3]
-    value = _value(d, prior, t, z, s.shares)
-    for _ in range(_STEPS):
+def _outward(prior: Prior, z: Array, k: int, slope: float) -> bool:
+    if slope < 0:
+        return bool(z[k] <= prior.lower[k] + 1e-9)
+    return bool(slope > 0 and z[k] >= prior.upper[k] - 1e-9)
+
+
+@inline
+def _direction(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
+    """The Newton step, holding tastes that it or the slope takes out of bounds; its decrement."""
+    gradient, step, held = s.vectors[0], s.vectors[2], s.vectors[3]
+    for k in range(len(z)):
+        held[k] = 0.0
+    largest, again = 0.0, True
+    while again:
         _derivatives(d, prior, t, z, trips, s)
         for k in range(len(z)):
-            low, high = z[k] <= prior.lower[k] + 1e-9, z[k] >= prior.upper[k] - 1e-9
-            if (low and gradient[k] < 0) or (high and gradient[k] > 0):
+            if held[k] or _outward(prior, z, k, gradient[k]):
                 gradient[k] = 0.0
                 for other in range(len(z)):
                     s.factor[max(k, other), min(k, other)] = 0.0
             step[k] = gradient[k]
         _cholesky(s.factor)
         _solve(s.factor, step, 0)
-        decrement, length = 0.0, 1.0
+        decrement, again = 0.0, False
         for k in range(len(z)):
             decrement += step[k] * gradient[k]
-        settled = decrement <= _SETTLED + 1e-13 * abs(value)
+            if not held[k] and _outward(prior, z, k, step[k]):
+                held[k], again = 1.0, True
+        largest = decrement if not decrement <= largest else largest  # NaN stays
+    return largest
+
+
+@inline
+def _climb(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
+    """Projected Newton steps. Returns the value at the mode, or NaN if they did not settle."""
+    step, trial = s.vectors[2], s.vectors[3]
+    value = _value(d, prior, t, z, s.shares)
+    for _ in range(_STEPS):
+        decrement, noise = _direction(d, prior, t, z, trips, s), 1e-13 * abs(value)
+        length = room = 1.0
+        for k in range(len(z)):
+            if step[k]:
+                bound = prior.upper[k] if step[k] > 0 else prior.lower[k]
+                room = min(room, (bound - z[k]) / step[k])
+        settled = decrement <= _SETTLED + noise and room == 1
         for _ in range(_HALVINGS):
             for k in range(len(z)):
                 trial[k] = min(max(z[k] + length * step[k], prior.lower[k]), prior.upper[k])
             found = _value(d, prior, t, trial, s.shares)
-            if settled or found >= value:
+            if settled or found >= value - noise:
                 break
-            length /= 2
+            # Halving alone would near the first bound for ever without landing on it.
+            length = max(length / 2, room) if length > room else length / 2
         value = found
         for k in range(len(z)):
             z[k] = trial[k]
