@@ -56,7 +56,7 @@ def test_stored_tables_equal_the_pandas_fit(command, demo, in_memory, table, tmp
     command("export", demo, table, tmp_path / "out.parquet")
     found = pd.read_parquet(tmp_path / "out.parquet")
     if table == "markets":  # the command also keeps the toll's condition, for `policy`
-        found = found.drop(columns="-75.89 < dest_lon < -75.82")
+        found = found.drop(columns="where: -75.89 < dest_lon < -75.82")
     pd.testing.assert_frame_equal(found, getattr(in_memory, table), check_dtype=False, atol=1e-6)
 
 
