@@ -134,6 +134,14 @@ def test_locations_are_in_km_and_wrap_at_the_date_line(latitude):
     assert assigned.neighbour_distance[0] == pytest.approx(np.hypot(km, km), rel=1e-3)
 
 
+def test_rounding_in_the_coordinates_does_not_choose_between_tied_neighbours():
+    frame, rng = markets(200), np.random.default_rng(0)
+    frame["u"] = 0.1 * frame.u.round()
+    noisy = frame.assign(u=frame.u * (1 + 1e-15 * rng.normal(size=200)))
+    found = [fit(f, {"features": ["u"]}, holdout=0.3).assignments for f in (frame, noisy)]
+    assert_array_equal(*(np.stack(each.neighbours) for each in found))
+
+
 def test_more_neighbours_than_markets_is_refused():
     with pytest.raises(InputError, match="5 is more than the 4 markets"):
         fit(markets(4), {"neighbours": 5, "features": ["u"]}).predict(markets(2, seed=1))

@@ -108,7 +108,7 @@ def _pack(
             problem = f"a membership variable, '{name}', that varies between their rows"
             faults[problem] = Examples.of(markets, uneven[name])
 
-    coordinates = [shared[name] for name in attributes.coordinates]
+    coordinates = [_steady(shared[name]) for name in attributes.coordinates]
     place, stray = _place(
         coordinates, len(study.assign.locations) if study.assign else 0, len(markets)
     )
@@ -233,6 +233,12 @@ def _labels(
             first
         )
     return labels
+
+
+def _steady(values: Array) -> Array:
+    """To 32 bits. A mean's last digits depend on the order of its sum, and would break ties."""
+    fraction, power = np.frexp(values)
+    return np.ldexp(np.rint(np.ldexp(fraction, 32)), power - 32)
 
 
 def _place(coordinates: list[Array], locations: int, markets: int) -> tuple[Array, Array]:
