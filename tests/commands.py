@@ -38,9 +38,10 @@ def leaves(value, path=""):
     return {key: leaf for part in parts for key, leaf in part.items()}
 
 
-def same_summaries(found, expected):
+def same_summaries(found, expected, **tolerances):
+    tolerances = tolerances or {"rel": 1e-5, "abs": 1e-7}
     close = {
-        key: pytest.approx(leaf, rel=1e-5, abs=1e-7) if isinstance(leaf, float) else leaf
+        key: pytest.approx(leaf, **tolerances) if isinstance(leaf, float) else leaf
         for key, leaf in leaves(expected).items()
     }
     assert leaves(found) == close

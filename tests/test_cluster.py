@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from cluster import ENTRYPOINT, HOST, PARTITIONS, ROOT, WORKERS, Cluster, family
-from commands import command, leaves, settings
+from commands import command, same_summaries, settings
 from studies import every_job
 
 from glam_spark.engine.hadoop import locate
@@ -63,7 +63,7 @@ def summaries(cluster, local, remote):
 
 
 def assert_same(found, expected):
-    assert leaves(found) == pytest.approx(leaves(expected), rel=1e-6, abs=1e-8, nan_ok=True)
+    same_summaries(found, expected, rel=1e-6, abs=1e-8, nan_ok=True)
 
 
 def assert_same_tables(spark, found, expected):
