@@ -47,7 +47,10 @@ def _study(folder: Path, markets: int) -> Path:
 def _markets(studies: list[Path]) -> Iterator[Figure]:
     """With the executor in a JVM of its own, so that the driver's memory can be told apart."""
     spark = {"master": "local-cluster[1,2,4096]", "conf": {"spark.executor.memory": "4g"}}
-    few, many = (watched_run(study, "--set", f"spark={json.dumps(spark)}") for study in studies)
+    _, few, many = (  # the first run has the executor compile its kernels
+        watched_run(study, "--set", f"spark={json.dumps(spark)}")
+        for study in (studies[0], *studies)
+    )
     detail = f"{many.seconds:.0f} s against {few.seconds:.0f} s, JVM start included"
     yield Figure(
         "10× the markets: multiple of the time", many.seconds / few.seconds, detail, None, 10

@@ -163,3 +163,16 @@ def test_fits_together_take_as_many_rounds_as_the_longest():
     assert rounds == [4, 2, 1, 1]
     assert drive(MemoryBlocks([1]), together([]), rounds.append) == []
     assert len(rounds) == 4
+
+
+def test_a_loose_tolerance_does_not_take_steady_progress_for_a_stall():
+    def objective(x):
+        yield from ()
+        return Point(x, -1e5 - x @ x / 2, -x, np.eye(1) * 10, np.eye(1))  # steps a tenth too short
+
+    with pytest.raises(StopIteration) as first:
+        next(objective(np.array([30.0])))
+    climb = Climb(first.value.value, 200, gain=1e-6)
+    assert not list(maximise(objective, climb, Box(*np.array([[-np.inf], [np.inf]])), 100.0))
+    assert climb.converged
+    assert abs(climb.point.x[0]) < 2

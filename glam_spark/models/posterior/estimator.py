@@ -24,7 +24,7 @@ from glam_spark.models.shares import softmax
 
 _SPREADS = 1e-3, 0.3, 10.0  # the least, the first and the most, in utility
 _PULL = 0.25  # times each log variance is added to the likelihood, to keep spreads off zero
-_LEFT = 0.01  # of the log-likelihood, at convergence
+_LEFT, _MOST_LEFT = 0.02, 0.25  # Newton's decrement at convergence: per sample's worth, and in all
 
 
 @dataclass(frozen=True)
@@ -69,21 +69,29 @@ def fit_posterior(
             _scale(whole, len(box.lower)),
         )
 
-        def fit(on: Blocks[Counts], entries: Array, left: float = _LEFT) -> Climb:
-            return drive(on, _climb(entries, box, scale, limit, left), progress)
+        def fit(on: Blocks[Counts], entries: Array, last: bool) -> Climb:
+            left = min(_LEFT / fraction, _MOST_LEFT) if last else 1.0
+            # A sample's optimum is about this many standard errors from that of all the markets.
+            radius = np.sqrt(len(whole.draw) if on is sample else entries.size / fraction)
+            return drive(on, _climb(entries, box, scale, limit, left, radius), progress)
 
         if start:
             spreads = np.where(start.spreads > 0, start.spreads, _SPREADS[1] / scale)
             weights = np.log((1 + start.markets) / (1 + start.markets[0]))
-            climb = fit(blocks, np.column_stack([weights, start.means, 2 * np.log(spreads)]))
+            climb = fit(blocks, np.column_stack([weights, start.means, 2 * np.log(spreads)]), True)
             return _finish(climb, box, np.arange(clusters), 0)
         first = np.r_[0, box.clip(0 * scale), 2 * np.log(_SPREADS[1] / scale)][None]
-        climb = fit(sample, first, 1.0 if clusters > 1 else _LEFT)
+        climb = fit(sample, first, clusters == fraction == 1)
         if clusters > 1:
-            climb = fit(sample, _split(whole, climb.point.x, box, scale, clusters, seed))
+            climb = fit(
+                sample, _split(whole, climb.point.x, box, scale, clusters, seed), fraction == 1
+            )
         sample_passes = 0
         if fraction < 1:
-            sample_passes, climb = climb.passes, fit(blocks, climb.point.x.reshape(clusters, -1))
+            sample_passes, climb = (
+                climb.passes,
+                fit(blocks, climb.point.x.reshape(clusters, -1), True),
+            )
     largest_first = np.argsort(-climb.point.x.reshape(clusters, -1)[:, 0], kind="stable")
     return _finish(climb, box, largest_first, sample_passes)
 
@@ -140,7 +148,9 @@ def _scores(entries: Array, free: Array, data: Counts) -> _Scores:
     )
 
 
-def _climb(start: Array, box: Box, scale: Array, limit: int, left: float) -> Steps[Climb]:
+def _climb(
+    start: Array, box: Box, scale: Array, limit: int, left: float, radius: float
+) -> Steps[Climb]:
     (clusters, width), free = start.shape, box.free
     least, _, most = (2 * np.log(spread / scale) for spread in _SPREADS)
     bounds = [
@@ -176,7 +186,7 @@ def _climb(start: Array, box: Box, scale: Array, limit: int, left: float) -> Ste
             "estimate: some market's posterior has no mode; rescale the largest attributes"
         )
     climb = Climb(point, limit, gain=left / (1 + abs(point.value)))
-    yield from maximise(objective, climb, limits, np.sqrt(point.sums.size.sum()))
+    yield from maximise(objective, climb, limits, radius)
     return climb
 
 

@@ -13,7 +13,7 @@ from glam_spark.engine.cases import Array
 from glam_spark.engine.jit import inline, kernel
 
 _STEPS, _HALVINGS = 200, 40
-_SETTLED = 1e-7  # the Newton decrement, after which one more step is taken
+_SETTLED = 1e-5  # the Newton decrement, after which one more step is taken
 
 
 class Counts(NamedTuple):
@@ -101,26 +101,48 @@ def _derivatives(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scr
 @inline
 def _cholesky(a: Array) -> None:
     """In place, with reciprocals on the diagonal. No pivot of I + A is under 1 but by rounding."""
-    for i in range(len(a)):
-        for j in range(i + 1):
+    for j in range(len(a)):  # by columns, whose entries do not wait for each other
+        rest = a[j, j]
+        for k in range(j):
+            rest -= a[j, k] * a[j, k]
+        pivot = a[j, j] = 1 / math.sqrt(max(rest, 1.0))
+        for i in range(np.uint64(j + 1), np.uint64(len(a))):
             rest = a[i, j]
             for k in range(j):
                 rest -= a[i, k] * a[j, k]
-            a[i, j] = rest * a[j, j] if j < i else 1 / math.sqrt(max(rest, 1.0))
+            a[i, j] = rest * pivot
 
 
 @inline
-def _solve(a: Array, b: Array, first: int) -> None:
-    """In place. With `b` zero before `first`, the solution is found from there on."""
-    for i in range(first, len(b)):
+def _solve(a: Array, b: Array) -> None:
+    """In place, from the factor."""
+    for i in range(len(b)):
         rest = b[i]
-        for k in range(first, i):
+        for k in range(i):
             rest -= a[i, k] * b[k]
         b[i] = rest * a[i, i]
-    for i in range(len(b) - 1, first - 1, -1):
-        b[i] *= a[i, i]
-        for k in range(first, i):
-            b[k] -= a[i, k] * b[i]
+    for i in range(len(b) - 1, -1, -1):
+        found = b[i] = b[i] * a[i, i]
+        for k in range(i):
+            b[k] -= a[i, k] * found
+
+
+@inline
+def _invert(a: Array, out: Array) -> None:
+    """From the factor, whose own inverse goes in its upper triangle."""
+    size = np.uint64(len(a))  # unsigned, so that no index is checked for being negative
+    for i in range(size):
+        for j in range(i):
+            total = 0.0
+            for k in range(j, i):
+                total -= a[i, k] * a[j, k]
+            a[j, i] = total * a[i, i]
+    for i in range(size):
+        for j in range(i + np.uint64(1)):
+            total = 0.0
+            for k in range(i, size):
+                total += a[i, k] * a[j, k]
+            out[i, j] = out[j, i] = total
 
 
 @inline
@@ -146,7 +168,7 @@ def _direction(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scrat
                     s.factor[max(k, other), min(k, other)] = 0.0
             step[k] = gradient[k]
         _cholesky(s.factor)
-        _solve(s.factor, step, 0)
+        _solve(s.factor, step)
         decrement, again = 0.0, False
         for k in range(len(z)):
             decrement += step[k] * gradient[k]
@@ -157,10 +179,43 @@ def _direction(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scrat
 
 
 @inline
+def _leap(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
+    """From zero to weighted least squares on the observed log shares, if better; the value there.
+
+    With many trips that is close to the mode, which Newton's first steps would overshoot.
+    """
+    gradient, mean, trial = s.vectors[0], s.vectors[1], s.vectors[3]
+    before, total = _value(d, prior, t, z, s.shares), 0.0
+    for k in range(len(z)):
+        trial[k] = 0.0
+    for j in range(len(s.shares)):
+        if s.shares[j] > 0:
+            smoothed = (d.counts[t, j] + s.shares[j]) / (trips + 1)
+            pull = trips * smoothed * math.log(smoothed / s.shares[j])
+            s.shares[j] = smoothed
+            total += pull
+            for term in range(d.start[j], d.start[j + 1]):
+                trial[d.parameter[term]] += pull * d.values[t, term]
+    _derivatives(d, prior, t, z, trips, s)
+    for k in range(len(z)):
+        trial[k] = gradient[k] + trial[k] * prior.spread[k] - total * mean[k]
+    _cholesky(s.factor)
+    _solve(s.factor, trial)
+    for k in range(len(z)):
+        trial[k] = min(max(trial[k], prior.lower[k]), prior.upper[k])
+    value = _value(d, prior, t, trial, s.shares)
+    if not value > before:
+        return _value(d, prior, t, z, s.shares)
+    for k in range(len(z)):
+        z[k] = trial[k]
+    return value
+
+
+@inline
 def _climb(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
     """Projected Newton steps. Returns the value at the mode, or NaN if they did not settle."""
     step, trial = s.vectors[2], s.vectors[3]
-    value = _value(d, prior, t, z, s.shares)
+    value = _leap(d, prior, t, z, trips, s)
     for _ in range(_STEPS):
         decrement, noise = _direction(d, prior, t, z, trips, s), 1e-13 * abs(value)
         length = room = 1.0
@@ -233,11 +288,6 @@ def approximate(d: Counts, priors: Prior, s: Scratch, out: Laplace) -> None:
         _cholesky(s.factor)
         for k in range(len(z)):
             evidence += math.log(s.factor[k, k])
-            row = covariance[k]
-            for other in range(k, len(z)):
-                row[other] = 1.0 if other == k else 0.0
-            _solve(s.factor, row, k)
-            for other in range(k):
-                row[other] = covariance[other, k]
+        _invert(s.factor, covariance)
         _skew(d, prior, t, trips, s, covariance, out.skew[t])
         out.evidence[t] = evidence
