@@ -172,7 +172,9 @@ class Runner(ExitStack):
 
     def _policy(self) -> Outcome:
         assert self.study.policy
-        markets, new = self.markets, None
+        job = self.study.policy_job
+        with self.warehouse.opening([] if job in self.done else [MAIN_TABLES[job]]):
+            markets, new = self.markets, None
         if self.study.policy.trips:
             alternatives = list(markets.packed.design.alternatives)
             new = self.new_markets(new_markets_job(self._whole), alternatives, "policy")

@@ -2,8 +2,9 @@
 
 import json
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -106,6 +107,14 @@ class Warehouse:
     def read(self, table: str, run: Run) -> SparkTable:
         with blaming(f"warehouse: cannot read {self.path}/{table}"):
             return SparkTable(self._load(table).where(F.col("run_id") == run.run_id).drop("run_id"))
+
+    @contextmanager
+    def opening(self, tables: Collection[str]) -> Iterator[None]:
+        """Meanwhile replay these tables' logs, which takes one core. `read` reports any failure."""
+        with ThreadPoolExecutor() as pool:
+            for table in tables:
+                pool.submit(lambda name: self._load(name).inputFiles(), table)
+            yield
 
     def read_days(self, holders: Mapping[str, str]) -> SparkTable:
         """Each day's sums, from the run that holds them."""
