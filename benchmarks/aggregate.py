@@ -40,4 +40,4 @@ def figures() -> Iterator[Figure]:
         yield Figure(
             "aggregate: multiple of a bare groupBy's time", ours / theirs, detail, at_most=1.5
         )
-        yield measured_run("trips to assignment", full)[0]
+        yield measured_run("trips to assignment", full, "--only", "aggregate,estimate,assign")[0]

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 from benchmarks.common import MARKETS, TRIPS, Figure, seconds
@@ -14,32 +15,36 @@ from glam_spark.study.loading import load_study
 from glam_spark.study.schema import Spark
 
 DAYS, JOBS = 30, ["aggregate", "estimate", "assign"]
+_LEFT_OUT = dict.fromkeys(("compare", "policy", "report"))
 
 
 def figures() -> Iterator[Figure]:
+    """The paper's trips over thirty days: as many a market as in its one day, and then few."""
     spark = start_spark(Spark(master="local[2]"))
 
     def night(path: Path, later: int, new_days: int) -> None:
         last = date(2026, 1, DAYS) + timedelta(later)
         study = load_study(path, [f"nightly={{date: day, days: {DAYS}, until: {last}}}"])
-        done = nightly(spark, study.model_copy(update={"policy": None}))
+        done = nightly(spark, study.model_copy(update=_LEFT_OUT))
         assert done["nightly"]["status"] == "published"
         assert done["aggregate"]["aggregated_days"] == new_days
 
     def plain(path: Path) -> None:
         window = load_study(path, ['data.where=day <= "2026-01-30"'])
-        run_jobs(spark, window.model_copy(update={"policy": None}), JOBS)
+        run_jobs(spark, window.model_copy(update=_LEFT_OUT), JOBS)
 
-    with tempfile.TemporaryDirectory() as folder:
-        for name, trips, markets in (("warm-up", 500_000, 2_000), ("full", TRIPS, MARKETS)):
-            days = DAYS + 2
-            made = simulate_trips(spark, f"{folder}/{name}", trips * days // DAYS, markets, 0, days)
+    def timed(trips: int, markets: int) -> tuple[float, float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            made = simulate_trips(spark, folder, trips * (DAYS + 2) // DAYS, markets, 0, DAYS + 2)
             path = Path(made["study"])
-            first = seconds(lambda path=path: night(path, 0, DAYS))
-            ours = min(seconds(lambda path=path, n=n: night(path, n, 1)) for n in (1, 2))
-        for what, theirs, target in (
-            ("the first night", first, 1 / 3),
-            ("`run`, which stores no days", seconds(lambda: plain(path)), None),
-        ):
-            detail = f"{ours:.0f} s against {theirs:.0f} s"
-            yield Figure(f"a night: share of {what}", ours / theirs, detail, at_most=target)
+            first = seconds(partial(night, path, 0, DAYS))
+            ours = min(seconds(partial(night, path, later, 1)) for later in (1, 2))
+            return ours, first, seconds(partial(plain, path))
+
+    timed(500_000, 2_000)  # to warm the JVM
+    for markets in (MARKETS // DAYS, MARKETS):
+        ours, *others = timed(TRIPS, markets)
+        for what, theirs in zip(("the first night", "`run`"), others, strict=True):
+            measure = f"a night, {markets:,} markets: share of {what}"
+            detail = f"{ours:.1f} s against {theirs:.1f} s"
+            yield Figure(measure, ours / theirs, detail, at_most=1 / 3)
