@@ -165,14 +165,14 @@ def test_fits_together_take_as_many_rounds_as_the_longest():
     assert len(rounds) == 4
 
 
-def test_a_loose_tolerance_does_not_take_steady_progress_for_a_stall():
+def test_a_climb_ends_where_ten_steps_gain_less_than_its_crawl():
     def objective(x):
         yield from ()
         return Point(x, -1e5 - x @ x / 2, -x, np.eye(1) * 10, np.eye(1))  # steps a tenth too short
 
     with pytest.raises(StopIteration) as first:
         next(objective(np.array([30.0])))
-    climb = Climb(first.value.value, 200, gain=1e-6)
+    climb = Climb(first.value.value, 200, gain=1e-6, crawl=20.0)
     assert not list(maximise(objective, climb, Box(*np.array([[-np.inf], [np.inf]])), 100.0))
     assert climb.converged
-    assert abs(climb.point.x[0]) < 2
+    assert climb.trace[-1][2] - climb.trace[-10][2] <= 20 < climb.trace[-2][2] - climb.trace[-11][2]

@@ -12,7 +12,7 @@ from glam_spark.engine.rounds import Steps
 
 GAIN = 1e-12  # converged when no more than this is left to gain, relative to the likelihood
 _FLAT = 1e-10  # the least curvature, relative to the metric, that a step relies on
-_STALL, _CRAWL = 10, 1e-5  # also converged when so many steps gained under GAIN / _CRAWL and _CRAWL
+_STALL, _CRAWL = 10, 1e-5  # also converged when so many steps gained under GAIN / _CRAWL
 _PROBE = 1e6  # tolerances by which the likelihood should fall, at a probe beyond a true maximum
 
 
@@ -67,6 +67,7 @@ class Climb:
     passes: int = 1
     converged: bool = False
     gain: float = GAIN
+    crawl: float = 0.0  # if set, the gain over _STALL steps under which the climb ends
     runaway: Array | None = None  # a direction in which the likelihood rises for ever
     trace: list[tuple[int, str, float]] = field(default_factory=list)  # pass, step, value
 
@@ -138,7 +139,7 @@ def maximise(objective: Objective, climb: Climb, box: Box, radius: float) -> Ste
         step = propose(here, box, radius)
         # Along a ridge that rises for ever, steps can go on gaining next to nothing.
         lately = here.value - climb.trace[-_STALL][2] if len(climb.trace) >= _STALL else np.inf
-        crawl = min(climb.gain / _CRAWL, _CRAWL) * (1 + abs(here.value))
+        crawl = climb.crawl or climb.tolerance / _CRAWL
         if step.remaining <= climb.tolerance or max(step.remaining, lately) <= crawl:
             climb.converged = True
             break

@@ -25,6 +25,9 @@ from glam_spark.models.shares import softmax
 _SPREADS = 1e-3, 0.3, 10.0  # the least, the first and the most, in utility
 _PULL = 0.25  # times each log variance is added to the likelihood, to keep spreads off zero
 _LEFT, _MOST_LEFT = 0.02, 0.25  # Newton's decrement at convergence: per sample's worth, and in all
+# Ten steps that gain less than this for each market are within the approximation's own error.
+# Beyond, the climb only inflates the spreads of alternatives that a cluster hardly chooses.
+_CRAWL = 0.01
 
 
 @dataclass(frozen=True)
@@ -186,6 +189,7 @@ def _climb(
             "estimate: some market's posterior has no mode; rescale the largest attributes"
         )
     climb = Climb(point, limit, gain=left / (1 + abs(point.value)))
+    climb.crawl = _CRAWL * point.sums.size.sum()
     yield from maximise(objective, climb, limits, radius)
     return climb
 
