@@ -16,5 +16,5 @@ COPY docker docker
 USER 1000
 WORKDIR /data
 # Delta's jars go into the image, so that a night needs no network.
-RUN python -c "from glam_spark.engine.delta_jars import delta_jars; delta_jars([])"
+RUN python -c "from glam_spark.backends.spark.delta_jars import delta_jars; delta_jars([])"
 ENTRYPOINT ["/opt/glam/docker/entrypoint.sh"]

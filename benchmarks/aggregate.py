@@ -4,24 +4,22 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.common import MARKETS, TRIPS, Figure, measured_run, seconds
+from benchmarks.common import MARKETS, TRIPS, Figure, local_spark, measured_run, seconds
 from glam_spark.data.simulation import ATTRIBUTES, PLACE
-from glam_spark.engine.session import start_spark
-from glam_spark.pipeline.run import run_jobs
-from glam_spark.pipeline.simulate import simulate_trips
 from glam_spark.study.loading import load_study
-from glam_spark.study.schema import Spark
+from glam_spark.workflow.run import run_jobs
+from glam_spark.workflow.simulate import simulate_trips
 
 
 def figures() -> Iterator[Figure]:
-    spark = start_spark(Spark(master="local[2]"))
+    engine = local_spark()
     with tempfile.TemporaryDirectory() as folder:
 
         def simulated(name: str, trips: int, markets: int) -> Path:
-            return Path(simulate_trips(spark, f"{folder}/{name}", trips, markets, 0)["study"])
+            return Path(simulate_trips(engine, f"{folder}/{name}", trips, markets, 0)["study"])
 
         def bare(study: Path) -> None:
-            trips = spark.read.parquet(str(study.with_name("trips")))
+            trips = engine.spark.read.parquet(str(study.with_name("trips")))
             means = dict.fromkeys((*ATTRIBUTES, *PLACE, "distance"), "avg")
             del means["surge"]  # the study does not use it
             grouped = trips.groupBy("origin", "destination", "segment", "mode").agg(
@@ -30,7 +28,7 @@ def figures() -> Iterator[Figure]:
             grouped.write.format("noop").mode("append").save()
 
         def job(study: Path) -> None:
-            run_jobs(spark, load_study(study), ["aggregate"])
+            run_jobs(engine, load_study(study), ["aggregate"])
 
         small, full = simulated("small", 500_000, 5_000), simulated("full", TRIPS, MARKETS)
         bare(small), job(small)  # so that neither side pays for warming the JVM

@@ -9,17 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Figure, measured_run, seconds
+from benchmarks.common import Figure, local_spark, measured_run, seconds
 from benchmarks.people import TASTES, TERMS, UTILITIES, long_choices
-from glam_spark.data.files import read_table
+from glam_spark.data.files import open_source
 from glam_spark.engine.rounds import ask, drive, together
-from glam_spark.engine.session import start_spark
+from glam_spark.jobs.markets import from_source
 from glam_spark.models.logit.evaluation import evaluate
 from glam_spark.models.logit.kernel import OBSERVED
 from glam_spark.models.logit.sample import Features, Sampling
-from glam_spark.pipeline.markets import from_source
 from glam_spark.study.loading import load_study
-from glam_spark.study.schema import Spark
 
 FEW, MANY, STARTS = 100_000, 1_000_000, 32
 
@@ -58,8 +56,8 @@ def _study(folder: Path, people: int) -> Path:
 
 def _pass_seconds(path: Path) -> dict[int, float]:
     """One round that gives the full Hessian, for one start and for all of them."""
-    study, spark = load_study(path), start_spark(Spark(master="local[2]"))
-    source = read_table(spark, study.data.path, None, "data.path", study.files)
+    study, engine = load_study(path), local_spark()
+    source = open_source(engine, study.data.path, None, "data.path", study.files).table
     packed = from_source(source, study, "the data").packed
     features, design = Features(np.zeros(2), np.ones(2)), packed.design
     sampling = Sampling(np.ones(len(design.alternatives)), False, True, features)

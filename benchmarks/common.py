@@ -19,8 +19,11 @@ import pandas as pd
 import psutil
 import yaml
 
+from glam_spark.backends.spark.engine import SparkEngine
+from glam_spark.backends.spark.session import start_spark
 from glam_spark.data.simulation import MODES, Region
 from glam_spark.study.expression import Expression
+from glam_spark.study.schema import Spark
 
 TRIPS, MARKETS, TRAINING_MARKETS = 53_550_000, 120_740, 96_592
 _CLUSTER = {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
@@ -39,6 +42,10 @@ class Figure:
         met = (self.at_least or 0) <= self.value <= (self.at_most or np.inf)
         verdict = " ".join([*limits, "met " if met else "MISSED "]) if limits else ""
         return f"{self.measure:<58}{self.value:>8.2f}  {verdict:<13}{self.detail}"
+
+
+def local_spark() -> SparkEngine:
+    return SparkEngine(start_spark(Spark(master="local[2]")))
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:

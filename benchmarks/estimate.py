@@ -3,13 +3,11 @@
 import tempfile
 from collections.abc import Iterator
 
-from benchmarks.common import TRAINING_MARKETS, Figure, seconds, wide_markets
+from benchmarks.common import TRAINING_MARKETS, Figure, local_spark, seconds, wide_markets
 from benchmarks.kernel import SAMPLE, contest
 from glam_spark import Glam
-from glam_spark.engine.session import start_spark
-from glam_spark.pipeline.run import run_jobs
 from glam_spark.study.loading import check_study
-from glam_spark.study.schema import Spark
+from glam_spark.workflow.run import run_jobs
 
 PAPER_PASSES = 27
 
@@ -25,14 +23,14 @@ def figures() -> Iterator[Figure]:
     assert Glam(study).fit(frame).summary()["estimate"]["converged"]
     yield figure("in memory", seconds(lambda: Glam(study).fit(frame), 3), 400)
 
-    spark = start_spark(Spark(master="local[2]"))
+    engine = local_spark()
     with tempfile.TemporaryDirectory() as folder:
         frame.to_parquet(f"{folder}/markets.parquet", row_group_size=len(frame) // 4)
         data = study["data"] | {"path": f"{folder}/markets.parquet"}
 
         def run() -> None:
             stored = study | {"data": data, "warehouse": tempfile.mkdtemp(dir=folder)}
-            assert run_jobs(spark, check_study(stored), ["estimate"])["estimate"]["converged"]
+            assert run_jobs(engine, check_study(stored), ["estimate"])["estimate"]["converged"]
 
         # A JVM's first job also loads and compiles Spark's and Delta's classes.
         yield figure("on local[2], first job of a new JVM", seconds(run), None)

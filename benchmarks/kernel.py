@@ -9,12 +9,12 @@ import osqp
 from scipy import sparse
 
 from benchmarks.common import Figure, seconds, wide_markets
+from glam_spark.backends import to_table
 from glam_spark.engine.cases import Array, Cases
-from glam_spark.engine.frames import to_table
+from glam_spark.jobs.glam.job import estimate
+from glam_spark.jobs.markets import from_source
 from glam_spark.models.glam.guess import guess
 from glam_spark.models.glam.kernel import Problem, Scratch, Solution, project
-from glam_spark.pipeline.estimate import estimate
-from glam_spark.pipeline.markets import from_source
 from glam_spark.study.loading import check_study
 
 SAMPLE = 2_000  # markets on which the general solvers are timed
@@ -28,7 +28,9 @@ class Contest:
         frame, given = wide_markets()
         study = check_study(given | {"estimate": {"clusters": 1}})
         markets = from_source(to_table(frame), study, "the frame")
-        self.prior = np.array(list(estimate(markets, study).summary["priors"][0].values()))
+        self.prior = np.array(
+            list(estimate(markets, study, study.estimate).summary["priors"][0].values())
+        )
         cases = Cases.concatenate(markets.packed.cases.total(lambda block: [block]))
         cases = cases.take(np.argsort(cases.draw))
         design, bounds = cases.design, study.bounds

@@ -6,13 +6,11 @@ from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 
-from benchmarks.common import MARKETS, TRIPS, Figure, seconds
-from glam_spark.engine.session import start_spark
-from glam_spark.pipeline.nightly import nightly
-from glam_spark.pipeline.run import run_jobs
-from glam_spark.pipeline.simulate import simulate_trips
+from benchmarks.common import MARKETS, TRIPS, Figure, local_spark, seconds
 from glam_spark.study.loading import load_study
-from glam_spark.study.schema import Spark
+from glam_spark.workflow.nights import run_night
+from glam_spark.workflow.run import run_jobs
+from glam_spark.workflow.simulate import simulate_trips
 
 DAYS, JOBS = 30, ["aggregate", "estimate", "assign"]
 _LEFT_OUT = dict.fromkeys(("compare", "policy", "report"))
@@ -20,22 +18,22 @@ _LEFT_OUT = dict.fromkeys(("compare", "policy", "report"))
 
 def figures() -> Iterator[Figure]:
     """The paper's trips over thirty days: as many a market as in its one day, and then few."""
-    spark = start_spark(Spark(master="local[2]"))
+    engine = local_spark()
 
     def night(path: Path, later: int, new_days: int) -> None:
         last = date(2026, 1, DAYS) + timedelta(later)
         study = load_study(path, [f"nightly={{date: day, days: {DAYS}, until: {last}}}"])
-        done = nightly(spark, study.model_copy(update=_LEFT_OUT))
+        done = run_night(engine, study.model_copy(update=_LEFT_OUT))
         assert done["nightly"]["status"] == "published"
         assert done["aggregate"]["aggregated_days"] == new_days
 
     def plain(path: Path) -> None:
         window = load_study(path, ['data.where=day <= "2026-01-30"'])
-        run_jobs(spark, window.model_copy(update=_LEFT_OUT), JOBS)
+        run_jobs(engine, window.model_copy(update=_LEFT_OUT), JOBS)
 
     def timed(trips: int, markets: int) -> tuple[float, float, float]:
         with tempfile.TemporaryDirectory() as folder:
-            made = simulate_trips(spark, folder, trips * (DAYS + 2) // DAYS, markets, 0, DAYS + 2)
+            made = simulate_trips(engine, folder, trips * (DAYS + 2) // DAYS, markets, 0, DAYS + 2)
             path = Path(made["study"])
             first = seconds(partial(night, path, 0, DAYS))
             ours = min(seconds(partial(night, path, later, 1)) for later in (1, 2))

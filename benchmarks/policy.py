@@ -5,11 +5,9 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.common import MARKETS, Figure, measured_run, seconds, wide_markets
-from glam_spark.engine.session import start_spark
-from glam_spark.pipeline.run import run_jobs
+from benchmarks.common import MARKETS, Figure, local_spark, measured_run, seconds, wide_markets
 from glam_spark.study.loading import load_study
-from glam_spark.study.schema import Spark
+from glam_spark.workflow.run import run_jobs
 
 ZONES = 62
 _TOLL, _FARE = ({"alternative": mode, "column": f"{mode}_cost"} for mode in ("driving", "transit"))
@@ -36,10 +34,10 @@ def figures() -> Iterator[Figure]:
         path.write_text(json.dumps(given | {"warehouse": "warehouse"}))
         yield measured_run("estimate and policy", path, "--only", "estimate,policy")[0]
 
-        spark, study = start_spark(Spark(master="local[2]")), load_study(path)
+        engine, study = local_spark(), load_study(path)
         turns = [
             [
-                seconds(lambda job=job: run_jobs(spark, study, [job]))
+                seconds(lambda job=job: run_jobs(engine, study, [job]))
                 for job in ("estimate", "policy")
             ]
             for _ in range(4)

@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import Figure, measured_run, seconds, wide_markets
-from glam_spark.engine.session import start_spark
-from glam_spark.pipeline.run import run_jobs
+from benchmarks.common import Figure, local_spark, measured_run, seconds, wide_markets
 from glam_spark.study.loading import check_study
-from glam_spark.study.schema import Spark
+from glam_spark.workflow.run import run_jobs
 
 GRID = {"clusters": [1, 2, 3, 4, 5], "neighbours": [1, 2, 3, 4, 5]}
 
@@ -31,10 +29,10 @@ def figures() -> Iterator[Figure]:
         path.write_text(json.dumps(study(bootstrap=30, tune=GRID)))
         yield measured_run("tuning and bootstrap", path, "--only", "estimate")[0]
 
-        spark, unstored = start_spark(Spark(master="local[2]")), []
+        engine, unstored = local_spark(), []
 
         def run(**more: Any) -> None:
-            summary = run_jobs(spark, check_study(study(**more)), ["estimate"])["estimate"]
+            summary = run_jobs(engine, check_study(study(**more)), ["estimate"])["estimate"]
             assert summary["converged"]
             assert not any("not converge" in warning for warning in summary["warnings"])
             unstored.append(summary["seconds"])

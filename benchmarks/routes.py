@@ -15,11 +15,11 @@ from scipy.sparse.linalg import splu
 from benchmarks.common import Figure, measured_run, one_core, seconds
 from benchmarks.peers import STUDIES
 from glam_spark import RouteChoice
+from glam_spark.backends import to_table
 from glam_spark.data.network import read_network
 from glam_spark.data.network_tables import Sheet
 from glam_spark.data.paths import read_paths
 from glam_spark.engine.cases import Array
-from glam_spark.engine.frames import to_table
 from glam_spark.models.route_choice.likelihood import GRADIENT, path_sums
 from glam_spark.models.route_choice.network import Graph, Trips
 from glam_spark.models.route_choice.values import EXACT, Model

@@ -10,18 +10,26 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from benchmarks.common import MARKETS, TRIPS, Figure, one_core, seconds, watched_run, wide_markets
+from benchmarks.common import (
+    MARKETS,
+    TRIPS,
+    Figure,
+    local_spark,
+    one_core,
+    seconds,
+    watched_run,
+    wide_markets,
+)
 from glam_spark import Glam
-from glam_spark.data.files import read_table
+from glam_spark.backends import to_table
+from glam_spark.data.files import open_source
 from glam_spark.engine.blocks import MemoryBlocks
-from glam_spark.engine.frames import to_table
-from glam_spark.engine.session import start_spark
+from glam_spark.jobs.glam.job import estimate
+from glam_spark.jobs.glam.projection import constraints_of
+from glam_spark.jobs.markets import from_source
 from glam_spark.models.glam.passes import Moments
 from glam_spark.models.glam.projection import NEAREST, Observed, solve_block
-from glam_spark.pipeline.estimate import estimate
-from glam_spark.pipeline.markets import constraints_of, from_source
 from glam_spark.study.loading import check_study, load_study
-from glam_spark.study.schema import Spark
 
 ALTERNATIVES, PARAMETERS, CASES = (6, 20, 60, 200), 13, 5_000
 
@@ -73,18 +81,18 @@ def _solve(constraints, priors: np.ndarray, block: Observed) -> Moments:
 
 def _fitted(markets, study):
     """The markets as a pass sees them, and that pass at the fitted priors."""
-    priors = pd.DataFrame(estimate(markets, study).summary["priors"]).to_numpy()
+    priors = pd.DataFrame(estimate(markets, study, study.estimate).summary["priors"]).to_numpy()
     constraints = constraints_of(study, markets.packed.design, study.estimate)
     blocks = markets.packed.cases.map(partial(Observed.of, constraints.share_floor))
     return blocks.cache(), partial(_solve, constraints, priors)
 
 
 def _a_pass(path: Path) -> Figure:
-    study, spark = load_study(path), start_spark(Spark(master="local[2]"))
-    source = read_table(spark, study.data.path, None, "data.path", study.files)
+    study, engine = load_study(path), local_spark()
+    source = open_source(engine, study.data.path, None, "data.path", study.files).table
     markets = from_source(source, study, "the data")
     blocks, solve = _fitted(markets, study)
-    nothing = spark.sparkContext.parallelize(range(blocks.width), blocks.width)
+    nothing = engine.spark.sparkContext.parallelize(range(blocks.width), blocks.width)
     sides = (
         partial(blocks.total, solve),
         lambda: nothing.mapPartitions(list).collect(),

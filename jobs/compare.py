@@ -4,4 +4,4 @@ import sys
 
 from glam_spark.cli import main
 
-main(["compare", *sys.argv[1:]])
+main(["compare", *sys.argv[1:]], from_script=True)

@@ -4,4 +4,4 @@ import sys
 
 from glam_spark.cli import main
 
-main(["latent_class", *sys.argv[1:]])
+main(["latent_class", *sys.argv[1:]], from_script=True)

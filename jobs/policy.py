@@ -4,4 +4,4 @@ import sys
 
 from glam_spark.cli import main
 
-main(["policy", *sys.argv[1:]])
+main(["policy", *sys.argv[1:]], from_script=True)

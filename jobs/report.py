@@ -4,4 +4,4 @@ import sys
 
 from glam_spark.cli import main
 
-main(["report", *sys.argv[1:]])
+main(["report", *sys.argv[1:]], from_script=True)

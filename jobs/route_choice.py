@@ -4,4 +4,4 @@ import sys
 
 from glam_spark.cli import main
 
-main(["route_choice", *sys.argv[1:]])
+main(["route_choice", *sys.argv[1:]], from_script=True)

@@ -2,19 +2,41 @@ import os
 import shutil
 from pathlib import Path
 
+import commands
 import pytest
 
-from glam_spark.engine.session import start_spark
+from glam_spark import InputError
+from glam_spark.backends import start_engine
 from glam_spark.study.schema import Spark
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 @pytest.fixture(scope="session")
-def spark():
-    session = start_spark(Spark(master="local[2]", memory="2g"))
+def java():
+    from glam_spark.backends.spark.session import require_java
+
+    try:
+        require_java()
+    except InputError as error:
+        lacking(str(error))
+
+
+@pytest.fixture(scope="session")
+def spark(java):
+    session = start_engine("spark", Spark(master="local[2]", memory="2g")).spark
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="module", params=["embedded", "spark"])
+def engine(request):
+    """Each engine in turn. Meanwhile `commands.command` runs on it too."""
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    commands.ENGINE = request.param
+    yield start_engine(request.param, Spark())
+    commands.ENGINE = None
 
 
 @pytest.fixture(scope="session")

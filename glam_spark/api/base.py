@@ -1,26 +1,28 @@
 """What all models and results have in common."""
 
-import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from glam_spark.data.offers import Offers
-from glam_spark.engine.frames import to_frame, to_table
+from glam_spark.backends import to_table
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
-from glam_spark.pipeline.aggregate import aggregate
-from glam_spark.pipeline.markets import Markets, from_offers, from_source
-from glam_spark.pipeline.outcome import Outcome
+from glam_spark.jobs.columns import widen
 from glam_spark.study.loading import check_study, load_study
 from glam_spark.study.schema import Study
-from glam_spark.warehouse.export import TABLES, alternatives_of, widen
+from glam_spark.summaries import plain
 from glam_spark.warehouse.saved_model import load_model, save_model
+from glam_spark.workflow.registry import WRITERS
+from glam_spark.workflow.reports import ADJUSTMENTS, sections_of
+from glam_spark.workflow.runner import Runner
+from glam_spark.workflow.sources import Frames
+from glam_spark.workflow.stores import MemoryStore
 
 if TYPE_CHECKING:
-    from glam_spark.report.panels import Findings
+    from glam_spark.report.panels import Findings, Section
 
+Named = dict[str, tuple[str, Table]]  # by study key: what messages call a table, and the table
 Frame = Any  # a pandas or a Spark DataFrame
 Specification = Mapping[str, Any] | str | os.PathLike[str]  # a study, or the path of its file
 
@@ -35,28 +37,30 @@ class Result:
         self._model: Result | None = None  # that a policy's answers came from
 
     @classmethod
-    def _of(cls, study: Study, done: Mapping[str, Outcome]) -> Self:
-        tables = {name: table for job in done.values() for name, table in job.tables.items()}
-        return cls(study, {name: job.summary for name, job in done.items()}, tables)
+    def _of(cls, study: Study, runner: Runner) -> Self:
+        """Run the runner's jobs, and keep their results. Times belong to commands, not to these."""
+        with runner:
+            runner.run_all()
+        summaries = {
+            job: {key: value for key, value in summary.items() if key != "seconds"}
+            for job, summary in runner.summaries.items()
+        }
+        return cls(study, summaries, runner.tables)
 
     def summary(self) -> dict[str, Any]:
         """`{job: summary}`, as the command line prints with --json."""
-        return copy.deepcopy(self._summary)
+        return plain(self._summary)
 
     def plots(self) -> dict[str, Any]:
         """The report's Plotly figures for this result, by name."""
-        from glam_spark.report.contents import figures, sections  # slow to import
+        from glam_spark.report.contents import figures, panels_by_heading  # slow to import
 
-        return figures(sections(findings_of([self])))
+        return figures(panels_by_heading(*contents_of([self])))
 
     @property
     def markets(self) -> Frame:
         """A row for each aggregated market and alternative: counts, shares, mean attributes."""
         return self._frame("markets", "an `aggregate` section")
-
-    @property
-    def _alternatives(self) -> list[str]:
-        return alternatives_of(self._summary)
 
     def _frame(self, name: str, needs: str = "") -> Frame:
         if name not in self._tables:
@@ -64,7 +68,9 @@ class Result:
         return self._wide(name, self._tables[name])
 
     def _wide(self, name: str, table: Table) -> Frame:
-        return to_frame(widen(name, table, self._study, self._summary), TABLES[name])
+        job = WRITERS[name]
+        summary = self._summary[job.name]
+        return widen(job, name, table, self._study, summary).to_frame(job.tables[name].order)
 
 
 class Fitted(Result):
@@ -75,7 +81,8 @@ class Fitted(Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a new local folder, as JSON and Parquet."""
-        save_model(Path(path), self._study.record(), self._summary, self._tables)
+        orders = {name: WRITERS[name].tables[name].order for name in self._tables}
+        save_model(Path(path), self._study.record(), self._summary, self._tables, orders)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -86,37 +93,55 @@ class Fitted(Result):
         return cls(check_study(study), summary, tables)
 
 
-def findings_of(results: Sequence[Result]) -> "Findings":
-    """What a report is made from. A policy's map needs the tastes of its model."""
+def contents_of(results: Sequence[Result]) -> "tuple[Findings, list[Section]]":
+    """What a report is made from, and its sections. A policy's map needs its model's tastes."""
     from glam_spark.report.panels import Findings
 
     sources = [*filter(None, (result._model for result in results)), *results]
-    return Findings(
+    findings = Findings(
         {job: summary for result in results for job, summary in result._summary.items()},
         {job: source._study for source in sources for job in source._summary},
         {name: table for source in sources for name, table in source._tables.items()},
+        adjustments=ADJUSTMENTS,
     )
+    return findings, [section for job in findings.summaries for section in sections_of(job)]
 
 
 def study_of(given: Specification) -> Study:
     return check_study(given) if isinstance(given, Mapping) else load_study(Path(given))
 
 
-def prepare(study: Study, frame: Frame, skims: Frame | None) -> tuple[Markets, dict[str, Outcome]]:
-    """The packed cases, and the outcome of `aggregate` if the study has that."""
+def runner_on(
+    tables: Named,
+    study: Study,
+    jobs: Sequence[str],
+    model: Result | None = None,
+    on_demand: Collection[str] = (),
+) -> Runner:
+    """A runner that keeps its results in memory, on the engine of the first of the tables."""
+    engine = next(iter(tables.values()))[1].engine
+    store = MemoryStore(model._study, model._summary, model._tables) if model else MemoryStore()
+    return Runner(study, jobs, Frames(tables, engine), store, on_demand)
+
+
+def data_tables(study: Study, frame: Frame, skims: Frame | None) -> Named:
+    """A frame of choices and any skims, as the inputs that the study's paths would name."""
     if not study.has_data:
         raise InputError("the study has only routes; this needs `data` and `utilities`")
-    source = to_table(frame)
-    if not study.aggregate and skims is None:
-        return from_source(source, study, "the frame"), {}
-    done, offers = aggregate_frame(study, source, skims)
-    return from_offers(offers, study), {"aggregate": done}
+    tables = {"data.path": ("the frame", to_table(frame))}
+    if skims is not None:
+        require_aggregate(study)
+        tables["aggregate.fill.skims.path"] = "the skim table", to_table(skims)
+    if study.aggregate and (skims is None) != (study.aggregate.fill.skims is None):
+        raise InputError("a skim table needs both aggregate.fill.skims.keys and the `skims` frame")
+    return tables
 
 
-def aggregate_frame(study: Study, source: Table, skims: Frame | None) -> tuple[Outcome, Offers]:
+def after_aggregating(study: Study, *jobs: str) -> list[str]:
+    """These jobs, with `aggregate` first if the study has that."""
+    return ["aggregate", *jobs] if study.aggregate else list(jobs)
+
+
+def require_aggregate(study: Study) -> None:
     if study.aggregate is None:
         raise InputError("the study has no `aggregate` section; add one, with `by`")
-    if (skims is None) != (study.aggregate.fill.skims is None):
-        raise InputError("a skim table needs both aggregate.fill.skims.keys and the `skims` frame")
-    table = None if skims is None else source.adopt(to_table(skims))
-    return aggregate(source, table, study, "the frame")

@@ -2,10 +2,15 @@
 
 import pandas as pd
 
-from glam_spark.api.base import Frame, Result, Specification, prepare, study_of
-from glam_spark.pipeline import compare as job
-from glam_spark.pipeline.estimate import estimate
-from glam_spark.pipeline.outcome import Outcome
+from glam_spark.api.base import (
+    Frame,
+    Result,
+    Specification,
+    after_aggregating,
+    data_tables,
+    runner_on,
+    study_of,
+)
 
 
 class Comparison(Result):
@@ -26,19 +31,7 @@ class Comparison(Result):
 
 def compare(study: Specification, frame: Frame, *, skims: Frame | None = None) -> Comparison:
     """Fit and score the study's `compare.models`, and GLAM if it has an `estimate` section."""
-    checked = study_of(study).serving("compare")
-    markets, done = prepare(checked, frame, skims)
-    fits: list[Outcome] = []
-
-    def estimated() -> Outcome:
-        fits.append(estimate(markets, checked))
-        fits[0].summary["seconds"] = 0  # they are spent within the comparison, which counts them
-        return fits[0]
-
-    try:
-        done["compare"] = job.compare(markets, checked, estimated)
-    finally:
-        markets.packed.release()
-        for fit in fits:
-            fit.release()
-    return Comparison._of(checked, done)
+    checked = study_of(study).for_jobs("compare")
+    tables, jobs = data_tables(checked, frame, skims), after_aggregating(checked, "compare")
+    on_demand = ["estimate"] if checked.estimate else []
+    return Comparison._of(checked, runner_on(tables, checked, jobs, on_demand=on_demand))

@@ -5,15 +5,20 @@ from typing import ClassVar
 
 import pandas as pd
 
-from glam_spark.api.base import Fitted, Frame, Specification, prepare, study_of
-from glam_spark.engine.frames import to_table
+from glam_spark.api.base import (
+    Fitted,
+    Frame,
+    Specification,
+    after_aggregating,
+    data_tables,
+    runner_on,
+    study_of,
+)
+from glam_spark.backends import to_table
 from glam_spark.errors import InputError
-from glam_spark.models.logit.model import ChoiceModel
-from glam_spark.pipeline.choice import unpredicted_warning
-from glam_spark.pipeline.latent_class import latent_class
-from glam_spark.pipeline.logit import logit
-from glam_spark.pipeline.markets import controlled, from_new
-from glam_spark.pipeline.predictions import Models, predict, unpredicted
+from glam_spark.jobs.choice.fitting import unpredicted_warning
+from glam_spark.jobs.choice.predictions import Models, predict, stored_models, unpredicted
+from glam_spark.jobs.markets import controlled, from_new
 
 
 class ChoiceResult(Fitted):
@@ -45,11 +50,11 @@ class ChoiceResult(Fitted):
     def predict(self, frame: Frame) -> Frame:
         """Shares for new cases, which need no outcomes, as a frame of the same kind."""
         source, models, by = to_table(frame), self._models, self._study.choice_jobs[self._job].by
-        new = from_new(source, self._study, "the frame", self._alternatives)
+        new = from_new(source, self._study, "the frame", self._summary[self._job]["alternatives"])
         try:
             new, _ = controlled(new, self._study, self._summary[self._job].get("first_stage"))
             for warning in unpredicted_warning(unpredicted(models, by, new)):
-                warnings.warn(warning, stacklevel=2)
+                warnings.warn(str(warning), stacklevel=2)
             rows = predict(self._job, models, by, None, new)
         finally:
             new.packed.release()
@@ -57,8 +62,7 @@ class ChoiceResult(Fitted):
 
     @property
     def _models(self) -> Models:
-        fits = self._tables[f"{self._prefix}_fits"].collect().to_pylist()
-        return {fit["segment"]: ChoiceModel.from_json(fit["model"]) for fit in fits if fit["model"]}
+        return stored_models(self._tables[f"{self._prefix}_fits"])
 
 
 class LogitResult(ChoiceResult):
@@ -104,30 +108,27 @@ class Logit:
     """A multinomial logit, specified by a study. Its paths and `spark` section are not used."""
 
     def __init__(self, study: Specification) -> None:
-        self._study = study_of(study).serving("logit")
+        self._study = study_of(study).for_jobs("logit")
 
     def fit(self, frame: Frame, *, skims: Frame | None = None) -> LogitResult:
         """Aggregate if the study says so, estimate, and score any holdout."""
-        markets, done = prepare(self._study, frame, skims)
-        try:
-            return LogitResult._of(self._study, done | {"logit": logit(markets, self._study)})
-        finally:
-            markets.packed.release()
+        tables, jobs = (
+            data_tables(self._study, frame, skims),
+            after_aggregating(self._study, "logit"),
+        )
+        return LogitResult._of(self._study, runner_on(tables, self._study, jobs))
 
 
 class LatentClass:
     """A latent class model, specified by a study. Its paths and `spark` section are not used."""
 
     def __init__(self, study: Specification) -> None:
-        self._study = study_of(study).serving("latent_class")
+        self._study = study_of(study).for_jobs("latent_class")
         if self._study.latent_class is None:
             raise InputError("the study has no `latent_class` section; add one, with `classes`")
 
     def fit(self, frame: Frame, *, skims: Frame | None = None) -> LatentClassResult:
         """Aggregate if the study says so, fit each number of classes, and choose one."""
-        markets, done = prepare(self._study, frame, skims)
-        try:
-            done["latent_class"] = latent_class(markets, self._study)
-        finally:
-            markets.packed.release()
-        return LatentClassResult._of(self._study, done)
+        tables = data_tables(self._study, frame, skims)
+        jobs = after_aggregating(self._study, "latent_class")
+        return LatentClassResult._of(self._study, runner_on(tables, self._study, jobs))

@@ -1,9 +1,9 @@
-"""The report."""
+"""The report, from results in memory."""
 
 import os
 from pathlib import Path
 
-from glam_spark.api.base import Result, findings_of
+from glam_spark.api.base import Result, contents_of
 from glam_spark.errors import InputError
 from glam_spark.study.report_section import Report
 
@@ -16,7 +16,7 @@ def write_report(path: str | os.PathLike[str], *results: Result) -> None:
         raise InputError("give one or more results, such as those of Glam.fit and ask")
     _require_together(results)
     study = results[0]._study
-    text, _ = page(findings_of(results), study.report or Report(), study.name)
+    text, _ = page(*contents_of(results), study.report or Report(), study.name)
     try:
         Path(path).write_text(text, "utf-8")
     except OSError as error:

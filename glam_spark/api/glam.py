@@ -7,15 +7,15 @@ from glam_spark.api.base import (
     Frame,
     Result,
     Specification,
-    aggregate_frame,
-    prepare,
+    after_aggregating,
+    data_tables,
+    require_aggregate,
+    runner_on,
     study_of,
 )
-from glam_spark.engine.frames import to_table
+from glam_spark.backends import to_table
 from glam_spark.errors import InputError
-from glam_spark.pipeline.assign import assign
-from glam_spark.pipeline.estimate import estimate
-from glam_spark.pipeline.markets import from_new
+from glam_spark.workflow.registry import JOBS
 
 
 class Aggregation(Result):
@@ -59,37 +59,30 @@ class GlamResult(Fitted):
         """Tastes and shares for new markets, from their neighbours, as a frame of the same kind."""
         if self._study.assign is None:
             raise InputError("predict finds neighbours, so fit a study with an `assign` section")
-        source = to_table(frame)
-        new = from_new(source, self._study, "the frame", self._alternatives)
-        try:
-            tastes = source.adopt(self._tables["tastes"])
-            done = assign(tastes, self._summary["estimate"], self._study, None, new)
-        finally:
-            new.packed.release()
-        return self._wide("assignments", done.tables["assignments"])
+        tables = {"assign.path": ("the frame", to_table(frame))}
+        return self._of(self._study, runner_on(tables, self._study, ["assign"], self)).assignments
 
 
 class Glam:
     """GLAM logit, specified by a study. Its paths and its `spark` section are not used."""
 
     def __init__(self, study: Specification) -> None:
-        self._study = study_of(study).serving("estimate")
+        self._study = study_of(study).for_jobs("estimate")
 
     def fit(self, frame: Frame, *, skims: Frame | None = None) -> GlamResult:
         """Aggregate if the study says so, estimate, and assign tastes to any holdout."""
         study = self._study
-        markets, done = prepare(study, frame, skims)
-        try:
-            fit = done["estimate"] = estimate(markets, study)
-            if study.assign and study.data.holdout:
-                done["assign"] = assign(fit.tables["tastes"], fit.summary, study, markets, None)
-        finally:
-            markets.packed.release()
-        return GlamResult._of(study, done)
+        jobs = after_aggregating(study, "estimate")
+        if study.assign and study.data.holdout:
+            jobs.append("assign")
+        return GlamResult._of(study, runner_on(data_tables(study, frame, skims), study, jobs))
 
 
 def aggregate(study: Specification, frame: Frame, *, skims: Frame | None = None) -> Aggregation:
     """Group trips into markets, as the study's `aggregate` section says."""
     checked = study_of(study)
-    done, _ = aggregate_frame(checked, to_table(frame), skims)
-    return Aggregation._of(checked, {"aggregate": done})
+    require_aggregate(checked)
+    # The markets keep all that the study's later jobs would need of the frame.
+    later = [job for job in JOBS if job != "aggregate" and getattr(checked, job)]
+    tables = data_tables(checked, frame, skims)
+    return Aggregation._of(checked, runner_on(tables, checked, ["aggregate"], on_demand=later))

@@ -6,10 +6,10 @@ import numpy as np
 
 from glam_spark.api.choice import ChoiceResult
 from glam_spark.errors import InputError
+from glam_spark.jobs.choice.fitting import goodness_of
 from glam_spark.models.likelihood import hypotheses
 from glam_spark.models.likelihood.covariance import CLASSICAL
 from glam_spark.models.likelihood.hypotheses import Goodness, HypothesisTest
-from glam_spark.pipeline.choice import goodness_of
 
 
 def likelihood_ratio_test(restricted: ChoiceResult, general: ChoiceResult) -> HypothesisTest:

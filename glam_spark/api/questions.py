@@ -2,14 +2,20 @@
 
 import pandas as pd
 
-from glam_spark.api.base import Frame, Result, Specification, prepare, study_of
-from glam_spark.engine.frames import to_table
+from glam_spark.api.base import (
+    Frame,
+    Result,
+    Specification,
+    after_aggregating,
+    data_tables,
+    runner_on,
+    study_of,
+)
+from glam_spark.backends import to_table
 from glam_spark.errors import InputError
-from glam_spark.pipeline.assign import assign
-from glam_spark.pipeline.markets import from_new
-from glam_spark.pipeline.outcome import Outcome
-from glam_spark.pipeline.plan import stale_key
-from glam_spark.pipeline.policy import policy
+from glam_spark.jobs.policy import new_markets_job
+
+_MODEL_JOBS = ("compare", "estimate", "logit", "latent_class")
 
 
 class PolicyResult(Result):
@@ -69,47 +75,33 @@ def ask(
     named = whole.policy.model or {"estimate": "glam", "compare": None}.get(job, job)
     if named is None:
         raise InputError("policy.model: say which of the compared models is to answer")
-    # The model's own section says how it splits the markets, and what its classes depend on.
-    sections = {name: getattr(model._study, name) for name in ("logit", "latent_class", "compare")}
-    sections = {name: section if name == job else None for name, section in sections.items()}
+    # The model's own sections say how it was fitted, how it splits the markets, and so on.
+    fitted = model._study
+    sections = {name: getattr(fitted, name) if name == job else None for name in _MODEL_JOBS}
     sections["policy"] = whole.policy.model_copy(update={"model": named})
+    if whole.assign and fitted.assign and new is None:
+        sections["assign"] = whole.assign.model_copy(
+            update={"neighbours": fitted.assign.neighbours}
+        )
     whole = whole.model_copy(update=sections)
     if whole.policy_job != job:
         raise InputError(f"policy.model is {named}, but this is a result of `{job}`")
-    if key := stale_key(job, model._study.record(), whole):
-        raise InputError(f"{key} is not as it was when the model was fitted; fit it again")
-    checked, fitted = (
-        whole.serving("policy", *["assign"] * (new is not None and job == "estimate")),
-        model._summary,
-    )
-    markets, done = prepare(checked, frame, skims)
-    fresh, results = (
-        None,
-        {name: Outcome(summary, model._tables) for name, summary in fitted.items()},
-    )
-    try:
-        if list(markets.packed.design.alternatives) != model._alternatives:
-            raise InputError(f"the model has other alternatives: {', '.join(model._alternatives)}")
-        if new is not None:
-            source = markets.engine.adopt(to_table(new))
-            fresh = from_new(source, checked, "the new frame", model._alternatives)
-        if fresh and job == "estimate":
-            if checked.assign is None:
-                raise InputError("new markets need neighbours, so the study needs `assign`")
-            held = markets if checked.data.holdout else None
-            tastes = markets.engine.adopt(model._tables["tastes"])
-            results["assign"] = assign(tastes, fitted[job], checked, held, fresh)
-        done["policy"] = policy(markets, checked, results.get, fresh)
-    finally:
-        for some in filter(None, (markets, fresh)):
-            some.packed.release()
-    answers = PolicyResult._of(checked, done)
+    tables, on_demand = data_tables(whole, frame, skims), []
+    if new is not None:
+        tables[f"{new_markets_job(whole)}.path"] = "the new frame", to_table(new)
+        if job == "estimate":
+            on_demand.append("assign")
+    runner = runner_on(tables, whole, after_aggregating(whole, "policy"), model, on_demand)
+    runner.required(job)  # an outdated model is refused before the frame is read
+    if on_demand and whole.assign is None:
+        raise InputError("new markets need neighbours, so the study needs `assign`")
+    answers = PolicyResult._of(runner.study, runner)
     answers._model = model
     return answers
 
 
 def _job(model: Result) -> str:
-    for job in ("compare", "estimate", "logit", "latent_class"):
+    for job in _MODEL_JOBS:
         if isinstance(model, Result) and job in model._summary:
             return job
     raise InputError(f"expected a fitted model's result, not {type(model).__name__}")

@@ -6,13 +6,19 @@ from typing import Any
 
 import pandas as pd
 
-from glam_spark.api.base import Fitted, Frame, Specification, study_of
+from glam_spark.api.base import (
+    Fitted,
+    Frame,
+    Specification,
+    runner_on,
+    study_of,
+)
+from glam_spark.backends import to_table
 from glam_spark.data.tntp import is_tntp, read_tntp
-from glam_spark.engine.arrow_table import ArrowTable
-from glam_spark.engine.frames import to_table
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, suggest
-from glam_spark.pipeline.route_choice import route_choice
+from glam_spark.jobs.outcome import small_table
+from glam_spark.jobs.route_choice import NO_JOURNEYS
 from glam_spark.study.route_sections import TABLES
 from glam_spark.study.schema import Study
 
@@ -59,11 +65,15 @@ class RouteChoiceResult(Fitted):
         return self._frame("route_simulated", "route_choice.simulate")
 
     def predict(self, **tables: Any) -> "RouteChoiceResult":
-        """With the estimates fixed, for a network's `paths`, its `demand` or both."""
+        """Apply the estimates, held fixed, to a network's `paths`, its `demand` or both."""
         settings, fit = self._study.route_choice, self._summary[self._job]
         assert settings
         kept = {"fixed": fit["parameters"], "flow_reference": fit["flow_reference"] or {}}
-        kept |= {"tests": {}, "holdouts": 0, "simulate": settings.simulate * ("demand" in tables)}
+        kept |= {
+            "tests": {},
+            "holdouts": 0,
+            "simulate": settings.simulate if "demand" in tables else 0,
+        }
         return _run(
             self._study.model_copy(update={"route_choice": settings.model_copy(update=kept)}),
             tables,
@@ -85,9 +95,12 @@ class RouteChoice:
 
 def _run(study: Study, given: dict[str, Any]) -> RouteChoiceResult:
     tables = {name: _table(name, source) for name, source in given.items() if source is not None}
-    if "paths" in tables and "demand" in tables:
-        tables["demand"] = tables["paths"].adopt(tables["demand"])
-    return RouteChoiceResult._of(study, {"route_choice": route_choice(tables, study)})
+    journeys = [name for name in ("paths", "demand") if name in tables]
+    if not journeys:
+        raise InputError(NO_JOURNEYS)
+    # The paths come first, or else the demand, since their kind of frame decides the engine.
+    named = {f"network.{name}": (f"network.{name}", tables[name]) for name in (*journeys, *tables)}
+    return RouteChoiceResult._of(study, runner_on(named, study, ["route_choice"]))
 
 
 def _table(name: str, source: Any) -> Table:
@@ -96,6 +109,6 @@ def _table(name: str, source: Any) -> Table:
     if not isinstance(source, str | os.PathLike) or not is_tntp(str(source)):
         return to_table(source)
     try:
-        return ArrowTable(read_tntp(name, Path(source).read_bytes(), str(source)))
+        return small_table(read_tntp(name, Path(source).read_bytes(), str(source)))
     except OSError as error:
         raise InputError(f"cannot read {source}: {error.strerror}") from None

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from glam_spark.data.scope import read_as_numbers
 from glam_spark.engine import expr as x
+from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 
-MALFORMED = "\x01line"  # the column in which a reader keeps a line that it could not split
 _EXAMPLES = 3
 
 

@@ -5,92 +5,81 @@ from collections import defaultdict
 from collections.abc import Collection
 from datetime import date
 from hashlib import sha256
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-
-from glam_spark.data.files import fingerprint
+from glam_spark.data.files import Source
 from glam_spark.data.scope import Scope
-from glam_spark.engine.hadoop import locate
-from glam_spark.engine.spark_expr import named
-from glam_spark.engine.spark_table import SparkTable
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.files import Entry
+from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 
-_DAY = r"^\s*(\d{4})-?(\d\d)-?(\d\d)(?:[T ].*)?$"  # for both Python and Java
+_FILE = "\x01file"
+_Found = list[tuple[Entry | None, str | None]]  # each file, with the text of each day in it
 
 
 class Days:
     """Where the date names the folders, no trip is read to find the days; else only that column."""
 
-    def __init__(self, source: SparkTable, column: str, name: str) -> None:
-        scope = Scope(source, name)
-        self._source, self._column = source, scope.column(column, "nightly.date").value
+    def __init__(self, source: Source, column: str, name: str) -> None:
+        scope = Scope(source.table.schema, name)
+        self._source, self._column = source, scope.column(column, "nightly.date")
         scope.verify()
-        self.files: dict[date, set[str]] = defaultdict(set)
+        self.files: dict[date, set[Entry | None]] = defaultdict(set)  # None stands for workbooks
         for file, text in self._by_folder() or self._by_scan():
-            self.files[self._parsed(text, file or name)].add(file)
+            self.files[self._parsed(text, file.path if file else name)].add(file)
 
     @property
-    def day(self) -> Column:
-        """Each row's, as text."""
-        return F.regexp_replace(named(self._column).cast("string"), _DAY, "$1-$2-$3")
+    def day(self) -> Expr:
+        """Each row's day, as text."""
+        return x.day_of(self._column)
 
-    def rows(self, days: Collection[date]) -> SparkTable:
-        frame, column = self._source.frame, named(self._column)
-        if dict(frame.dtypes)[self._column] in ("date", "timestamp", "timestamp_ntz"):
-            return SparkTable(frame.where(column.cast("date").isin(*days)))  # lets files be skipped
-        return SparkTable(frame.where(self.day.isin([day.isoformat() for day in days])))
+    def rows(self, days: Collection[date]) -> Table:
+        """The trips of some days, reading only the files that hold them."""
+        paths = {file.path for day in days for file in self.files[day] if file}
+        table = self._source.table.skipping_all_but(paths)
+        return table.where(x.on_days(self._column, [day.isoformat() for day in days]))
 
-    def digests(self, days: Collection[date], counting: bool) -> dict[date, str]:
-        """Of the names, sizes and times of each day's files.
+    def digests(self, days: Collection[date]) -> dict[date, str]:
+        """For each day, a digest of the names, sizes and times of its files.
 
-        Delta can delete rows and leave their file as it was, so its rows need `counting`.
+        Delta can delete rows and leave their file as it was, so its rows are counted too.
         """
         counts: dict[str, int] = {}
-        if counting:
-            counts = dict(self.rows(days).frame.groupBy(self.day).count().collect())
+        if self._source.kind == "delta":
+            found = self.rows(days).group({"day": self.day}, {"rows": ("sum", x.ONE)}).collect()
+            counts = {row["day"]: int(row["rows"]) for row in found.to_pylist()}
         states = {
-            file: self._state(file) for file in set().union(*map(self.files.__getitem__, days))
-        }
-        return {
-            day: sha256(
-                repr(
-                    [counts.get(day.isoformat()), *sorted(map(states.__getitem__, self.files[day]))]
-                ).encode()
-            ).hexdigest()[:32]
+            day: [counts.get(day.isoformat()), *sorted(map(self._state, self.files[day]))]
             for day in days
         }
+        return {day: sha256(repr(state).encode()).hexdigest()[:32] for day, state in states.items()}
 
-    def _state(self, file: str) -> str:
-        if not file:  # a spreadsheet's rows do not know theirs
-            return repr(fingerprint(self._source))
-        system, path = locate(self._source.frame.sparkSession, unquote(file))
-        status = system.getFileStatus(path)
-        return f"{path.toUri().getPath()} {status.getLen()} {status.getModificationTime()}"
+    def _state(self, file: Entry | None) -> str:
+        if file is None:
+            return repr(self._source.fingerprint)
+        return f"{file.location} {file.size} {file.modified}"
 
-    def _by_folder(self) -> list[tuple[str, str | None]]:
-        pattern, files = f"/{re.escape(self._column)}=([^/]*)/", self._source.frame.inputFiles()
-        found = [re.search(pattern, unquote(unquote(file))) for file in files]
-        return [(f, m[1]) for f, m in zip(files, found, strict=True) if m] if all(found) else []
+    def _by_folder(self) -> _Found:
+        pattern, files = f"/{re.escape(self._column.value)}=([^/]*)/", self._source.files
+        found = [re.search(pattern, unquote(file.location)) for file in files]
+        if self._source.workbooks or not all(found):
+            return []
+        return [(file, match[1]) for file, match in zip(files, found, strict=True) if match]
 
-    def _by_scan(self) -> list[tuple[str, str | None]]:
-        pairs = self._source.frame.select(F.input_file_name(), named(self._column).alias("day"))
-        pairs = pairs.toDF("file", "day").withColumn("day", F.trim(F.col("day").cast("string")))
-        # A time of day would make every row distinct.
-        return [
-            tuple(row)
-            for row in pairs.select("file", F.regexp_replace("day", _DAY, "$1$2$3"))
-            .distinct()
-            .collect()
-        ]
+    def _by_scan(self) -> _Found:
+        table = self._source.table.with_file_names(_FILE)
+        pairs = table.group({"file": table[_FILE], "day": self.day}, {}).collect().to_pylist()
+        known = {file.location: file for file in self._source.files}
+        return [(known.get(unquote(urlsplit(pair["file"]).path)), pair["day"]) for pair in pairs]
 
     def _parsed(self, text: str | None, where: str) -> date:
         try:
-            return date(*map(int, re.findall(_DAY, text or "")[0]))
+            return date(*map(int, re.findall(x.DAY, text or "")[0]))
         except (IndexError, ValueError):
             shown = "no date" if text in (None, "__HIVE_DEFAULT_PARTITION__") else f"'{text}'"
             raise InputError(
-                f"nightly.date: {unquote(where)} has rows with {shown} in '{self._column}'; "
-                "write days like 2026-01-31"
+                f"nightly.date: {where.removeprefix('file:')} has rows with {shown} in "
+                f"'{self._column.value}'; write days like 2026-01-31"
             ) from None

@@ -1,182 +1,201 @@
-"""Opening a user's CSV, Excel, Parquet or Delta data, through Spark and Hadoop's file systems."""
+"""Opening a user's CSV, Excel, Parquet or Delta data, on either engine."""
 
 import logging
 import operator
-import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from hashlib import sha256
 from itertools import zip_longest
-from typing import Any
-from urllib.parse import quote, unquote
+from typing import Any, Literal
+from urllib.parse import quote
 
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructField, StructType
-
-from glam_spark.data.checks import MALFORMED
-from glam_spark.data.dialect import (
-    USUAL_CODE_PAGE,
-    UTF8,
-    Dialect,
-    aligned,
-    column_names,
-    dialect_of,
-)
+from glam_spark.data.dialect import USUAL_CODE_PAGE, Dialect, aligned, column_names, dialect_of
 from glam_spark.data.numerals import plainly
 from glam_spark.data.spreadsheet import read_sheet
-from glam_spark.engine.hadoop import blaming, is_delta, locate
-from glam_spark.engine.spark_expr import named
-from glam_spark.engine.spark_table import SparkTable
+from glam_spark.engine import expr as x
+from glam_spark.engine.base import MALFORMED, Engine, Parts, TextFormat
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.files import Entry, FileSystem
+from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.study.file_section import Files
 
 log = logging.getLogger(__name__)
+
 _HEADS, _LEAST_HEAD = 1 << 18, 1 << 14  # bytes to tell dialects by, in all and for each part
-
-
 _TELLING_CELLS = 20
+_EDGES = '\ufeff" \t'  # a byte-order mark stays in a file's first cell, with any quotation marks
 
 
-class _Source(SparkTable):
-    workbooks: Sequence[str] = ()  # Spark does not know the files behind these
+@dataclass(frozen=True)
+class Source:
+    """A user's table, and the files behind it."""
+
+    table: Table
+    kind: Literal["text", "parquet", "delta"]
+    files: Sequence[Entry]
+    workbooks: Sequence[Entry] = ()  # whose rows do not know their file
+
+    @property
+    def fingerprint(self) -> dict[str, Any]:
+        """A digest of the files' names, sizes and times, which is the same on either engine.
+
+        Warehouses hold these digests, so each name is spelt as in the first release.
+        """
+        named = {_uri(file, self.kind == "delta"): file for file in self.files}
+        named |= {quote(file.path): file for file in self.workbooks}
+        lines = (f"{name} {named[name].size} {named[name].modified}\n" for name in sorted(named))
+        return {
+            "files": len(named),
+            "bytes": sum(file.size for file in named.values()),
+            "sha256": sha256("".join(lines).encode()).hexdigest(),
+        }
 
 
-def read_table(
-    spark: SparkSession, path: str, kind: str | None, key: str, files: Files
-) -> SparkTable:
+def open_source(engine: Engine, path: str, kind: str | None, key: str, settings: Files) -> Source:
     """A file, a folder of parts or a pattern. CSV columns are text, so that ids stay as typed."""
-    with blaming(f"{key}: cannot read {path}"):
-        system, root = locate(spark, path)
-        if kind == "delta" or (kind is None and is_delta(spark, path)):
-            return SparkTable(spark.read.format("delta").load(path))
-        literal = system.exists(root)
-        matches = [system.getFileStatus(root)] if literal else system.globStatus(root) or []
-        found = _files(system, matches)
-        if (first := next(found, None)) is None:
+    system = engine.files
+    with engine.reporting_failure(f"{key}: cannot read {path}"):
+        if kind == "delta" or (kind is None and system.is_delta(path)):
+            table = engine.delta.read(path)
+            return Source(table, "delta", _existing(system, engine.delta.data_files(path)))
+        literal = system.status(path)
+        matches = [literal] if literal else system.matching(path)
+        files = list(_data_files(system, matches))
+        if not files:
             raise InputError(f"{key}: there is no data at {path}")
-        if kind == "parquet" or (kind is None and _head(system, first, 4) == b"PAR1"):
-            return SparkTable(spark.read.parquet(_escaped(path) if literal else path))
-
-        parts = [first, *found]
-        size, workbooks = max(_HEADS // len(parts), _LEAST_HEAD), []
-        groups: dict[Dialect, list[str]] = defaultdict(list)
-        for part in parts:
-            head, uri = _head(system, part, size), part.toString()
-            if head.startswith(b"PK\x03\x04"):
-                workbooks.append(uri)
-            else:
-                groups[dialect_of(head, len(head) < size, files, f"{key}: {_shown(uri)}")].append(
-                    uri
-                )
-        base = path if literal and system.isDirectory(root) else None
-        frames = {uris[0]: _read_csv(spark, uris, base, d, key) for d, uris in groups.items()}
-        for uri in workbooks:
-            sheet = read_sheet(read_bytes(spark, uri, key), files.sheet, f"{key}: {_shown(uri)}")
-            frames[uri] = spark.createDataFrame(sheet)
-        names = next(iter(frames.values())).columns
-        alike = (
-            f.toDF(*aligned(f.columns, names, f"{key}: {_shown(uri)}")) for uri, f in frames.items()
-        )
-        source = _Source(reduce(lambda a, b: a.unionByName(b), alike))
-        source.workbooks = [quote(uri) for uri in workbooks]
-        return source
+        base = matches[0].path if len(matches) == 1 and matches[0].is_folder else None
+        if kind == "parquet" or (kind is None and system.read(files[0].path, 4) == b"PAR1"):
+            files = _parquet_parts(files, matches, key)
+            return Source(engine.read_parquet(path, Parts(files, base)), "parquet", files)
+        return _text_and_workbooks(engine, Parts(files, base), key, settings)
 
 
-def read_bytes(spark: SparkSession, path: str, key: str) -> bytes:
+def read_bytes(engine: Engine, path: str, key: str) -> bytes:
     """A small file, whole."""
-    with blaming(f"{key}: cannot read {path}"):
-        system, located = locate(spark, path)
-        stream = system.open(located)
-        content = bytes(stream.readAllBytes())
-        stream.close()
-    return content
+    with engine.reporting_failure(f"{key}: cannot read {path}"):
+        return engine.files.read(path)
 
 
-def fingerprint(table: SparkTable) -> dict[str, Any]:
-    """A digest of the names, sizes and times of the files behind a table."""
-    spark, digest, size = table.frame.sparkSession, sha256(), 0
-    files = sorted([*table.frame.inputFiles(), *getattr(table, "workbooks", ())])
-    for name in files:
-        system, path = locate(spark, unquote(name))
-        status = system.getFileStatus(path)
-        size += status.getLen()
-        digest.update(f"{name} {status.getLen()} {status.getModificationTime()}\n".encode())
-    return {"files": len(files), "bytes": size, "sha256": digest.hexdigest()}
+def _existing(system: FileSystem, paths: Iterable[str]) -> list[Entry]:
+    entries = []
+    for path in paths:
+        if (entry := system.status(path)) is None:
+            raise FileNotFoundError(f"its file {path} is missing")
+        entries.append(entry)
+    return entries
 
 
-def _files(system: Any, entries: Any) -> Iterator[Any]:
+def _data_files(system: FileSystem, entries: Iterable[Entry]) -> Iterator[Entry]:
     """The data files under some entries, passing over what Spark does and Excel's locks."""
-    for entry in entries:
-        if entry.getPath().getName().startswith(("_", ".", "~$")):
+    for entry in sorted(entries, key=lambda entry: entry.name):
+        names_a_column = entry.is_folder and "=" in entry.name
+        if entry.name.startswith((".", "~$")) or (entry.name[:1] == "_" and not names_a_column):
             continue
-        if entry.isDirectory():
-            yield from _files(system, system.listStatus(entry.getPath()))
-        elif entry.getLen():
-            yield entry.getPath()
+        if entry.is_folder:
+            yield from _data_files(system, system.entries(entry.path))
+        elif entry.size:
+            yield entry
 
 
-def _head(system: Any, path: Any, size: int) -> bytes:
-    stream = system.open(path)
-    head = bytes(stream.readNBytes(size))
-    stream.close()
-    return head
+def _parquet_parts(files: list[Entry], matches: list[Entry], key: str) -> list[Entry]:
+    """As Spark has it, a part lies in the folder itself or in folders such as `day=7`."""
+    tops = {match.location for match in matches}
+
+    def is_part(file: Entry) -> bool:
+        folder = file.location.rpartition("/")[0]
+        while folder not in tops and "=" in folder.rpartition("/")[2]:
+            folder = folder.rpartition("/")[0]
+        return file.location in tops or folder in tops
+
+    parts, others = list(filter(is_part, files)), [file for file in files if not is_part(file)]
+    mend = "to read subfolders, end the path in /*"
+    if not parts:
+        raise InputError(
+            f"{key}: all its files are in subfolders, as is {_shown(others[0])}; {mend}"
+        )
+    if others:
+        count = counted(len(others), "file")
+        log.warning(
+            "%s: %s in subfolders not read, such as %s; %s", key, count, _shown(others[0]), mend
+        )
+    return parts
 
 
-def _escaped(path: str) -> str:
-    return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)
+def _text_and_workbooks(engine: Engine, parts: Parts, key: str, settings: Files) -> Source:
+    """Parts that may each be saved in another way, as one table."""
+    size, workbooks = max(_HEADS // len(parts.files), _LEAST_HEAD), []
+    groups: dict[Dialect, list[Entry]] = defaultdict(list)
+    for file in parts.files:
+        head = engine.files.read(file.path, size)
+        if head.startswith(b"PK\x03\x04"):
+            workbooks.append(file)
+        else:
+            groups[dialect_of(head, len(head) < size, settings, f"{key}: {_shown(file)}")].append(
+                file
+            )
+    tables = {
+        files[0]: _read_text(engine, Parts(files, parts.base), dialect, key)
+        for dialect, files in groups.items()
+    }
+    for file in workbooks:
+        sheet = read_sheet(engine.files.read(file.path), settings.sheet, f"{key}: {_shown(file)}")
+        tables[file] = engine.from_arrow(sheet)
+    (_, whole), *others = tables.items()
+    for file, table in others:
+        names = aligned(table.schema.names, whole.schema.names, f"{key}: {_shown(file)}")
+        columns = table.pick(table.schema.names).values()
+        whole = whole.union(table.select(dict(zip(names, columns, strict=True))))
+    return Source(whole, "text", [file for files in groups.values() for file in files], workbooks)
 
 
-def _shown(uri: str) -> str:
-    return uri.removeprefix("file:")
-
-
-def _is(cell: Any, text: Any) -> Column:
-    """A byte-order mark stays in a file's first cell, and with it any quotation marks."""
-    edges = '\ufeff" \t'
-    return F.coalesce(F.btrim(cell, F.lit(edges)), F.lit("")) == text.strip(edges)
-
-
-def _read_csv(
-    spark: SparkSession, uris: list[str], base: str | None, dialect: Dialect, key: str
-) -> DataFrame:
-    """By Spark's own reader, which keeps any line that does not fit the header."""
-    name = f"{key}: {_shown(uris[0])}"
-    names, marks = column_names(dialect.header, name), dialect.marks
+def _read_text(engine: Engine, parts: Parts, dialect: Dialect, key: str) -> Table:
+    """The rows below the header, with plain numbers. A line that does not fit it is kept."""
+    name = f"{key}: {_shown(parts.files[0])}"
+    names = column_names(dialect.header, name)
     for notice, holds in {
         f"as {USUAL_CODE_PAGE}, which files.encoding changes": dialect.encoding == USUAL_CODE_PAGE,
-        "with decimal commas": "," in marks,
+        "with decimal commas": "," in dialect.marks,
         f"below {counted(len(dialect.titles), 'row')} of titles": bool(dialect.titles),
     }.items():
         if holds:
             log.info("%s is read %s", name, notice)
-    if dialect.encoding != UTF8:
-        spark.conf.set("spark.sql.legacy.javaCharsets", "true")
     fields = [f"\x01{i}" for i in range(len(names))]
-    frame = spark.read.options(**({"basePath": base} if base else {})).csv(
-        list(map(_escaped, uris)),
-        schema=StructType([StructField(field, StringType()) for field in (*fields, MALFORMED)]),
-        sep=dialect.separator,
-        encoding=dialect.encoding,
-        multiLine=dialect.multiline,
-        lineSep="\n" if dialect.multiline else None,  # any \r before it is trimmed
-        escape='"',
-        ignoreLeadingWhiteSpace=True,
-        ignoreTrailingWhiteSpace=True,
-        columnNameOfCorruptRecord=MALFORMED,
-    )
-    cells = list(map(F.col, fields))
+    form = TextFormat(dialect.encoding, dialect.separator, fields, dialect.multiline)
+    table = engine.read_text(parts, form)
+    cells = list(table.pick(fields).values())
     if dialect.padded:
-        cells = [F.nullif(F.btrim(cell, F.lit(" \u00a0")), F.lit("")) for cell in cells]
+        cells = [x.stripped(cell, " \u00a0") for cell in cells]
     # Spark has no way to skip rows, so the titles and the header are known by their cells.
-    unwanted = F.coalesce(*cells).isNull()
+    unwanted = x.is_null(x.coalesce(*cells))
     for record in (*dialect.titles, dialect.header):
         texts = zip_longest(
             cells[:_TELLING_CELLS], record[: len(cells)][:_TELLING_CELLS], fillvalue=""
         )
         unwanted |= reduce(operator.and_, (_is(cell, text) for cell, text in texts))
-    cells = [plainly(cell, mark) if mark else cell for cell, mark in zip(cells, marks, strict=True)]
-    folders = [column for column in frame.columns[len(fields) + 1 :] if column not in names]
-    kept = frame.where(~unwanted).select(*cells, *map(named, (MALFORMED, *folders)))
-    return kept.toDF(*names, MALFORMED, *folders)
+    columns = {
+        title: plainly(cell, mark) if mark else cell
+        for title, cell, mark in zip(names, cells, dialect.marks, strict=True)
+    }
+    folders = [column for column in table.schema.names[len(fields) + 1 :] if column not in names]
+    return table.where(~unwanted).select(columns | table.pick([MALFORMED, *folders]))
+
+
+def _is(cell: Any, text: Any) -> Expr:
+    found = x.coalesce(x.stripped(cell, _EDGES), "")
+    return x.compare("equal", found, x.literal(text.strip(_EDGES)))
+
+
+def _shown(file: Entry) -> str:
+    return file.path.removeprefix("file:")
+
+
+def _uri(file: Entry, in_delta: bool) -> str:
+    """A file's URI as Spark lists it. Java leaves letters beyond ASCII as they are."""
+    store = "file://" if file.store == "file:" and not in_delta else file.store
+    return store + "".join(
+        letter if not letter.isascii() and letter.isprintable() else quote(letter, "/!$&'()*+,:;=@")
+        for letter in file.location
+    )

@@ -84,7 +84,7 @@ def fill_attributes(
 def _skims(table: Table, attributes: Attributes, study: Study) -> Table:
     """The skim table, checked, under the grid's column names. It may lack attributes or cells."""
     assert study.aggregate and study.aggregate.fill.skims
-    scope, key = Scope(table, "the skim table", study.data.derive), "aggregate.fill.skims"
+    scope, key = Scope(table.schema, "the skim table", study.data.derive), "aggregate.fill.skims"
     keys = numbered("key", study.keys)
     on = {keys[name]: scope.column(name, f"{key}.keys") for name in study.aggregate.fill.skims.keys}
     on["alternative"] = scope.column(str(study.data.alternative), "data.alternative")

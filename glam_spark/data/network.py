@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.data.checks import MALFORMED
 from glam_spark.data.network_tables import Sheet, joined
 from glam_spark.data.scope import folded
+from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError
 from glam_spark.models.route_choice.network import Graph

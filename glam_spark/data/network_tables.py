@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.data.checks import MALFORMED
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats
-from glam_spark.engine.arrow_table import ArrowTable
+from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError, counted
 from glam_spark.study.expression import Expression
@@ -31,7 +30,7 @@ class Sheet:
         return len(self.table)
 
     def has(self, column: str) -> bool:
-        return Scope(ArrowTable(self.table), self.name).has(column)
+        return Scope(self.table.schema, self.name).has(column)
 
     def refuse(self, which: Array, problem: str, shown: pa.Array) -> None:
         if which.any():
@@ -42,7 +41,7 @@ class Sheet:
 
     def ids(self, column: str) -> pa.Array:
         """As text, none being blank."""
-        scope = Scope(ArrowTable(self.table), self.name)
+        scope = Scope(self.table.schema, self.name)
         found = scope.column(column, self.name)
         scope.verify()
         ids = evaluator(self.table)(x.text(found))
@@ -63,7 +62,7 @@ class Sheet:
 
     def numbers(self, wanted: Mapping[str, Expression], shown: pa.Array) -> Array:
         """[row, expression], from expressions by the key that asks for each."""
-        scope, evaluate = Scope(ArrowTable(self.table), self.name), evaluator(self.table)
+        scope, evaluate = Scope(self.table.schema, self.name), evaluator(self.table)
         bound = [x.number(scope.bind(expression, key)) for key, expression in wanted.items()]
         scope.verify()
         found = np.empty((len(self), len(bound)))

@@ -6,30 +6,31 @@ A column is rewritten only if all its first cells are numbers, so names and code
 import re
 from collections.abc import Sequence
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-
-from glam_spark.engine.expr import MISSING_WORDS
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import MISSING_WORDS, Expr
 from glam_spark.errors import InputError
 from glam_spark.study.file_section import Files
 
 _GAPS = " \u00a0\u202f'\u2019"
 _OTHER = {".": ",", ",": "."}
 _PLAIN = re.compile(r"[-+]?[0-9]*\.?[0-9]*([eE][-+]?[0-9]+)?")
-# By decimal mark, for both Python and Java.
-_NUMBER = {
-    mark: rf"^[-+−]?(?=[{mark}]?[0-9])([1-9][0-9]{{0,2}}([{other}{_GAPS}][0-9]{{3}})+|[0-9]*)"
-    rf"([{mark}][0-9]*)?([eE][-+]?[0-9]+|[{_GAPS}]?%)?$"
+# By decimal mark: a number has a digit at its start, and this form. For Python, Java and RE2.
+_PATTERNS = {
+    mark: (
+        rf"^[-+−]?[{mark}]?[0-9]",
+        rf"^[-+−]?([1-9][0-9]{{0,2}}([{other}{_GAPS}][0-9]{{3}})+|[0-9]*)"
+        rf"([{mark}][0-9]*)?([eE][-+]?[0-9]+|[{_GAPS}]?%)?$",
+    )
     for mark, other in _OTHER.items()
 }
-_FITS = {mark: re.compile(pattern).match for mark, pattern in _NUMBER.items()}
+_FITS = {mark: re.compile("(?={}){}".format(*both)).match for mark, both in _PATTERNS.items()}
 
 
-def plainly(cell: Column, mark: str) -> Column:
-    """The text of a number, as 1234.5."""
-    bare = F.translate(cell, f"{mark}−{_OTHER[mark]}{_GAPS}", ".-")
-    bare = F.replace(bare, F.lit("%"), F.lit("e-2"))
-    return F.when(cell.rlike(_NUMBER[mark]), bare).otherwise(cell)
+def plainly(cell: Expr, mark: str) -> Expr:
+    """A cell with any number in it written like 1234.5."""
+    bare = x.replaced(x.translated(cell, f"{mark}−{_OTHER[mark]}{_GAPS}", ".-"), "%", "e-2")
+    start, form = (x.matches(cell, pattern) for pattern in _PATTERNS[mark])
+    return x.choose(start & form, bare, cell)
 
 
 def is_number(cell: str) -> bool:

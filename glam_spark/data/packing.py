@@ -15,7 +15,7 @@ from glam_spark.data.offers import Offers, numbered
 from glam_spark.data.scope import evaluate_on
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats, whole
-from glam_spark.engine.arrow_table import ranks
+from glam_spark.engine.batches import ranks
 from glam_spark.engine.blocks import Blocks, Sums
 from glam_spark.engine.cases import Array, Cases, Design, grouping
 from glam_spark.engine.hashing import hash_text, uniform

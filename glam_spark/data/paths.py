@@ -15,7 +15,7 @@ from glam_spark.data.network_tables import positions
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import floats, whole
-from glam_spark.engine.arrow_table import ranks
+from glam_spark.engine.batches import ranks
 from glam_spark.engine.blocks import Blocks, Shared, Sums
 from glam_spark.engine.cases import Array
 from glam_spark.engine.hashing import hash_text, uniform
@@ -49,7 +49,7 @@ Context = Shared[tuple[Places, Graph]]
 
 def read_paths(table: Table, context: Context, drop: bool) -> Journeys:
     """A trip with any fault is refused, or dropped whole. Its last node may be its destination."""
-    scope, key = Scope(table, "network.paths"), "network.paths"
+    scope, key = Scope(table.schema, "network.paths"), "network.paths"
     named = scope.has("destination") or context.value[0].head is None
     texts = {n: x.text(scope.column(n, key)) for n in ("trip", "link", *["destination"] * named)}
     step = x.number(scope.column("step", key))
@@ -64,7 +64,7 @@ def read_paths(table: Table, context: Context, drop: bool) -> Journeys:
 
 def read_demand(table: Table, context: Context, drop: bool) -> Journeys:
     """Without a column of `trips`, each pair has one."""
-    scope, key = Scope(table, "network.demand"), "network.demand"
+    scope, key = Scope(table.schema, "network.demand"), "network.demand"
     ends = {name: x.text(scope.column(name, key)) for name in ("origin", "destination")}
     trips = x.number(scope.column("trips", key)) if scope.has("trips") else x.ONE
     scope.verify()

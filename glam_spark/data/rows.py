@@ -58,7 +58,7 @@ def read_rows(
     """
     data, observed = study.data, known is None
     aggregating = observed and study.aggregate is not None
-    scope = Scope(source, name, data.derive, {*data.id, *study.keys})
+    scope = Scope(source.schema, name, data.derive, {*data.id, *study.keys})
     kept = x.TRUE
     if observed and data.where:
         kept = x.condition(scope.bind(data.where, "data.where"))
@@ -78,7 +78,7 @@ def read_rows(
     def numbers(wanted: dict[str, Expression]) -> dict[str, Expr]:
         return {n: x.number(scope.bind(e, attributes.asked_by[n])) for n, e in wanted.items()}
 
-    lender = Scope(skims, "the skim table", data.derive) if skims else None
+    lender = Scope(skims.schema, "the skim table", data.derive) if skims else None
     lent = {
         name: x.null("number")
         for name, e in attributes.own.items()

@@ -8,10 +8,9 @@ import pyarrow as pa
 
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats
-from glam_spark.engine.arrow_table import ArrowTable
 from glam_spark.engine.cases import Array
 from glam_spark.engine.expr import Expr
-from glam_spark.engine.table import Table
+from glam_spark.engine.table import column_in
 from glam_spark.errors import InputError, suggest
 from glam_spark.study.expression import Expression
 
@@ -39,14 +38,14 @@ class Scope:
 
     def __init__(
         self,
-        table: Table,
+        schema: pa.Schema,
         name: str,
         derive: Mapping[str, Expression] | None = None,
         opaque: Collection[str] = (),
     ) -> None:
-        self.table, self.name = table, name
+        self._schema, self.name = schema, name
         self._derive, self._opaque = derive or {}, opaque
-        self._names = dict.fromkeys(table.schema.names)
+        self._names = dict.fromkeys(schema.names)
         self._deriving: list[str] = []
         self._key = ""
         self._absent: dict[str, str] = {}  # column: the study key that first asked for it
@@ -56,7 +55,7 @@ class Scope:
         if self._spelling(name):
             return True
         others = {n: e for n, e in self._derive.items() if n != name}
-        inner = Scope(self.table, self.name, others)
+        inner = Scope(self._schema, self.name, others)
         return name in self._derive and all(map(inner.has, self._derive[name].columns))
 
     def _spelling(self, name: str) -> str | None:
@@ -78,7 +77,7 @@ class Scope:
     def verify(self) -> None:
         """Raise if anything bound so far needs a column that is not there."""
         if self._absent:
-            known = [n for n in (*self.table.schema.names, *self._derive) if n.isprintable()]
+            known = [n for n in (*self._names, *self._derive) if n.isprintable()]
             lines = [
                 f"{key}: no column '{n}': {suggest(n, known)}" for n, key in self._absent.items()
             ]
@@ -104,9 +103,9 @@ class Scope:
             deriving = f"data.derive.{self._deriving[-1]}" if self._deriving else None
             self._absent.setdefault(name, deriving or self._key)
             return x.null("number")
-        if self.table[present].kind == "other":
+        if column_in(self._schema, present).kind == "other":
             raise InputError(f"{self._key}: column '{name}' holds neither numbers nor text")
-        return self.table[present]
+        return column_in(self._schema, present)
 
     def _bind(self, node: ast.expr) -> Expr:
         match node:
@@ -169,7 +168,7 @@ def evaluate_on(
     table: pa.Table, opaque: Collection[str] = ()
 ) -> Callable[[Expression, str], Array]:
     """A function from an expression, and the key that asks for it, to its numbers on a table."""
-    scope, evaluate = Scope(ArrowTable(table), "the markets", opaque=opaque), evaluator(table)
+    scope, evaluate = Scope(table.schema, "the markets", opaque=opaque), evaluator(table)
     return lambda expression, key: floats(evaluate(x.number(scope.bind(expression, key))))
 
 

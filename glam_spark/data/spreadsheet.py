@@ -8,8 +8,8 @@ from zipfile import BadZipFile
 
 import pyarrow as pa
 
-from glam_spark.data.checks import MALFORMED
 from glam_spark.data.dialect import column_names, header_at
+from glam_spark.engine.base import MALFORMED
 from glam_spark.errors import InputError, suggest
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from glam_spark.data.checks import MALFORMED
 from glam_spark.engine import expr as x
-from glam_spark.engine.arrow_expr import evaluator, floats
+from glam_spark.engine.arrow_expr import floats
+from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 
@@ -41,13 +41,19 @@ class Sample:
     @classmethod
     def of(cls, table: Table, name: str) -> "Sample":
         names = [n for n in table.schema.names if n != MALFORMED and table[n].kind != "other"]
-        rows = table.select(table.pick(names)).collect(_ROWS)
+        columns: dict[str, x.Expr] = {}
+        for i, column in enumerate(table.pick(names).values()):
+            columns |= {f"text{i}": x.text(column), f"number{i}": x.number(column)}
+            columns[f"unreadable{i}"] = x.holds(x.unreadable(column))
+        rows = table.select(columns).collect(_ROWS)
         if not len(rows):
             raise InputError(f"{name} has 0 rows")
-        evaluate = evaluator(rows)
-        texts = {n: evaluate(x.text(table[n])).to_pandas() for n in names}
-        numeric = [n for n in names if not evaluate(x.unreadable(table[n])).true_count]
-        numbers = {n: floats(evaluate(x.number(table[n]))) for n in numeric}
+        texts = {n: rows[f"text{i}"].to_pandas() for i, n in enumerate(names)}
+        numbers = {
+            n: floats(rows[f"number{i}"])
+            for i, n in enumerate(names)
+            if not rows[f"unreadable{i}"].to_numpy().any()
+        }
         return cls(pd.DataFrame(texts), pd.DataFrame(numbers))
 
     def named(self, *kinds: str) -> list[str]:

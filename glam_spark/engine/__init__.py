@@ -1,1 +1,1 @@
-"""Tables and blocks, each in memory and on Spark. Only this package knows which is in use."""
+"""The interfaces that a back end implements, and the Arrow and NumPy code that both share."""

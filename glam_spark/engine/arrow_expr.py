@@ -1,4 +1,4 @@
-"""Expressions evaluated on an Arrow table."""
+"""A study's expressions, evaluated on the Arrow rows within a block, on either engine."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.engine.expr import NUMBER_WORDS, Expr
+from glam_spark.engine.expr import DECIMAL, NUMBER_WORDS, Expr
 
 _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
-_DECIMAL = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?$"
 
 
 def evaluator(table: pa.Table) -> Callable[[Expr], pa.Array]:
@@ -80,18 +79,9 @@ def _numpy(function: Callable[..., Any]) -> Callable[..., pa.Array]:
 
 def _parse(texts: pa.Array) -> pa.Array:
     texts = pc.utf8_lower(texts)
-    decimal = pc.if_else(pc.match_substring_regex(texts, _DECIMAL), texts, None)
+    decimal = pc.if_else(pc.match_substring_regex(texts, DECIMAL), texts, None)
     word = pc.index_in(texts, pa.array(list(NUMBER_WORDS)))
     return pc.coalesce(decimal.cast(pa.float64()), pa.array(list(NUMBER_WORDS.values())).take(word))
-
-
-def _respell(texts: pa.Array, names: tuple[str, ...]) -> pa.Array:
-    proper = {name.lower(): name for name in names}
-    found = texts.unique().drop_null().to_pylist()
-    if all(proper.get(text.lower(), text) == text for text in found):
-        return texts
-    meant = pa.array([proper.get(text.lower(), text) for text in found], pa.string())
-    return meant.take(pc.index_in(texts, pa.array(found, pa.string())))
 
 
 def _format(numbers: pa.Array) -> pa.Array:
@@ -139,9 +129,7 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "parse": _parse,
     "format": _format,
     "trim": _trim,
-    "respell": _respell,
     "lower": pc.utf8_lower,
-    "contains": pc.match_substring,
     "equal": pc.equal,
     "less": pc.less,
     "less_equal": pc.less_equal,
@@ -155,5 +143,4 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "either": pc.coalesce,
     "identifier": _identifier,
     "map": _map,
-    "entry": lambda a, name: pc.map_lookup(a, pa.scalar(name), "first"),
 }

@@ -1,4 +1,4 @@
-"""The map-and-sum interface that estimators see, and its implementation in memory."""
+"""The map-and-sum interface that estimators see, and blocks that one process holds."""
 
 import operator
 import os
@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import reduce
-from typing import Any, Generic, Protocol, Self, TypeVar
+from itertools import product
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 B = TypeVar("B")
 C = TypeVar("C")
@@ -34,6 +35,8 @@ class Shared(Protocol[T]):
 
 class Blocks(ABC, Generic[B]):
     """A collection of blocks, in this process or spread over executors."""
+
+    checkpointed: ClassVar[bool] = True  # whether the rounds of a fit on them are worth saving
 
     @abstractmethod
     def sum(self, function: Callable[[B], S]) -> S | None:
@@ -65,6 +68,10 @@ class Blocks(ABC, Generic[B]):
         assert result is not None
         return result
 
+    def totals(self, functions: Sequence[Callable[[B], Any]]) -> list[Any]:
+        """The `total` of each of several functions, in one round."""
+        return self.total(lambda block: _Each(function(block) for function in functions))
+
     def cache(self) -> "Blocks[B]":
         """Keep the blocks once they are computed."""
         return self
@@ -85,41 +92,65 @@ class Blocks(ABC, Generic[B]):
         """Free the cache. The blocks can still be computed again."""
 
 
+class _Each(list[Any]):
+    """A list that adds item by item."""
+
+    def __add__(self, other: list[Any]) -> "_Each":
+        return _Each(a + b for a, b in zip(self, other, strict=True))
+
+
 class MemoryBlocks(Blocks[B]):
     """A list of blocks, worked on by a thread pool: the kernels release the GIL."""
+
+    checkpointed: ClassVar[bool] = False
 
     def __init__(self, blocks: Iterable[B]) -> None:
         self.blocks: Sequence[B] = list(blocks)
 
-    def _each(self, function: Callable[[B], C]) -> list[C]:
-        if len(self.blocks) < 2 or cores() < 2:
-            return [function(block) for block in self.blocks]
-        with ThreadPoolExecutor(cores()) as pool:
-            return list(pool.map(function, self.blocks))
+    def _each(self, function: Callable[[Any], C], items: Sequence[Any]) -> Iterator[C]:
+        """A function of each item, in order, computed on every core."""
+        if len(items) < 2 or self.width < 2:
+            yield from map(function, items)
+            return
+        with ThreadPoolExecutor(self.width) as pool:
+            yield from pool.map(function, items)
+
+    def _alike(self, blocks: Iterable[C]) -> "MemoryBlocks[C]":
+        kind: Any = type(self)
+        return kind(blocks)
 
     def sum(self, function: Callable[[B], S]) -> S | None:
-        return reduce(operator.add, self._each(function)) if self.blocks else None
+        return reduce(operator.add, self._each(function, self.blocks)) if self.blocks else None
+
+    def totals(self, functions: Sequence[Callable[[B], Any]]) -> list[Any]:
+        """With fewer blocks than cores, the functions are shared among the cores too."""
+        if len(self.blocks) >= self.width:
+            return super().totals(functions)
+        pairs = list(product(functions, self.blocks))
+        parts, count = list(self._each(lambda pair: pair[0](pair[1]), pairs)), len(self.blocks)
+        return [reduce(operator.add, parts[i : i + count]) for i in range(0, len(parts), count)]
 
     def flat_map(self, function: Callable[[B], Iterable[C]]) -> "MemoryBlocks[C]":
-        kind: Any = type(self)
-        return kind(c for made in self._each(lambda b: list(function(b))) for c in made)
+        made = self._each(lambda block: list(function(block)), self.blocks)
+        return self._alike(block for blocks in made for block in blocks)
 
     def group(self: "MemoryBlocks[tuple[Any, C]]") -> "MemoryBlocks[tuple[Any, list[C]]]":
         groups = defaultdict(list)
         for key, piece in self.blocks:
             groups[key].append(piece)
-        return MemoryBlocks(groups.items())
+        return self._alike(groups.items())
 
     def union(self, other: Blocks[B]) -> "MemoryBlocks[B]":
         assert isinstance(other, MemoryBlocks)
-        return MemoryBlocks([*self.blocks, *other.blocks])
+        return self._alike([*self.blocks, *other.blocks])
 
 
 class SerialBlocks(MemoryBlocks[B]):
     """A list of blocks within a task, which has one core."""
 
-    def _each(self, function: Callable[[B], C]) -> list[C]:
-        return [function(block) for block in self.blocks]
+    @property
+    def width(self) -> int:
+        return 1
 
 
 def cores() -> int:

@@ -13,6 +13,10 @@ from typing import Any, Literal
 # A table's columns may be of any kind; operations work on number, text and boolean.
 Kind = Literal["number", "text", "boolean", "integer", "float", "date", "other"]
 
+# These patterns mean the same to Python, Java and RE2.
+DECIMAL = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+DAY = r"^\s*(\d{4})-?(\d\d)-?(\d\d)(?:[T ].*)?$"
+
 MISSING_WORDS = ("na", "n/a", "#n/a", "nan", "null")
 NUMBER_WORDS = {
     "true": 1.0,
@@ -147,6 +151,37 @@ def respelt(e: Expr, names: Iterable[str]) -> Expr:
 
 def contains(e: Expr, part: str) -> Expr:
     return Expr("contains", "boolean", (e,), part)
+
+
+def matches(e: Expr, pattern: str) -> Expr:
+    """Whether a regular expression, in what Java and RE2 have in common, is found in text."""
+    return Expr("matches", "boolean", (e,), pattern)
+
+
+def stripped(e: Expr, characters: str) -> Expr:
+    """Text without any of these characters at its ends, blank being missing."""
+    return Expr("strip", "text", (e,), characters)
+
+
+def translated(e: Expr, old: str, new: str) -> Expr:
+    """Text with each character of `old` changed to that of `new`, or removed if it has none."""
+    return Expr("translate", "text", (e,), (old, new))
+
+
+def replaced(e: Expr, old: str, new: str) -> Expr:
+    return Expr("replace", "text", (e,), (old, new))
+
+
+def day_of(e: Expr) -> Expr:
+    """A date or a time of any kind as text like 2026-01-31; other values as their own text."""
+    return Expr("day", "text", (text(e),))
+
+
+def on_days(e: Expr, days: Iterable[str]) -> Expr:
+    """Whether the `day_of` a column is one of these."""
+    if e.kind == "date":  # in a form by which Spark can skip files
+        return Expr("on_days", "boolean", (e,), tuple(days))
+    return among(day_of(e), days)
 
 
 def is_null(e: Expr) -> Expr:

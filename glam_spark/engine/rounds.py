@@ -12,7 +12,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from glam_spark.engine.blocks import Blocks, MemoryBlocks, S
+from glam_spark.engine.blocks import Blocks, S
 
 R = TypeVar("R")
 Question = Callable[[Any], Any]  # from a block to something that adds
@@ -49,8 +49,8 @@ def _interleaved(running: dict[int, Steps[R]]) -> Steps[list[R]]:
 
 
 @contextmanager
-def journaled(journal: Journal) -> Iterator[None]:
-    """Pass each round of the cluster through a journal."""
+def journaled(journal: Journal | None) -> Iterator[None]:
+    """Pass each round over the data through a journal, if there is one."""
     token = _journal.set(journal)
     try:
         yield
@@ -68,16 +68,7 @@ def drive(
             questions = steps.send(answers)
         except StopIteration as finished:
             return finished.value
-        compute = partial(blocks.total, partial(_Answers.of, questions))
-        journal = None if isinstance(blocks, MemoryBlocks) else _journal.get()
+        compute = partial(blocks.totals, questions)
+        journal = _journal.get() if blocks.checkpointed else None
         answers = journal(questions, compute) if journal else compute()
         progress(len(questions))
-
-
-class _Answers(list[Any]):
-    @classmethod
-    def of(cls, questions: list[Question], block: Any) -> "_Answers":
-        return cls(question(block) for question in questions)
-
-    def __add__(self, other: list[Any]) -> "_Answers":
-        return _Answers(a + b for a, b in zip(self, other, strict=True))

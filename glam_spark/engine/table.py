@@ -1,23 +1,28 @@
 """The relational interface that data preparation is written against, once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from types import SimpleNamespace
-from typing import Literal, Self
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pyarrow as pa
 
-from glam_spark.engine.blocks import B, Blocks, Shared
+from glam_spark.engine.blocks import B, Blocks
 from glam_spark.engine.expr import Expr, Kind, column
+
+if TYPE_CHECKING:
+    from glam_spark.engine.base import Engine
 
 Columns = Mapping[str, Expr]
 # Each skips missing values, and is missing if all are.
 Totals = Mapping[str, tuple[Literal["sum", "min", "max"], Expr]]
-BLOCK_ROWS = 100_000  # about how many rows go into a block
 
 
 class Table(ABC):
-    """An immutable table: an Arrow table in memory, or a Spark DataFrame."""
+    """An immutable table, whose rows are computed only when something asks for them."""
+
+    @property
+    @abstractmethod
+    def engine(self) -> "Engine": ...
 
     @property
     @abstractmethod
@@ -46,11 +51,27 @@ class Table(ABC):
         """A left join on columns that both tables have."""
 
     @abstractmethod
+    def union(self, other: Self) -> Self:
+        """The rows of two tables that have the same columns, in any order."""
+
+    @abstractmethod
+    def with_file_names(self, name: str) -> Self:
+        """With a column for the URI of each row's file, which is blank if the row has none."""
+
+    def skipping_all_but(self, files: Collection[str]) -> Self:
+        """A hint, ahead of a `where`, that it keeps only rows from the files at these paths."""
+        return self
+
+    @abstractmethod
     def collect(self, limit: int | None = None) -> pa.Table: ...
 
     @abstractmethod
     def stream(self, order: Sequence[str] = ()) -> Iterator[pa.Table]:
         """All rows, sorted by the named columns, a part at a time."""
+
+    @abstractmethod
+    def to_frame(self, order: Sequence[str]) -> Any:
+        """The engine's own kind of frame: pandas, sorted by the named columns, or Spark's."""
 
     @abstractmethod
     def count(self) -> int: ...
@@ -63,20 +84,6 @@ class Table(ABC):
     def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
         """The rows in parts of any size, with at least those of the columns that the table has."""
 
-    @abstractmethod
-    def from_blocks(
-        self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
-    ) -> Self:
-        """A table on this one's engine, of each block's `rows`. They are made when needed."""
-
-    @abstractmethod
-    def from_arrow(self, table: pa.Table) -> Self:
-        """A table on this one's engine."""
-
-    def share(self, value: B) -> Shared[B]:
-        """For the blocks of this table's engine."""
-        return SimpleNamespace(value=value)
-
     def cache(self) -> Self:
         """Keep the rows once they are computed."""
         return self
@@ -84,12 +91,8 @@ class Table(ABC):
     def release(self) -> None:  # noqa: B027
         """Free the cache. The rows can still be computed again."""
 
-    def adopt(self, other: "Table") -> Self:
-        """Another table, moved to this one's engine if need be."""
-        return other if isinstance(other, type(self)) else self.from_arrow(other.collect())
-
     def __getitem__(self, name: str) -> Expr:
-        return column(name, _kind(self.schema.field(name).type))
+        return column_in(self.schema, name)
 
     def pick(self, names: Iterable[str]) -> dict[str, Expr]:
         return {name: self[name] for name in names}
@@ -102,6 +105,11 @@ class Table(ABC):
         """Totals over the whole table; zero where there is nothing to total."""
         row = self.group({}, totals).collect().to_pylist()[0]
         return {name: value or 0.0 for name, value in row.items()}
+
+
+def column_in(schema: pa.Schema, name: str) -> Expr:
+    """The expression for one of a schema's columns."""
+    return column(name, _kind(schema.field(name).type))
 
 
 def _kind(of: pa.DataType) -> Kind:

@@ -1,42 +1,21 @@
 """What a report has, and in what order."""
 
-from glam_spark.report import (
-    choices,
-    classes,
-    comparison,
-    forecasts,
-    glam,
-    maps,
-    nights,
-    overview,
-    responses,
-    shares,
-    values,
-)
-from glam_spark.report.panels import Findings, Panel
+from collections.abc import Iterable
 
-_SECTIONS = {
-    "Read this first": (overview.cautions, overview.exclusions, overview.jobs),
-    "Tastes": (glam.convergence, glam.priors, glam.estimates, glam.distributions),
-    "Fit": (shares.of_glam, comparison.models, comparison.tuning),
-    "Logit": (choices.logits, shares.of_logit),
-    "Latent classes": (classes.every_panel, shares.of_classes),
-    "Policy": (
-        *(values.of_time, maps.values_of_time, responses.heat_maps, values.welfare),
-        *(forecasts.scenarios, forecasts.sweeps, forecasts.frontier),
-    ),
-    "Routes": (choices.routes, maps.flows),
-    "Nights": (nights.drift,),
-}
+from glam_spark.report import overview
+from glam_spark.report.panels import Findings, Panel, Section
+
+_OVERVIEW = Section("Read this first", 0, [overview.cautions, overview.exclusions, overview.jobs])
 
 
-def sections(findings: Findings) -> dict[str, list[Panel]]:
-    """Those for which some job has something to show."""
-    found = {
-        heading: [panel for make in makers for panel in make(findings)]
-        for heading, makers in _SECTIONS.items()
-    }
-    return {heading: panels for heading, panels in found.items() if panels}
+def panels_by_heading(findings: Findings, sections: Iterable[Section]) -> dict[str, list[Panel]]:
+    """The overview, then those of the sections that have something to show."""
+    found: dict[str, list[Panel]] = {}
+    for section in sorted([_OVERVIEW, *sections], key=lambda section: section.place):
+        for make in section.makers:
+            for panel in make(findings):
+                found.setdefault(section.heading, []).append(panel)
+    return found
 
 
 def figures(found: dict[str, list[Panel]]) -> dict[str, object]:

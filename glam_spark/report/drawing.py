@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from itertools import cycle, islice
 from typing import Any
 
+import numpy as np
 from plotly.graph_objects import Figure
 from plotly.subplots import make_subplots
 
@@ -90,3 +91,8 @@ def heat_map(
         **({"colorscale": SIGNED, "zmid": 0} if signed else {"colorscale": "Blues", "zmin": 0}),
     )
     return made.update_xaxes(type="category").update_yaxes(type="category", autorange="reversed")
+
+
+def to_scale(made: Figure, latitude: float) -> None:
+    """Make a kilometre of a map as long in both directions."""
+    made.update_yaxes(scaleanchor="x", scaleratio=1 / np.cos(np.radians(latitude)))

@@ -46,16 +46,11 @@ def verdict(findings: Findings) -> str:
 
 def cautions(findings: Findings) -> Iterator[Panel]:
     rows = [{"about": "report", "warning": note} for note in findings.notes]
-    # The policy repeats a warning for each question, and `compare` repeats GLAM's.
+    # Several questions of a policy may draw the same warning, and `compare` repeats GLAM's.
     about: dict[str, list[str]] = defaultdict(list)
     for job, summary in findings.summaries.items():
         for warning in summary.get("warnings", ()):
-            key, colon, text = warning.partition(": ")
-            if key != "glam" or text not in about:
-                keyed = colon and key.startswith("policy.")
-                about[text if keyed else warning].append(
-                    key.removeprefix("policy.") if keyed else job
-                )
+            about[warning.text].append(warning.subject.removeprefix(f"{job}.") or job)
     rows += [{"about": ", ".join(keys), "warning": text} for text, keys in about.items()]
     yield Panel("warnings", "Warnings", "" if rows else "There are none.", rows=rows)
 
@@ -64,9 +59,7 @@ def exclusions(findings: Findings) -> Iterator[Panel]:
     rows = []
     for job, summary in findings.summaries.items():
         counts = {**summary, **summary.get("attributes", {})}
-        what = _LEFT_OUT | _CHANGED
-        if job == "assign":
-            what["fallback_markets"] = "markets given the tastes of other segments' neighbours"
+        what = {**_LEFT_OUT, **_CHANGED, **findings.adjustments.get(job, {})}
         rows += [{"job": job, "what": what[k], "count": counts[k]} for k in what if counts.get(k)]
     yield Panel("exclusions", "Data left out or filled in", "" if rows else "None.", rows=rows)
 
@@ -81,7 +74,7 @@ def jobs(findings: Findings) -> Iterator[Panel]:
             passes = f" by pass {summary['passes']}" if "passes" in summary else ""
             facts.append(("converged" if summary["converged"] else "NOT converged") + passes)
         run = {"run": findings.runs[job]} if findings.runs else {}
-        if job == "compare":
+        if "models" in summary:
             facts.append(counted(len(summary["models"]), "model"))
         rows.append({"job": job, "covering": ", ".join(facts), **run})
     yield Panel("jobs", "What was run", "", rows=rows)

@@ -9,18 +9,20 @@ from typing import Any
 
 from plotly.offline import get_plotlyjs
 
-from glam_spark.report.contents import figures, sections
+from glam_spark.report.contents import figures, panels_by_heading
 from glam_spark.report.overview import verdict
-from glam_spark.report.panels import Findings, Panel, first
+from glam_spark.report.panels import Findings, Panel, Section, first
 from glam_spark.study.report_section import Report
 from glam_spark.version import __version__
 
 _MOST_ROWS, _LONGEST = 200, 600  # of a table; characters in a cell
 
 
-def page(findings: Findings, settings: Report, name: str) -> tuple[str, list[str]]:
-    """With the names of its figures."""
-    found = sections(findings)
+def page(
+    findings: Findings, sections: Sequence[Section], settings: Report, name: str
+) -> tuple[str, list[str]]:
+    """Render the report; return its HTML and the names of its figures."""
+    found = panels_by_heading(findings, sections)
     runs = list(dict.fromkeys(findings.runs.values()))
     origin = f"From run{'s' * (len(runs) > 1)} {', '.join(runs)}. " * bool(runs)
     banners = {"alarm": verdict(findings), "note": settings.note}

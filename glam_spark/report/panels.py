@@ -1,12 +1,13 @@
 """What a report is made from, and what it is made of."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from plotly.graph_objects import Figure
 
 from glam_spark.engine.table import Table
+from glam_spark.study.expression import Expression
 from glam_spark.study.schema import Study
 
 Summary = Mapping[str, Any]
@@ -22,21 +23,24 @@ class Findings:
     runs: Mapping[str, str] = field(default_factory=dict)  # by job
     nights: Sequence[Summary] = ()  # the `nightly` summaries, oldest first
     notes: Sequence[str] = ()
+    adjustments: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by job
 
     def of(self, job: str) -> Summary:
         return self.summaries.get(job, {})
 
     def unit(self, job: str, parameter: str) -> str:
-        """Of a taste."""
-        study = self.studies[job]
-        utilities = list(study.utilities.values())
-        if job == "route_choice" and study.route_choice:
-            utilities = [study.route_choice.utility]
-        terms = list(dict.fromkeys(own[parameter].text for own in utilities if parameter in own))
-        if terms == ["1"]:
-            return "utility"
-        term = terms[0] + ", …" * (len(terms) > 1) if terms and len(terms[0]) < 18 else None
-        return f"utility per unit of [{term}]" if term else "utility per unit of its term"
+        """The unit in which a parameter's taste is measured."""
+        return unit_of(list(self.studies[job].utilities.values()), parameter)
+
+
+def unit_of(utilities: Sequence[Mapping[str, Expression]], parameter: str) -> str:
+    """The unit of a parameter's taste, from its terms in some utilities."""
+    terms = list(dict.fromkeys(own[parameter].text for own in utilities if parameter in own))
+    if terms == ["1"]:
+        return "utility"
+    if not terms or len(terms[0]) >= 18:
+        return "utility per unit of its term"
+    return f"utility per unit of [{terms[0]}{', …' if len(terms) > 1 else ''}]"
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,16 @@ class Panel:
     rows: Sequence[Mapping[str, Any]] = ()
 
 
+@dataclass(frozen=True)
+class Section:
+    """Some panels under a heading. Sections come in order of `place`, and may share a heading."""
+
+    heading: str
+    place: int
+    makers: Sequence[Callable[[Findings], Iterable[Panel]]]  # each yields none if it has no result
+    reads: Sequence[str] = ()  # the stored tables that they draw from
+
+
 def first(shown: int, count: int, what: str) -> str:
-    """A caption's admission."""
-    return f" Only the first {shown} of {count:,} {what} are shown." * (count > shown)
+    """The sentence by which a caption admits to leaving some things out, if it does."""
+    return f" Only the first {shown} of {count:,} {what} are shown." if count > shown else ""

@@ -1,7 +1,6 @@
 """Observed shares against modelled ones."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 
 import numpy as np
 from plotly.graph_objects import Figure
@@ -16,27 +15,30 @@ _MARKS = {"in sample": (BLUE, "circle"), "held out": (RED, "diamond")}
 _TITLE = "Observed against predicted shares"
 
 
-def of_glam(findings: Findings) -> Iterator[Panel]:
-    for job, table, column, sample, scores, advice in (
-        ("assign", "assignments", "predicted", "held out", "out_of_sample", ""),
-        ("estimate", "tastes", "fitted", "in sample", "in_sample", "; GLAM fits these by design"),
-    ):
-        if not (fit := findings.of(job)).get(scores):
-            continue
-        names = fit["alternatives"][:MOST]
-        sums = binning.share_cells(findings.tables[table], column, names)
-        markets = fit["markets"] - fit.get("new_markets", 0)
-        caption = (
-            f"A perfect model lies on the line, and accuracy here is {fit[scores]['accuracy']:.1%}"
-            f"{advice}. The {counted(markets, 'market')} are merged in squares of "
-            f"{100 / binning.SHARE_CELLS:g} points, and larger marks hold more of them."
-            f"{first(len(names), len(fit['alternatives']), 'alternatives')}"
-        )
-        made = _against({sample: sums}, names, "markets")
-        yield Panel(f"shares {sample}", f"{_TITLE}, {sample}", caption, made)
+def market_shares(
+    job: str, table: str, column: str, scores: str, findings: Findings
+) -> Iterator[Panel]:
+    """Markets' observed shares against a `column` of modelled ones, with the summary's `scores`."""
+    if not (fit := findings.of(job)).get(scores):
+        return
+    sample, advice = "held out", ""
+    if scores == "in_sample":
+        sample, advice = "in sample", "; GLAM fits these by design"
+    names = fit["alternatives"][:MOST]
+    sums = binning.share_cells(findings.tables[table], column, names)
+    markets = fit["markets"] - fit.get("new_markets", 0)
+    caption = (
+        f"A perfect model lies on the line, and accuracy here is {fit[scores]['accuracy']:.1%}"
+        f"{advice}. The {counted(markets, 'market')} are merged in squares of "
+        f"{100 / binning.SHARE_CELLS:g} points, and larger marks hold more of them."
+        f"{first(len(names), len(fit['alternatives']), 'alternatives')}"
+    )
+    made = _against({sample: sums}, names, "markets")
+    yield Panel(f"shares {sample}", f"{_TITLE}, {sample}", caption, made)
 
 
-def _of_choices(job: str, table: str, findings: Findings) -> Iterator[Panel]:
+def calibration(job: str, table: str, findings: Findings) -> Iterator[Panel]:
+    """Observed choices against their predicted chances, from a table of predictions."""
     if not (fit := findings.of(job)):
         return
     names = fit["alternatives"][:MOST]
@@ -48,10 +50,6 @@ def _of_choices(job: str, table: str, findings: Findings) -> Iterator[Panel]:
     )
     made = _against({k: v for k, v in sums.items() if v.any()}, names, "choices")
     yield Panel(f"shares of {job}", _TITLE, caption, made)
-
-
-of_logit = partial(_of_choices, "logit", "logit_predictions")
-of_classes = partial(_of_choices, "latent_class", "class_predictions")
 
 
 def _against(samples: Mapping[str, Array], names: Sequence[str], what: str) -> Figure:

@@ -17,6 +17,7 @@ from pydantic import (
 
 from glam_spark.credentials import refuse_credentials
 from glam_spark.errors import suggest
+from glam_spark.paths import is_uri
 from glam_spark.study.expression import Expression
 
 EVERY = "*"  # in place of an alternative's name: all of them
@@ -48,7 +49,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _located(path: str, info: ValidationInfo) -> str:
-    if ":/" in path[2:]:
+    if is_uri(path):
         refuse_credentials(path)
         return path
     return str(((info.context or {}).get("folder", Path()) / Path(path).expanduser()).resolve())
@@ -58,6 +59,7 @@ Name = Annotated[str, BeforeValidator(as_name)]
 Names = Annotated[list[Name], BeforeValidator(listed), AfterValidator(_distinct)]
 Formula = Annotated[Expression, PlainValidator(expression), PlainSerializer(lambda e: e.text)]
 Formulas = Annotated[list[Formula], BeforeValidator(listed)]
+EngineName = Literal["auto", "embedded", "spark"]
 Format = Literal["csv", "parquet", "delta"]
 Positive = Annotated[int, Field(ge=1, strict=True)]
 Ascending = AfterValidator(lambda values: sorted(set(values)))

@@ -9,7 +9,7 @@ import yaml
 from pydantic import ValidationError
 
 from glam_spark.errors import InputError
-from glam_spark.study.fields import Section
+from glam_spark.study.fields import EngineName, Section
 from glam_spark.study.file_section import Files
 from glam_spark.study.limits import BYTES, require_modest
 from glam_spark.study.schema import Spark, Study
@@ -70,6 +70,7 @@ class Settings(Section):
     """What a command without a study may be told."""
 
     files: Files = Files()
+    engine: EngineName = "auto"
     spark: Spark = Spark()
 
 

@@ -8,13 +8,22 @@ from glam_spark.study.choice_sections import ChoiceJob, LatentClass, Logit
 from glam_spark.study.consistency import mistakes
 from glam_spark.study.data_sections import Aggregate, Data
 from glam_spark.study.expression import Expression
-from glam_spark.study.fields import EVERY, Formula, Location, Name, Names, Positive, Section
+from glam_spark.study.fields import (
+    EVERY,
+    EngineName,
+    Formula,
+    Location,
+    Name,
+    Names,
+    Positive,
+    Section,
+)
 from glam_spark.study.file_section import Files
 from glam_spark.study.glam_sections import Assign, Compare, Estimate, Instruments, control
 from glam_spark.study.nightly_section import Nightly
 from glam_spark.study.policy_sections import Policy
 from glam_spark.study.report_section import Report
-from glam_spark.study.route_sections import Network, RouteChoice
+from glam_spark.study.route_sections import TABLES, Network, RouteChoice
 
 _NO_DATA = Data.model_construct(layout="wide")  # of a study that has only routes
 
@@ -43,6 +52,7 @@ class Study(Section):
     name: Name = "study"
     warehouse: Location | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
+    engine: EngineName = "auto"
     spark: Spark = Spark()
     files: Files = Files()
     data: Data = _NO_DATA
@@ -103,6 +113,17 @@ class Study(Section):
         return "data" in self.model_fields_set
 
     @property
+    def paths(self) -> dict[str, str]:
+        """Every path that the study gives, by its key."""
+        paths = {f"network.{table}": getattr(self.network, table) for table in TABLES}
+        sections = {
+            **vars(self),
+            "aggregate.fill.skims": self.aggregate and self.aggregate.fill.skims,
+        }
+        paths |= {f"{key}.path": getattr(part, "path", None) for key, part in sections.items()}
+        return {key: path for key, path in {"warehouse": self.warehouse, **paths}.items() if path}
+
+    @property
     def parameters(self) -> list[str]:
         """Those that the utilities name."""
         return list(dict.fromkeys(name for terms in self.utilities.values() for name in terms))
@@ -145,8 +166,8 @@ class Study(Section):
             section.population_shares or (self.data.weight and not section.frequency_weights)
         )
 
-    def serving(self, *jobs: str) -> Self:
-        """As these jobs see it: without the sections that ask the data for other columns."""
+    def for_jobs(self, *jobs: str) -> Self:
+        """The study as these jobs see it, without sections that ask the data for other columns."""
         needed = {*jobs, *(["assign", "estimate"] if {"estimate", "compare"} & {*jobs} else [])}
         needed |= {self.policy_job} - {"estimate"} if "policy" in jobs else set()
         unused = dict.fromkeys({"estimate", "assign", "logit", "latent_class", "policy"} - needed)
@@ -253,9 +274,8 @@ class Study(Section):
         }
 
     def record(self) -> dict[str, Any]:
-        """The resolved study as plain data that loads again, less Spark's settings."""
-        return self.model_dump(
-            mode="json",
-            exclude_none=True,
-            exclude={"spark"} if self.has_data else {"spark", "data", "utilities"},
+        """The resolved study as plain data that loads again, without what concerns the engine."""
+        unrecorded = (
+            {"engine", "spark"} if self.has_data else {"engine", "spark", "data", "utilities"}
         )
+        return self.model_dump(mode="json", exclude_none=True, exclude=unrecorded)

@@ -1,4 +1,4 @@
-"""A long fit's checkpoint: the sums of each round of the cluster.
+"""A long fit's checkpoint: the sums of each round over the data.
 
 A fit's steps follow from its sums, so one that is given them again arrives where it was, whatever
 the model. A stored round is used only if the fit asks the same question.
@@ -15,20 +15,22 @@ from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
-from py4j.protocol import Py4JJavaError
 
 from glam_spark.engine.cases import Array
+from glam_spark.engine.files import Folder
 from glam_spark.engine.rounds import Question
-from glam_spark.errors import InputError, counted
+from glam_spark.errors import counted
 from glam_spark.warehouse import codec
-from glam_spark.warehouse.folder import Folder
 
 log = logging.getLogger(__name__)
 _SAME = 1e-9  # relative: sums made afresh, as on another number of cores, differ by rounding
 
 
 class Checkpoint:
-    """`key` names all that the job's sums depend on, once it has opened its inputs."""
+    """A journal of one job's rounds, saved every `seconds`.
+
+    `key` names all that the sums depend on, and is called once the job has opened its inputs.
+    """
 
     def __init__(self, root: Folder, key: Callable[[], str], seconds: float) -> None:
         self._root, self._key, self._seconds = root, key, seconds
@@ -72,7 +74,7 @@ class Checkpoint:
             try:
                 for number, asked, answers in codec.load(folder.read(name)):
                     rounds.setdefault(number, []).append((asked, answers))
-            except (Py4JJavaError, BadZipFile, EOFError, LookupError, TypeError, ValueError):
+            except (OSError, BadZipFile, EOFError, LookupError, TypeError, ValueError):
                 log.info("checkpoint: %s/%s is unreadable, so it is redone", folder.path, name)
         if rounds:
             log.info("checkpoint: resuming after %s", counted(len(rounds), "round"))
@@ -80,9 +82,7 @@ class Checkpoint:
 
     def _save(self) -> None:
         content = codec.dump(["list", self._waiting], self._arrays)
-        with suppress(
-            Py4JJavaError, InputError
-        ):  # a twin of this run may have finished, and cleared up
+        with suppress(OSError):  # a twin of this run may have finished, and cleared up
             (self._root / self._name).write(f"{self._round}-{secrets.token_hex(3)}.npz", content)
         self._waiting, self._arrays = [], []
         self._saved, self._written = time.monotonic(), True

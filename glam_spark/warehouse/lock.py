@@ -12,21 +12,30 @@ from contextlib import suppress
 from threading import Event, Thread
 from typing import Self
 
-from py4j.protocol import Py4JError
-
+from glam_spark.engine.files import Folder
 from glam_spark.errors import InputError
-from glam_spark.warehouse.folder import Folder
 
 log = logging.getLogger(__name__)
 LEASE, _RENEWAL = 60, 5  # seconds, on the store's clock
 
 
 class Lock:
+    """Held for the length of a `with`. Both engines take it in the same way."""
+
     def __init__(self, folder: Folder) -> None:
         self._folder, self._name, self._released = folder, secrets.token_hex(8), Event()
         self._renewing = Thread(target=self._renew, daemon=True)
 
     def __enter__(self) -> Self:
+        try:
+            self._wait_for_turn()
+        except BaseException:
+            self._leave()
+            raise
+        self._renewing.start()
+        return self
+
+    def _wait_for_turn(self) -> None:
         told = False
         while not self._try():
             if not told:
@@ -38,13 +47,14 @@ class Lock:
                 )
             told = True
             time.sleep(random.SystemRandom().uniform(0.2, 1.5))
-        self._renewing.start()
-        return self
 
     def __exit__(self, *error: object) -> None:
         self._released.set()
         self._renewing.join()
-        with suppress(Py4JError):  # it will lapse
+        self._leave()
+
+    def _leave(self) -> None:
+        with suppress(OSError):  # it will lapse
             self._folder.remove(self._name)
 
     def confirm(self) -> None:
@@ -68,6 +78,6 @@ class Lock:
 
     def _renew(self) -> None:
         while not self._released.wait(_RENEWAL):
-            with suppress(Py4JError):  # `confirm` finds out if the lock has gone
+            with suppress(OSError):  # `confirm` finds out if the lock has gone
                 if self._name in self._folder.entries():
                     self._folder.touch(self._name)

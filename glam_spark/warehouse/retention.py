@@ -1,21 +1,21 @@
 """Removing old nightly runs, and what dead runs have left behind."""
 
 import time
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 
-from glam_spark.engine.hadoop import blaming, is_delta
-from glam_spark.warehouse.export import TABLES
-from glam_spark.warehouse.store import DAY_SUMS, REPORTS, Warehouse
+from glam_spark.warehouse.store import CHECKPOINTS, DAY_SUMS, REPORTS, Warehouse
 
 _ABANDONED = 7 * 86_400  # seconds, for a checkpoint
 
 
-def expire(warehouse: Warehouse, study: str, keep: int) -> list[str]:
+def expire(warehouse: Warehouse, study: str, keep: int, tables: Collection[str]) -> list[str]:
     """Keep the study's newest nightly runs and its current one. Returns the runs removed.
 
     They leave `runs` first, so that what a crash leaves undone is mere litter for the next time.
     """
-    with blaming(f"warehouse: cannot clear up {warehouse.path}"), warehouse.lock("commit"):
+    clearing = warehouse.engine.reporting_failure(f"warehouse: cannot clear up {warehouse.path}")
+    with warehouse.locked("commit"), clearing:
         warehouse.refresh()
         runs, current = warehouse.of_study(study), warehouse.current(study)
         nights = [run for run in runs if "nightly" in run.summary]
@@ -36,12 +36,12 @@ def expire(warehouse: Warehouse, study: str, keep: int) -> list[str]:
                 if name.startswith("run_id=")
             }
             unwanted = held - wanted - (lending if table == DAY_SUMS else set())
-            if unwanted and is_delta(warehouse.spark, f"{warehouse.path}/{table}"):
+            if unwanted and warehouse.has(table):
                 warehouse.delete(table, unwanted)
 
         with ThreadPoolExecutor() as pool:
-            list(pool.map(sweep, {*TABLES, DAY_SUMS} & warehouse.folder.entries().keys()))
-        checkpoints = warehouse.folder / "_checkpoints"
+            list(pool.map(sweep, {*tables, DAY_SUMS} & warehouse.folder.entries().keys()))
+        checkpoints = warehouse.folder / CHECKPOINTS
         for name in checkpoints.entries():
             if max((checkpoints / name).entries().values(), default=0) < time.time() - _ABANDONED:
                 checkpoints.remove(name)

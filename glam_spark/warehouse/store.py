@@ -1,82 +1,43 @@
 """A folder of Delta tables. Rows carry a run id, and a run exists once `runs` lists it."""
 
-import json
-import secrets
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any
 
-import pyarrow as pa
-from delta.tables import DeltaTable
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
-
-from glam_spark.engine.hadoop import blaming, is_delta
-from glam_spark.engine.spark_table import SparkTable
+from glam_spark.backends.embedded.table import EmbeddedTable
+from glam_spark.engine import expr as x
+from glam_spark.engine.base import Engine
+from glam_spark.engine.files import Folder
 from glam_spark.engine.table import Table
-from glam_spark.version import FORMAT_VERSION, __version__, require_format
-from glam_spark.warehouse.folder import Folder
 from glam_spark.warehouse.lock import Lock
+from glam_spark.warehouse.runs import Run
 
-REPORTS = "reports"
+REPORTS, CHECKPOINTS = "reports", "_checkpoints"
 DAY_SUMS = "day_sums"  # the one table whose rows serve later runs too
 
 
-@dataclass(frozen=True)
-class Run:
-    """A row of `runs`."""
-
-    run_id: str
-    committed_at: datetime
-    study: dict[str, Any]
-    inputs: dict[str, Any]
-    summary: dict[str, dict[str, Any]]  # by job
-    tables: list[str]
-    seed: int
-    package_version: str = __version__
-    format_version: int = FORMAT_VERSION
-    publishes: str | None = None  # the run that this row makes current: itself, or an earlier one
-
-
-_JSON = ("study", "inputs", "summary")
-_RUNS = pa.schema(
-    [
-        ("run_id", pa.string()),
-        ("committed_at", pa.timestamp("us", "UTC")),
-        *((name, pa.string()) for name in _JSON),
-        ("tables", pa.list_(pa.string())),
-        ("seed", pa.int64()),
-        ("package_version", pa.string()),
-        ("format_version", pa.int32()),
-        ("publishes", pa.string()),
-    ]
-)
-
-
-def new_run_id() -> str:
-    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
-
-
 class Warehouse:
-    def __init__(self, spark: SparkSession, path: str) -> None:
-        self.spark, self.path = spark, path.rstrip("/")
-        self.folder = Folder(spark, self.path)
+    """The warehouse at a path, as either engine reads and writes it."""
+
+    def __init__(self, engine: Engine, path: str) -> None:
+        self.engine, self.path = engine, path.rstrip("/")
+        self.folder = Folder(engine.files, self.path)
 
     @cached_property
     def runs(self) -> list[Run]:
         """The committed runs, newest first."""
-        with blaming(f"warehouse: cannot read {self.path}"):
-            if not is_delta(self.spark, f"{self.path}/runs"):
+        with self.engine.reporting_failure(f"warehouse: cannot read {self.path}"):
+            if not self.has("runs"):
                 return []
-            rows = self._load("runs").toArrow().to_pylist()
-        for row in rows:
-            require_format(row.get("format_version"), self.path)
-        runs = [Run(**row | {name: json.loads(row[name]) for name in _JSON}) for row in rows]
+            rows = self.engine.delta.read(f"{self.path}/runs").collect().to_pylist()
+        runs = [Run.from_row(row, self.path) for row in rows]
         return sorted(runs, key=lambda run: run.committed_at, reverse=True)
+
+    def has(self, table: str) -> bool:
+        return self.engine.files.is_delta(f"{self.path}/{table}")
 
     def of_study(self, study: str) -> list[Run]:
         return [run for run in self.runs if run.study["name"] == study]
@@ -104,88 +65,66 @@ class Warehouse:
         )
         return next((run for run in runs if table in run.tables), None)
 
-    def read(self, table: str, run: Run) -> SparkTable:
-        with blaming(f"warehouse: cannot read {self.path}/{table}"):
-            return SparkTable(self._load(table).where(F.col("run_id") == run.run_id).drop("run_id"))
+    def read(self, table: str, run: Run) -> Table:
+        """A run's rows of a table, without their run id."""
+        with self.engine.reporting_failure(f"warehouse: cannot read {self.path}/{table}"):
+            rows = self.engine.delta.read(f"{self.path}/{table}", [{"run_id": run.run_id}])
+            return rows.select(rows.pick(name for name in rows.schema.names if name != "run_id"))
 
     @contextmanager
-    def opening(self, tables: Collection[str]) -> Iterator[None]:
-        """Meanwhile replay these tables' logs, which takes one core. `read` reports any failure."""
+    def preloading(self, table: str) -> Iterator[None]:
+        """Meanwhile replay a table's log, which takes one core. `read` reports any failure."""
         with ThreadPoolExecutor() as pool:
-            for table in tables:
-                pool.submit(lambda name: self._load(name).inputFiles(), table)
+            pool.submit(self.engine.delta.preload, f"{self.path}/{table}")
             yield
 
-    def read_days(self, holders: Mapping[str, str]) -> SparkTable:
+    def read_days(self, holders: Mapping[str, str]) -> Table:
         """Each day's sums, from the run that holds them."""
-        wanted = F.concat_ws(" ", "day", "run_id").isin(
-            [" ".join(pair) for pair in holders.items()]
-        )
-        with blaming(f"warehouse: cannot read {self.path}/{DAY_SUMS}"):
-            return SparkTable(self._load(DAY_SUMS).where(wanted))
+        wanted = [{"day": day, "run_id": run_id} for day, run_id in holders.items()]
+        with self.engine.reporting_failure(f"warehouse: cannot read {self.path}/{DAY_SUMS}"):
+            return self.engine.delta.read(f"{self.path}/{DAY_SUMS}", wanted)
 
-    def lock(self, purpose: str) -> Lock:
-        return Lock(self.folder / "_locks" / purpose)
+    @contextmanager
+    def locked(self, purpose: str) -> Iterator[Lock]:
+        """Hold the lock for a purpose, waiting for any other driver that has it."""
+        with ExitStack() as held:
+            with self._writing():
+                lock = held.enter_context(Lock(self.folder / "_locks" / purpose))
+            yield lock
 
-    def commit(
-        self,
-        run_id: str,
-        study: dict[str, Any],
-        inputs: dict[str, Any],
-        summary: dict[str, dict[str, Any]],
-        tables: Mapping[str, Table],
-        publishes: str | None = None,
-        holding: Collection[Lock] = (),
-    ) -> Run:
+    def commit(self, run: Run, tables: Mapping[str, Table], holding: Collection[Lock] = ()) -> None:
         """Append the tables, then the row of `runs` that makes them visible."""
 
         def write(name: str) -> None:
             table = tables[name]
-            if isinstance(table, SparkTable):
-                frame = table.frame
-            else:
-                frame = self.spark.createDataFrame(table.collect()).coalesce(1)
-            partitions = ["run_id", *["day"] * (name == DAY_SUMS)]
-            self._append(frame.select(F.lit(run_id).alias("run_id"), "*"), name, partitions)
+            table = table.select(
+                {"run_id": x.literal(run.run_id), **table.pick(table.schema.names)}
+            )
+            partitions = ["run_id", "day"] if name == DAY_SUMS else ["run_id"]
+            self.engine.delta.append(f"{self.path}/{name}", table, partitions)
 
         # Delta by itself does not keep two drivers apart on a local disk or on S3.
-        with blaming(f"warehouse: cannot write to {self.path}"), self.lock("commit") as lock:
+        with self.locked("commit") as lock, self._writing():
             with ThreadPoolExecutor() as pool:
                 list(pool.map(write, tables))
             # Runs are ordered by time, and the last driver's clock may have been ahead of ours.
             tick = timedelta(microseconds=1)
-            now = max([datetime.now(UTC), *(run.committed_at + tick for run in self.runs[:1])])
-            run = Run(
-                run_id,
-                now,
-                study,
-                inputs,
-                summary,
-                list(tables),
-                study["seed"],
-                publishes=publishes,
-            )
-            row = vars(run) | {name: json.dumps(getattr(run, name)) for name in _JSON}
+            now = max([datetime.now(UTC), *(last.committed_at + tick for last in self.runs[:1])])
+            row = replace(run, committed_at=now, tables=list(tables)).to_row()
             for held in (lock, *holding):
                 held.confirm()
-            self._append(self.spark.createDataFrame(pa.Table.from_pylist([row], _RUNS)), "runs", [])
+            self.engine.delta.append(f"{self.path}/runs", EmbeddedTable.of(row), [])
         self.refresh()
-        return run
 
     def refresh(self) -> None:
+        """Read `runs` again when it is next needed."""
         self.__dict__.pop("runs", None)
 
     def delete(self, table: str, run_ids: Collection[str]) -> None:
-        """These runs' rows, and the folders that held them."""
-        DeltaTable.forPath(self.spark, f"{self.path}/{table}").delete(
-            F.col("run_id").isin(*run_ids)
-        )
+        """Delete these runs' rows, and the folders that held them."""
+        self.engine.delta.delete(f"{self.path}/{table}", "run_id", run_ids)
         for run_id in run_ids:
             (self.folder / table).remove(f"run_id={run_id}")
 
-    def _load(self, table: str) -> DataFrame:
-        return self.spark.read.format("delta").load(f"{self.path}/{table}")
-
-    def _append(self, frame: DataFrame, table: str, partitions: list[str]) -> None:
-        # Some methods add columns, which are null in the rows of other runs.
-        frame.write.save(f"{self.path}/{table}", "delta", "append", partitions, mergeSchema="true")
+    def _writing(self) -> AbstractContextManager[None]:
+        return self.engine.reporting_failure(f"warehouse: cannot write to {self.path}")

@@ -1,0 +1,130 @@
+"""Delta tables through delta-rs, which keeps the log. DuckDB reads the files that the log names."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from deltalake import DeltaTable, write_deltalake
+
+from glam_spark.backends.embedded.files import (
+    LocalFiles,
+    on_disk,
+    remove_checksum,
+    unreachable_by_delta,
+)
+from glam_spark.backends.embedded.parquet import ParquetFiles
+from glam_spark.engine.delta import DeltaTables, Partition
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
+from glam_spark.paths import is_uri
+
+_STORED_NAME = "delta.columnMapping.physicalName"
+
+
+class EmbeddedDelta(DeltaTables):
+    def read(self, path: str, partitions: Sequence[Partition] | None = None) -> Table:
+        table = _opened(path)
+        table.scan()  # which refuses a table with features that would change what its files mean
+        stored = {f.name: f.metadata.get(_STORED_NAME, f.name) for f in table.schema().fields}
+        files = _partitions_by_file(table, path, stored)
+        if partitions is not None:
+            wanted, names = {tuple(p.values()) for p in partitions}, list(partitions[0])
+            files = {f: own for f, own in files.items() if tuple(map(own.get, names)) in wanted}
+        values = {
+            name: {file: own[name] for file, own in files.items()}
+            for name in table.metadata().partition_columns
+        }
+        schema = _nullable(pa.schema(table.schema().to_arrow()))
+        return ParquetFiles(list(files), schema, stored, values, _deleted_rows(table)).table()
+
+    def data_files(self, path: str) -> list[str]:
+        return [_file_path(path, added) for added in _added(_opened(path))["path"].to_pylist()]
+
+    def append(self, path: str, table: Table, partition_by: Sequence[str]) -> None:
+        target = _opened(path) if LocalFiles().is_delta(path) else _location(path)
+        schema, failures = _nullable(table.schema), []
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            try:
+                for part in table.stream():
+                    yield from part.cast(schema).to_batches()
+            except Exception as error:
+                failures.append(error)  # delta-rs would reduce it to text
+                raise
+
+        rows = pa.RecordBatchReader.from_batches(schema, batches())
+        try:
+            _remove_stale_checksum(path)
+            write_deltalake(
+                target, rows, mode="append", partition_by=list(partition_by), schema_mode="merge"
+            )
+        except Exception:
+            if failures:
+                raise failures[0] from None
+            raise
+
+    def delete(self, path: str, column: str, values: Collection[str]) -> None:
+        # delta-rs takes only SQL here. The values may be folders' names, so they go in as hex.
+        listed = ", ".join(f"CAST(X'{value.encode().hex()}' AS VARCHAR)" for value in values)
+        _remove_stale_checksum(path)
+        _opened(path).delete(f"{column} IN ({listed})")
+
+
+def _location(path: str) -> str:
+    if problem := unreachable_by_delta(path):
+        raise InputError(f"{problem}; rename that folder, or use Spark")
+    return str(on_disk(path))
+
+
+def _opened(path: str) -> DeltaTable:
+    return DeltaTable(_location(path))
+
+
+def _remove_stale_checksum(path: str) -> None:
+    """Any commit may rewrite `_last_checkpoint`, and so outdate a checksum that Hadoop left."""
+    remove_checksum(on_disk(path) / "_delta_log" / "_last_checkpoint")
+
+
+def _added(table: DeltaTable) -> pa.Table:
+    """A row for each data file."""
+    return pa.table(table.get_add_actions(flatten=True))
+
+
+def _file_path(table: str, uri: str) -> str:
+    """The log names a file by a URI, which is normally relative to the table."""
+    path = unquote(uri) if is_uri(uri) else f"{table}/{unquote(uri)}"
+    return f"file:{on_disk(path)}"
+
+
+def _partitions_by_file(
+    table: DeltaTable, path: str, stored: dict[str, Any]
+) -> dict[str, dict[str, str | None]]:
+    """The value of each partition column, as text, for each data file."""
+    added, values = _added(table), {}
+    for name in table.metadata().partition_columns if len(added) else ():
+        column = next(
+            c for n in (stored[name], name) if (c := f"partition.{n}") in added.schema.names
+        )
+        values[name] = added[column].cast(pa.string()).to_pylist()
+    return {
+        _file_path(path, uri): {name: column[i] for name, column in values.items()}
+        for i, uri in enumerate(added["path"].to_pylist())
+    }
+
+
+def _deleted_rows(table: DeltaTable) -> dict[str, pa.Array]:
+    """The positions of the rows that deletion vectors remove, by the path of their file."""
+    if "deletionVectors" not in (table.protocol().reader_features or ()):
+        return {}
+    vectors = pa.table(table.deletion_vectors())
+    return {
+        f"file:{on_disk(unquote(uri.as_py()))}": pc.indices_nonzero(pc.invert(kept.values))
+        for uri, kept in zip(vectors["filepath"], vectors["selection_vector"], strict=True)
+    }
+
+
+def _nullable(schema: pa.Schema) -> pa.Schema:
+    """A schema as Spark stores it: any value may be missing."""
+    return pa.schema([(field.name, field.type) for field in schema])

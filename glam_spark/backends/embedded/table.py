@@ -1,0 +1,202 @@
+"""Tables on DuckDB: lazy, on every core, and spilling to disk."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING, Any, Self
+
+import pyarrow as pa
+
+from glam_spark.backends.embedded.blocks import EmbeddedBlocks
+from glam_spark.backends.embedded.expr import Compiler, type_of
+from glam_spark.backends.embedded.plan import (
+    FILE,
+    ArrowRows,
+    Cached,
+    Plan,
+    Query,
+    SomeFiles,
+    Statement,
+    positions,
+)
+from glam_spark.engine import batches
+from glam_spark.engine import expr as x
+from glam_spark.engine.blocks import B, Blocks, cores
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.table import Columns, Table, Totals
+
+if TYPE_CHECKING:
+    from glam_spark.backends.embedded.engine import EmbeddedEngine
+
+_LEAST_BLOCK_ROWS = 20_000  # a smaller block would gain nothing from a core of its own
+
+
+class EmbeddedTable(Table):
+    """A plan and its schema. If `from_files`, the plan also has the column FILE, last."""
+
+    def __init__(self, schema: pa.Schema, plan: Plan, from_files: bool = False) -> None:
+        self._schema, self._plan, self._from_files = schema, plan, from_files
+
+    @classmethod
+    def of(cls, table: pa.Table) -> Self:
+        """Rows that are at hand. Only a query on them needs DuckDB."""
+        return cls(table.schema, ArrowRows(lambda: table))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return EmbeddedTable.of, (self.collect(),)  # a plan means nothing to another process
+
+    @property
+    def engine(self) -> "EmbeddedEngine":
+        from glam_spark.backends.embedded.engine import EmbeddedEngine  # which imports this module
+
+        return EmbeddedEngine()
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self._schema
+
+    def select(self, columns: Columns) -> Self:
+        return self.stack([columns])
+
+    def where(self, test: Expr) -> Self:
+        compiler = Compiler(self._schema)
+        kept = _aliased(self._positions(self._schema.names), self._from_files)
+        return self._with(
+            compiler.query(f"SELECT {kept} FROM {{0}} WHERE {compiler.sql(test)}", self._plan)
+        )
+
+    def stack(self, variants: Sequence[Columns]) -> Self:
+        compiler, columns = Compiler(self._schema), []
+        varies = [any(v[name] != e for v in variants) for name, e in variants[0].items()]
+        for name, unnested in zip(variants[0], varies, strict=True):
+            if unnested or (len(variants) > 1 and not any(varies)):
+                columns.append(f"unnest([{', '.join(compiler.sql(v[name]) for v in variants)}])")
+            else:
+                columns.append(compiler.sql(variants[0][name]))
+        plan = compiler.query(
+            f"SELECT {_aliased(columns, self._from_files)} FROM {{0}}", self._plan
+        )
+        schema = pa.schema([(name, type_of(e, self._schema)) for name, e in variants[0].items()])
+        return type(self)(schema, plan, self._from_files)
+
+    def group(self, keys: Columns, totals: Totals) -> Self:
+        inputs = self.select({**keys, **_addends(totals)})
+        by = inputs._positions(list(keys))
+        columns = [*by, *(f"{how}({inputs._position(n)})" for n, (how, _) in totals.items())]
+        sql = f"SELECT {_aliased(columns)} FROM {{0}} GROUP BY {', '.join(by) or '()'}"
+        return type(self)(inputs.schema, Query(sql, [inputs._plan]))
+
+    def window(self, keys: Sequence[Expr], totals: Totals) -> Self:
+        compiler, addends = Compiler(self._schema), _addends(totals)
+        over = f"OVER (PARTITION BY {', '.join(map(compiler.sql, keys))})"
+        columns = self._positions(self._schema.names)
+        columns += [f"{how}({compiler.sql(addends[n])}) {over}" for n, (how, _) in totals.items()]
+        plan = compiler.query(f"SELECT {_aliased(columns)} FROM {{0}}", self._plan)
+        added = [pa.field(name, type_of(e, self._schema)) for name, e in addends.items()]
+        return type(self)(pa.schema([*self._schema, *added]), plan)
+
+    def join(self, other: Self, on: Sequence[str]) -> Self:
+        added = [field for field in other.schema if field.name not in on]
+        columns = [f"a.{name}" for name in self._positions(self._schema.names)]
+        columns += [f"b.{other._position(field.name)}" for field in added]
+        same = " AND ".join(f"a.{self._position(n)} = b.{other._position(n)}" for n in on)
+        sql = f"SELECT {_aliased(columns)} FROM {{0}} a LEFT JOIN {{1}} b ON {same}"
+        return type(self)(pa.schema([*self._schema, *added]), Query(sql, [self._plan, other._plan]))
+
+    def union(self, other: Self) -> Self:
+        from_files, selects = self._from_files or other._from_files, []
+        for i, table in enumerate((self, other)):
+            columns = _aliased(table._positions(self._schema.names))
+            if from_files:
+                columns += f", {table._file} AS {FILE}"
+            selects.append(f"SELECT {columns} FROM {{{i}}}")
+        plan = Query(" UNION ALL ".join(selects), [self._plan, other._plan])
+        return type(self)(self._schema, plan, from_files)
+
+    def with_file_names(self, name: str) -> Self:
+        columns = _aliased([*self._positions(self._schema.names), self._file])
+        schema = self._schema.append(pa.field(name, pa.string()))
+        return type(self)(schema, Query(f"SELECT {columns} FROM {{0}}", [self._plan]))
+
+    def skipping_all_but(self, files: Collection[str]) -> Self:
+        return self._with(SomeFiles(self._plan, frozenset(files)))
+
+    def collect(self, limit: int | None = None) -> pa.Table:
+        if isinstance(self._plan, ArrowRows):
+            return self._plan.table().slice(0, limit)
+        with Statement(self._without_file, limit=limit).relation() as relation:
+            return self._named(relation.to_arrow_table())
+
+    def stream(self, order: Sequence[str] = ()) -> Iterator[pa.Table]:
+        if isinstance(self._plan, ArrowRows) and not order:
+            table, size = self._plan.table(), batches.BLOCK_ROWS
+            yield from (table.slice(first, size) for first in range(0, len(table), size))
+            return
+        with Statement(self._without_file, self._positions(order)).relation() as relation:
+            for batch in relation.to_arrow_reader(batches.BLOCK_ROWS):
+                yield self._named(pa.Table.from_batches([batch]))
+
+    def to_frame(self, order: Sequence[str]) -> Any:
+        parts = list(self.stream(order)) or [self._schema.empty_table()]
+        return pa.concat_tables(parts).to_pandas()
+
+    def count(self) -> int:
+        if isinstance(self._plan, ArrowRows):
+            return len(self._plan.table())
+        with Statement(Query("SELECT count(*) FROM {0}", [self._plan])).relation() as relation:
+            return relation.fetchall()[0][0]
+
+    def cache(self) -> Self:
+        return type(self)(self._schema, Cached(self._without_file))
+
+    def release(self) -> None:
+        if isinstance(self._plan, Cached):
+            self._plan.release()
+
+    def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
+        rows = (batch for part in self.stream([key]) for batch in part.to_batches())
+        packed: list[Blocks[B]] = [EmbeddedBlocks([])]
+        for table in batches.gather_keys(rows, key, cores() * batches.BLOCK_ROWS):
+            parts = batches.cut_between_keys(
+                table, key, min(cores(), len(table) // _LEAST_BLOCK_ROWS)
+            )
+            packed.append(EmbeddedBlocks(parts).map(pack))
+        return reduce(lambda a, b: a.union(b), packed)
+
+    def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
+        table = self
+        if not isinstance(self._plan, ArrowRows):
+            table = self.select(self.pick(name for name in columns if name in self._schema.names))
+        return EmbeddedBlocks.holding(table.stream())
+
+    def _with(self, plan: Plan) -> Self:
+        return type(self)(self._schema, plan, self._from_files)
+
+    def _position(self, name: str) -> str:
+        return f"c{self._schema.get_field_index(name)}"
+
+    def _positions(self, names: Sequence[str]) -> list[str]:
+        return list(map(self._position, names))
+
+    @property
+    def _file(self) -> str:
+        return FILE if self._from_files else "''"
+
+    @property
+    def _without_file(self) -> Plan:
+        if not self._from_files:
+            return self._plan
+        return Query(f"SELECT * EXCLUDE ({FILE}) FROM {{0}}", [self._plan])
+
+    def _named(self, rows: pa.Table) -> pa.Table:
+        return rows.rename_columns(self._schema.names).cast(self._schema)
+
+
+def _aliased(columns: Sequence[str], with_file: bool = False) -> str:
+    """A SELECT list that names its columns by position."""
+    named = [f"{sql} AS {name}" for sql, name in zip(columns, positions(len(columns)), strict=True)]
+    return ", ".join([*named, FILE] if with_file else named)
+
+
+def _addends(totals: Totals) -> dict[str, Expr]:
+    """What each total is taken of. A sum is always of numbers."""
+    return {name: x.number(e) if how == "sum" else e for name, (how, e) in totals.items()}

@@ -1,0 +1,36 @@
+"""PySpark's daemon, with the slow imports done once before it forks the workers."""
+
+import gc
+from importlib import import_module, invalidate_caches
+from socket import socket
+
+from pyspark import daemon
+
+from glam_spark.backends.spark.worker import settle
+
+_worker = daemon.worker
+
+
+def _serve(sock: socket, authenticated: bool) -> int:
+    """When Spark stops, an idle worker would print its failure to say goodbye."""
+    try:
+        return _worker(sock, authenticated)
+    except BrokenPipeError:
+        return 1
+
+
+if __name__ == "__main__":
+    for module in (
+        "pandas",
+        "pyarrow.compute",
+        "pyspark.worker",
+        "glam_spark.jobs.glam.projection",
+        "glam_spark.jobs.assign.job",
+        "glam_spark.jobs.policy.job",
+    ):
+        import_module(module)
+    settle()
+    invalidate_caches()
+    gc.freeze()  # a worker collects garbage after every task, and need not visit these again
+    daemon.worker = _serve
+    daemon.manager()

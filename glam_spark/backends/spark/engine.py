@@ -1,0 +1,128 @@
+"""A Spark session as an engine."""
+
+import pickle
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StringType, StructField, StructType
+
+from glam_spark.backends.spark.blocks import SparkBlocks
+from glam_spark.backends.spark.delta import SparkDelta
+from glam_spark.backends.spark.files import HadoopFiles, first_line
+from glam_spark.backends.spark.session import NO_CONNECT
+from glam_spark.backends.spark.table import SparkTable
+from glam_spark.engine.base import FILE_ROWS, MADE_ROWS, MALFORMED, Engine, Parts, TextFormat
+from glam_spark.engine.blocks import B, Blocks, Shared
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
+
+_FAILURES = (PySparkException, Py4JJavaError)
+
+
+class SparkEngine(Engine):
+    name = "spark"
+
+    def __init__(self, spark: SparkSession) -> None:
+        self.spark, self.files, self.delta = spark, HadoopFiles(spark), SparkDelta(spark)
+
+    @property
+    def is_distributed(self) -> bool:
+        return not str(self.spark.sparkContext.master).startswith("local")
+
+    def from_arrow(self, table: pa.Table) -> Table:
+        return SparkTable(self.spark.createDataFrame(table))
+
+    def from_blocks(
+        self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
+    ) -> Table:
+        def unpickled(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                for part in batch[0]:
+                    yield from pickle.loads(part.as_py()).cast(schema).to_batches()
+
+        assert isinstance(blocks, SparkBlocks)
+        parts = blocks.rdd.flatMap(rows).map(lambda part: (pickle.dumps(part),))
+        frame = self.spark.createDataFrame(parts, "part binary", verifySchema=False)
+        frame = frame.mapInArrow(unpickled, from_arrow_schema(schema))
+        return SparkTable(frame, origin=blocks.flat_map(rows))
+
+    def share(self, value: B) -> Shared[B]:
+        return _Broadcast(self.spark.sparkContext.broadcast(value), value)
+
+    def read_parquet(self, path: str, parts: Parts) -> Table:
+        is_pattern = self.files.status(path) is None
+        return SparkTable(self.spark.read.parquet(path if is_pattern else _escaped(path)))
+
+    def read_text(self, parts: Parts, form: TextFormat) -> Table:
+        if form.encoding != "UTF-8":
+            self.spark.conf.set("spark.sql.legacy.javaCharsets", "true")
+        reader = self.spark.read.option("basePath", parts.base) if parts.base else self.spark.read
+        frame = reader.csv(
+            [_escaped(file.path) for file in parts.files],
+            schema=StructType([StructField(n, StringType()) for n in (*form.fields, MALFORMED)]),
+            sep=form.separator,
+            encoding=form.encoding,
+            multiLine=form.multiline,
+            lineSep="\n" if form.multiline else None,  # any \r before it is trimmed
+            escape='"',
+            ignoreLeadingWhiteSpace=True,
+            ignoreTrailingWhiteSpace=True,
+            columnNameOfCorruptRecord=MALFORMED,
+        )
+        return SparkTable(frame)
+
+    def write_parquet(
+        self, folder: str, make: Callable[[int, int], pa.Table], rows: int, by: str | None
+    ) -> None:
+        def generate(starts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for batch in starts:
+                for first in batch[0].to_pylist():
+                    yield from make(first, min(first + MADE_ROWS, rows)).to_batches()
+
+        busy = min(self.spark.sparkContext.defaultParallelism, -(-rows // MADE_ROWS))
+        starts = self.spark.range(0, rows, MADE_ROWS, max(busy, -(-rows // FILE_ROWS)))
+        frame = starts.mapInArrow(generate, from_arrow_schema(make(0, 1).schema))
+        frame.write.parquet(folder, "overwrite", by)
+
+    def cause_of(self, error: Exception) -> str | None:
+        return first_line(error) if isinstance(error, (*_FAILURES, OSError)) else None
+
+    def damaged_file(self, error: Exception) -> str | None:
+        if not isinstance(error, _FAILURES):
+            return None
+        found = re.search(r"\[FAILED_READ_FILE[^\]]*\] (.*)", str(error))
+        return found[1].partition(" SQLSTATE")[0].strip() if found else None
+
+
+def from_frame(frame: Any) -> Table:
+    """A user's Spark frame as a table."""
+    if not isinstance(frame, DataFrame):
+        raise InputError(f"expected a pandas or Spark DataFrame, not {type(frame).__name__}")
+    if ".connect." in type(frame).__module__:
+        raise InputError(NO_CONNECT)
+    return SparkTable(frame)
+
+
+class _Broadcast:
+    """A shared value that travels as Spark's handle. The driver keeps the value itself."""
+
+    def __init__(self, handle: Any, *kept: Any) -> None:
+        self._handle, self._kept = handle, kept
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Broadcast, (self._handle,)
+
+    @property
+    def value(self) -> Any:
+        return self._kept[0] if self._kept else self._handle.value
+
+
+def _escaped(path: str) -> str:
+    """A path that Spark will not take for a pattern."""
+    return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)

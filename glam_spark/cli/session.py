@@ -1,0 +1,44 @@
+"""What every command does around its work: start an engine, show progress, print the result."""
+
+import logging
+import tempfile
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+from glam_spark.backends import start_engine
+from glam_spark.cli.failures import in_one_line
+from glam_spark.cli.progress import showing_progress
+from glam_spark.cli.summaries import show
+from glam_spark.credentials import hidden_in_errors, hiding
+from glam_spark.study.loading import Settings
+from glam_spark.study.schema import Study
+from glam_spark.workflow.engines import choose_engine
+from glam_spark.workflow.plan import warehouse_path
+
+if TYPE_CHECKING:
+    from glam_spark.engine.base import Engine
+
+log = logging.getLogger(__name__)
+
+Work = Callable[["Engine", str], dict[str, Any]]  # from the engine and why it was chosen
+from_script = ContextVar("from_script", default=False)  # whether a script in jobs/ is the caller
+
+
+def on_study(study: Study, work: Work, as_json: bool, verbose: bool) -> dict[str, Any]:
+    """Do some work with a study's files and warehouse; print and return its summaries."""
+    paths = {"warehouse": warehouse_path(study)} | study.paths
+    return on_paths(study, paths, work, as_json, verbose)
+
+
+def on_paths(
+    settings: Study | Settings, paths: Mapping[str, str], work: Work, as_json: bool, verbose: bool
+) -> dict[str, Any]:
+    """Do some work on the engine that suits these paths, of which the first is where it writes."""
+    hide, choice = hiding(settings.spark.conf), choose_engine(settings, paths, from_script.get())
+    written = f"{next(iter(paths.values()))} and for temporary files in {tempfile.gettempdir()}"
+    with hidden_in_errors(hide), in_one_line(written), showing_progress(hide, verbose):
+        log.info("%s", choice)
+        summaries = work(start_engine(choice.name, settings.spark, verbose), choice.reason)
+    show(summaries, as_json)
+    return summaries

@@ -1,0 +1,125 @@
+"""The interface of an engine: where tables and blocks come from, and where files are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pyarrow as pa
+
+from glam_spark.engine.blocks import B, Blocks, Shared
+from glam_spark.engine.delta import DeltaTables
+from glam_spark.engine.files import Entry, FileSystem
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
+
+MALFORMED = "\x01line"  # the column in which a reader keeps a line that it could not split
+
+
+MADE_ROWS, FILE_ROWS = (
+    100_000,
+    4_000_000,
+)  # `write_parquet` makes this many at a time, and to a file
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Data files that are read together as one table."""
+
+    files: Sequence[Entry]
+    base: str | None  # the folder below which one such as `day=7` gives its files a column
+
+
+@dataclass(frozen=True)
+class TextFormat:
+    """How to split text files into fields."""
+
+    encoding: str
+    separator: str
+    fields: Sequence[str]  # the names to give them
+    multiline: bool  # whether a line end may lie within a record
+
+
+class Engine(ABC):
+    """What runs a study's work: DuckDB in this process, or Spark."""
+
+    name: ClassVar[str]  # as the study key `engine` has it
+    files: FileSystem
+    delta: DeltaTables
+
+    @abstractmethod
+    def from_arrow(self, table: pa.Table) -> Table:
+        """A table of rows that this process holds."""
+
+    @abstractmethod
+    def from_blocks(
+        self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
+    ) -> Table:
+        """A table of each block's `rows`, which are made when they are first needed."""
+
+    @abstractmethod
+    def share(self, value: B) -> Shared[B]:
+        """A value that the work on every block can read."""
+
+    @abstractmethod
+    def read_parquet(self, path: str, parts: Parts) -> Table:
+        """The Parquet files that were found at a path or a pattern."""
+
+    @abstractmethod
+    def read_text(self, parts: Parts, form: TextFormat) -> Table:
+        """Every record as trimmed text, blank being missing; then MALFORMED; then folders' columns.
+
+        Bytes that the encoding does not allow are read as U+FFFD.
+        """
+
+    @abstractmethod
+    def write_parquet(
+        self, folder: str, make: Callable[[int, int], pa.Table], rows: int, by: str | None
+    ) -> None:
+        """Replace a folder with the rows that `make(first, end)` gives, a part at a time.
+
+        With `by`, there is a folder for each value of that column.
+        """
+
+    @abstractmethod
+    def cause_of(self, error: Exception) -> str | None:
+        """One line on why a file or a table was out of reach; None for other kinds of error."""
+
+    @abstractmethod
+    def damaged_file(self, error: Exception) -> str | None:
+        """A sentence on the data file that failed a job under way; None for other errors."""
+
+    @property
+    def is_distributed(self) -> bool:
+        """Whether some of the work is done on other machines."""
+        return False
+
+    def adopt(self, table: Table) -> Table:
+        """A table, moved to this engine if it is on the other."""
+        return table if table.engine.name == self.name else self.from_arrow(table.collect())
+
+    @contextmanager
+    def reporting_failure(self, what: str) -> Iterator[None]:
+        """Turn a failure to reach a file or a table into an InputError that starts with `what`."""
+        try:
+            yield
+        except Exception as error:
+            cause = self.cause_of(error)
+            if cause is None:
+                raise
+            raise InputError(f"{what}: {cause}") from error
+
+    @contextmanager
+    def reporting_damage(self) -> Iterator[None]:
+        """Turn a data file that proves unreadable in the middle of a job into an InputError."""
+        try:
+            yield
+        except Exception as error:
+            damage = self.damaged_file(error)
+            if damage is None:
+                raise
+            raise InputError(
+                f"{damage} Check that it is whole, and that it has the same columns, in the same "
+                "order and of the same types, as the other parts."
+            ) from error

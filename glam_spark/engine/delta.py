@@ -1,0 +1,31 @@
+"""The operations on Delta tables that inputs and the warehouse need."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+
+from glam_spark.engine.table import Table
+
+Partition = Mapping[str, str]  # the values of some of a table's partition columns
+
+
+class DeltaTables(ABC):
+    """Delta tables by their paths. Keeping two writers apart is left to the caller."""
+
+    @abstractmethod
+    def read(self, path: str, partitions: Sequence[Partition] | None = None) -> Table:
+        """A table's rows: all of them, or those in any of some partitions."""
+
+    @abstractmethod
+    def data_files(self, path: str) -> list[str]:
+        """The paths of the files that hold a table's rows now."""
+
+    @abstractmethod
+    def append(self, path: str, table: Table, partition_by: Sequence[str]) -> None:
+        """Add rows in one commit, making the table or adding columns to it as need be."""
+
+    @abstractmethod
+    def delete(self, path: str, column: str, values: Collection[str]) -> None:
+        """Delete in one commit the rows that have any of these values in a column."""
+
+    def preload(self, path: str) -> None:  # noqa: B027
+        """Replay a table's log ahead of a `read`, on an engine where that is slow."""

@@ -1,0 +1,87 @@
+"""Files and folders, on whatever store an engine can reach."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A file or a folder, as a listing shows it."""
+
+    store: str  # the scheme and any host: "file:" or "hdfs://name:8020"
+    location: str  # the absolute path within the store, not percent-encoded
+    is_folder: bool
+    size: int  # bytes
+    modified: int  # milliseconds since 1970, on the store's clock
+
+    @property
+    def path(self) -> str:
+        """The path by which a `FileSystem` finds it."""
+        return self.store + self.location
+
+    @property
+    def name(self) -> str:
+        return self.location.rpartition("/")[2]
+
+
+class FileSystem(ABC):
+    """Paths are plain ones or URIs, and are never percent-encoded. A failure is an OSError."""
+
+    @abstractmethod
+    def status(self, path: str) -> Entry | None:
+        """What is at a path, or None if nothing is."""
+
+    @abstractmethod
+    def entries(self, path: str) -> list[Entry]:
+        """What a folder holds, without checksum files; nothing if there is no such folder."""
+
+    @abstractmethod
+    def matching(self, pattern: str) -> list[Entry]:
+        """What matches a pattern with `*`, `?`, `[a-z]` or `{one,other}` in it."""
+
+    @abstractmethod
+    def read(self, path: str, limit: int | None = None) -> bytes:
+        """A file's content, or at most its first `limit` bytes."""
+
+    @abstractmethod
+    def touch(self, path: str) -> None:
+        """Make an empty file, or renew its time."""
+
+    @abstractmethod
+    def write(self, path: str, content: bytes) -> None:
+        """Write a file, whole or not at all, making any folders that it needs."""
+
+    @abstractmethod
+    def remove(self, path: str) -> None:
+        """Remove a file, or a folder with all that it holds, if it is there."""
+
+    def is_delta(self, path: str) -> bool:
+        """Whether a Delta table with at least one commit is at this path."""
+        return any(entry.name[0].isdigit() for entry in self.entries(f"{path}/_delta_log"))
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A folder of small files, which need not exist yet."""
+
+    files: FileSystem
+    path: str
+
+    def __truediv__(self, name: str) -> "Folder":
+        return Folder(self.files, f"{self.path}/{name}")
+
+    def entries(self) -> dict[str, float]:
+        """The names in it, with their times of last change in seconds."""
+        return {entry.name: entry.modified / 1000 for entry in self.files.entries(self.path)}
+
+    def read(self, name: str) -> bytes:
+        return self.files.read(f"{self.path}/{name}")
+
+    def touch(self, name: str) -> None:
+        self.files.touch(f"{self.path}/{name}")
+
+    def write(self, name: str, content: bytes) -> None:
+        self.files.write(f"{self.path}/{name}", content)
+
+    def remove(self, name: str) -> None:
+        self.files.remove(f"{self.path}/{name}")

@@ -1,0 +1,273 @@
+"""What the `logit` and `latent_class` jobs share: the sample, the segments, and their results."""
+
+import logging
+import operator
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import partial, reduce
+from itertools import count
+from typing import Any, cast
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.engine.blocks import Blocks
+from glam_spark.engine.cases import Array, Cases, Design, held_out, training
+from glam_spark.engine.rounds import R, Steps, drive
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError, counted
+from glam_spark.jobs.choice import ChoiceSummary
+from glam_spark.jobs.choice.predictions import predict, unpredicted
+from glam_spark.jobs.choice.segments import Segment, fit_segments
+from glam_spark.jobs.markets import (
+    Markets,
+    bounds_of,
+    controlled,
+    first_stage_warnings,
+    rescaling_warnings,
+)
+from glam_spark.jobs.outcome import small_table
+from glam_spark.models.control_function import Record
+from glam_spark.models.likelihood.hypotheses import Goodness
+from glam_spark.models.likelihood.newton import Box
+from glam_spark.models.logit.model import ChoiceModel
+from glam_spark.models.logit.sample import Sampling
+from glam_spark.progress import PASSING
+from glam_spark.study.schema import Study
+from glam_spark.summaries import JobWarning
+
+log = logging.getLogger(__name__)
+Row = dict[str, Any]
+_QUIET_SECONDS = 2
+_MEASURES = ("log_likelihood", "null_log_likelihood", "rho2", "adjusted_rho2", "aic", "bic")
+_HOLDOUT = ("holdout_log_likelihood", "holdout_rho2", "holdout_accuracy")
+# What a row of either job's table of fits has.
+FIT_COLUMNS = [
+    ("segment", pa.string()),
+    *((name, pa.int64()) for name in ("cases", "decision_makers", "free_parameters", "passes")),
+    *((name, pa.float64()) for name in ("choices", *_MEASURES, *_HOLDOUT)),
+    ("converged", pa.bool_()),
+    ("failure", pa.string()),
+    ("model", pa.string()),
+]
+
+
+@dataclass(frozen=True)
+class SegmentFit:
+    """One segment's fit, or the whole sample's."""
+
+    model: ChoiceModel
+    sampling: Sampling
+    summary: Mapping[str, Any]  # the family's own type, with `FitMeasures` and warnings
+    rows: dict[str, list[Row]]  # by table
+
+
+@dataclass(frozen=True)
+class Task:
+    """What every segment's fit is given, besides its cases."""
+
+    job: str
+    study: Study
+    design: Design
+    box: Box
+    by_choice: Array
+    first_stage: list[Record]
+
+    @classmethod
+    def of(cls, job: str, markets: Markets, study: Study) -> tuple["Task", Markets]:
+        """The task, and the markets with any control function's residuals."""
+        section, design = study.choice_jobs[job], markets.packed.design
+        if not markets.packed.census.training:
+            raise _no_cases()
+        box = fixing(Box(*bounds_of(study, design)), design, section.fixed)
+        by_choice = choice_weights(job, markets, section.population_shares)
+        markets, first_stage = controlled(markets, study)
+        return cls(job, study, design, box, by_choice, first_stage), markets
+
+    def sampling(self, mixed: bool) -> Sampling:
+        return Sampling(self.by_choice, self.study.choice_jobs[self.job].frequency_weights, mixed)
+
+    @property
+    def sampling_weights(self) -> bool:
+        return self.study.has_sampling_weights(self.job)
+
+    def drive(self, blocks: Blocks[Any], steps: Steps[R]) -> R:
+        """Run a fit, logging now and then unless it is one of many segments."""
+        rounds, last = count(1), time.monotonic()
+
+        def progress(fits: int) -> None:
+            nonlocal last
+            number = next(rounds)
+            if time.monotonic() > last + _QUIET_SECONDS and not self.study.choice_jobs[self.job].by:
+                log.info(
+                    "%s: pass %d, %s running", self.job, number, counted(fits, "fit"), extra=PASSING
+                )
+                last = time.monotonic()
+
+        return drive(blocks, steps, progress)
+
+
+def fixing(box: Box, design: Design, fixed: Mapping[str, float]) -> Box:
+    values = np.array([fixed.get(name, np.nan) for name in design.parameters])
+    return box.fixing(~np.isnan(values), values)
+
+
+def estimation_sample(cases: Blocks[Cases], by: str | None) -> Blocks[Cases]:
+    sample = cases.flat_map(training)
+    if by and not sample.sum(len):
+        raise _no_cases()
+    return sample
+
+
+def holdout_scores(
+    task: Task, model: ChoiceModel, sampling: Sampling, cases: Blocks[Cases]
+) -> dict[str, Any]:
+    found = None
+    if task.study.data.holdout:
+        found = cases.flat_map(held_out).sum(partial(model.score, sampling))
+    if found is None:
+        return {"holdout_cases": 0, **dict.fromkeys(_HOLDOUT)}
+    rho2 = 1 - found.log_likelihood / found.null_log_likelihood
+    scores = (found.log_likelihood, rho2, found.scores.metrics(0)["accuracy"])
+    return {"holdout_cases": found.scores.markets, **dict(zip(_HOLDOUT, scores, strict=True))}
+
+
+def goodness_of(summary: Mapping[str, Any]) -> Goodness:
+    return Goodness(*(summary[field.name] for field in fields(Goodness)))
+
+
+def fit_job(
+    task: Task,
+    fit: Callable[[Task, Blocks[Cases]], SegmentFit],
+    markets: Markets,
+    new: Markets | None,
+) -> tuple[ChoiceSummary, dict[Segment, SegmentFit], Table]:
+    """The job's summary, each segment's fit, and the table of predictions."""
+    job, by, packed = task.job, task.study.choice_jobs[task.job].by, markets.packed
+    log.info("%s: %s", job, counted(packed.census.training, "case"))
+    if by:
+        fitted, failed = fit_segments(packed.cases, by, f"{job}.by", partial(fit, task))
+        summary = _combined(fitted, failed)
+    else:
+        fitted = {None: fit(task, packed.cases)}
+        summary = dict(fitted[None].summary)
+    models = {segment: segment_fit.model for segment, segment_fit in fitted.items()}
+    idle = packed.census.markets - packed.census.training - packed.census.held_out
+    warnings = [*summary.pop("warnings"), *_sample_warnings(task, markets, idle)]
+    if task.first_stage:
+        warnings += [
+            *first_stage_warnings(task.first_stage),
+            JobWarning("first_stage_known", "the errors take the first stage as known"),
+        ]
+    if new:
+        new, _ = controlled(new, task.study, task.first_stage)
+        warnings += unpredicted_warning(unpredicted(models, by, new))
+    summary |= {
+        "first_stage": task.first_stage,
+        "uninformative_cases": idle,
+        "excluded_rows": markets.excluded_rows,
+        "new_cases": new.packed.census.markets if new else 0,
+        "alternatives": list(task.design.alternatives),
+        "warnings": warnings,
+    }
+    return cast(ChoiceSummary, summary), fitted, predict(job, models, by, markets, new)
+
+
+def small_tables(
+    schemas: Mapping[str, pa.Schema], fitted: Mapping[Segment, SegmentFit], **more: list[Row]
+) -> dict[str, Table]:
+    """The tables that the driver holds: every segment's rows, and `more` of the whole job's."""
+    tables: dict[str, Table] = {}
+    for name, schema in schemas.items():
+        rows = [
+            row | {"segment": s}
+            for s, segment_fit in fitted.items()
+            for row in segment_fit.rows[name]
+        ]
+        tables[name] = small_table(pa.Table.from_pylist(rows + more.get(name, []), schema))
+    return tables
+
+
+def failure_rows(summary: Mapping[str, Any]) -> list[Row]:
+    failed = summary.get("failed_segments", {})
+    return [{"segment": name, "failure": reason} for name, reason in failed.items()]
+
+
+def unpredicted_warning(cases: int) -> list[JobWarning]:
+    text = f"{counted(cases, 'new case')} not predicted: no model of their segment"
+    return [JobWarning("unpredicted", text)] if cases else []
+
+
+def _no_cases() -> InputError:
+    return InputError(
+        "there are 0 cases to estimate on: all are held out, or have one alternative or no trips; "
+        "check data.holdout and data.available"
+    )
+
+
+def choice_weights(job: str, markets: Markets, population: Mapping[str, float]) -> Array:
+    """WESML's weights: each alternative's share of the population over its share of the sample."""
+    names = markets.packed.design.alternatives
+    if not population:
+        return np.ones(len(names))
+    chosen = markets.packed.cases.total(lambda cases: cases.counts[~cases.holdout].sum(axis=0))
+    for name, trips in zip(names, chosen, strict=True):
+        if (name in population) != (trips > 0):
+            problem = "is chosen in the sample, so give its share" if trips else "is never chosen"
+            raise InputError(f"{job}.population_shares: '{name}' {problem}")
+    shares = np.array([population.get(name, 0) for name in names])
+    return np.divide(shares * chosen.sum(), chosen, out=np.ones(len(names)), where=chosen > 0)
+
+
+def _combined(fitted: Mapping[Segment, SegmentFit], failed: dict[str, str]) -> dict[str, Any]:
+    """Totals over the segments that were fitted, and each one's own summary."""
+    summaries = [segment_fit.summary for segment_fit in fitted.values()]
+    held = [s["holdout_log_likelihood"] for s in summaries if s["holdout_cases"]]
+    return {
+        **{key: sum(s[key] for s in summaries) for key in ("cases", "decision_makers")},
+        **reduce(operator.add, map(goodness_of, summaries)).measures(),
+        "converged": all(s["converged"] for s in summaries),
+        "holdout_cases": sum(s["holdout_cases"] for s in summaries),
+        "holdout_log_likelihood": sum(held) if held else None,
+        "segments": dict(zip(fitted, summaries, strict=True)),
+        "failed_segments": failed,
+        "warnings": [
+            *(
+                JobWarning("failed_segment", f"segment {name} failed, and is in no total: {why}")
+                for name, why in failed.items()
+            ),
+            *(w.about(f"segment {n}") for n, r in fitted.items() for w in r.summary["warnings"]),
+        ],
+    }
+
+
+def _sample_warnings(task: Task, markets: Markets, idle: int) -> list[JobWarning]:
+    census, data = markets.packed.census, task.study.data
+    found = rescaling_warnings(census.rescaled)
+    if idle:
+        found.append(
+            JobWarning(
+                "uninformative",
+                f"{counted(idle, 'case')} with one alternative or no trips left out",
+            )
+        )
+    if data.holdout and not census.held_out:
+        found.append(JobWarning("no_holdout", "data.holdout holds out no case that can be scored"))
+    if not data.sized:
+        found.append(
+            JobWarning(
+                "unsized",
+                "without data.size each market counts as one choice, which inflates errors",
+            )
+        )
+    if task.sampling_weights:
+        found.append(
+            JobWarning(
+                "sampling_weights",
+                "the sample is weighted: rely on robust errors, since standard ones, tests, AIC "
+                "and "
+                "BIC take the weights as counts",
+            )
+        )
+    return found

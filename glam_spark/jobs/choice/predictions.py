@@ -1,0 +1,76 @@
+"""A row for each case, with the shares that a logit or a latent class model gives it."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial, reduce
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.engine.cases import Cases
+from glam_spark.engine.table import Table
+from glam_spark.jobs.choice.segments import Segment, by_segment
+from glam_spark.jobs.markets import Markets
+from glam_spark.jobs.outcome import LABELS, NUMBERS, by_name, with_columns
+from glam_spark.models.logit.model import ChoiceModel
+
+Models = Mapping[Segment, ChoiceModel]
+_COLUMNS = [*LABELS, ("sample", pa.string()), ("observed", NUMBERS), ("predicted", NUMBERS)]
+_SCHEMAS = {
+    "logit": pa.schema(_COLUMNS),
+    "latent_class": pa.schema([*_COLUMNS, ("prior", NUMBERS)]),
+}
+
+
+def predict(
+    job: str, models: Models, by: str | None, known: Markets | None, new: Markets | None
+) -> Table:
+    """Predict known cases, new ones or both. Those in a segment with no model get no shares."""
+    given = [(markets, markets is new) for markets in (known, new) if markets]
+    parts = [markets.packed.cases.map(partial(_tagged, fresh)) for markets, fresh in given]
+    blocks, schema = reduce(lambda a, b: a.union(b), parts), _SCHEMAS[job]
+    return given[0][0].engine.from_blocks(blocks, partial(_rows, schema, models, by), schema)
+
+
+def stored_models(fits: Table) -> Models:
+    """Each segment's model, from either job's table of fits."""
+    rows = fits.collect().to_pylist()
+    return {row["segment"]: ChoiceModel.from_json(row["model"]) for row in rows if row["model"]}
+
+
+def unpredicted(models: Models, by: str | None, markets: Markets) -> int:
+    """How many cases lie in segments that have no model."""
+    known = set(models)
+    if by is None:
+        return 0
+    return markets.packed.cases.total(
+        lambda cases: sum(len(part) for name, part in by_segment(by, cases) if name not in known)
+    )
+
+
+def by_class(values: np.ndarray) -> pa.Array:
+    """A map for each row of `values[class, row]`."""
+    return by_name([str(s) for s in range(len(values))], values.T)
+
+
+def _tagged(new: bool, cases: Cases) -> tuple[Cases, bool]:
+    return cases, new
+
+
+def _rows(
+    schema: pa.Schema, models: Models, by: str | None, tagged: tuple[Cases, bool]
+) -> Iterator[pa.Table]:
+    block, new = tagged
+    for segment, cases in by_segment(by, block):
+        alternatives, samples = cases.design.alternatives, ["training", "holdout", "new"]
+        columns = {
+            "segment": pa.repeat(pa.scalar(segment, pa.string()), len(cases)),
+            "sample": pa.array(samples).take(np.where(new, 2, cases.holdout)),
+            "observed": by_name(alternatives, cases.shares),
+        }
+        if model := models.get(segment):
+            columns["predicted"] = by_name(alternatives, model.predict(cases))
+            if "prior" in schema.names:
+                columns["prior"] = by_class(model.prior(cases.traits))
+        yield with_columns(
+            cases.labels.drop_columns("trips") if new else cases.labels, columns, schema
+        )

@@ -1,0 +1,94 @@
+"""What a family declares of its job. The runner, the commands and the report know nothing more.
+
+A declaration is imported by every command, so its methods import what they need when called.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from glam_spark.study.schema import Study
+
+if TYPE_CHECKING:
+    from rich.table import Table as TextTable
+
+    from glam_spark.jobs.inputs import Inputs
+    from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.panels import Section
+
+# For each map in a table: the prefix of the columns that it is spread over, and its keys.
+Spreads = dict[str, tuple[str, Sequence[str]]]
+RequiredFile = tuple[str, str | None]  # the study key to name in an error, and its path
+
+DATA_KEYS = ("data", "aggregate", "files")
+MODEL_KEYS = ("utilities", "bounds", "seed", "instruments")
+PLACE_KEYS = ("assign.locations", "assign.features")
+
+
+@dataclass(frozen=True)
+class StoredTable:
+    """How `export` and the Python API show a stored table."""
+
+    order: tuple[
+        str, ...
+    ] = ()  # the columns that sort it; none if it is small and written in order
+    hidden: tuple[str, ...] = ()  # columns that are only for later jobs
+
+
+class Job(ABC):
+    """A step of a run. Its name is that of its section in the study, and of its command."""
+
+    name: ClassVar[str]
+    purpose: ClassVar[str]  # the command's help
+    tables: ClassVar[Mapping[str, StoredTable]]
+    main_table: ClassVar[str | None] = None  # the one that later jobs read, if any do
+    has_defaults: ClassVar[bool] = False  # whether it can run without a section in the study
+    uses_markets: ClassVar[bool] = True  # whether it works on the study's `data`
+    makes_markets: ClassVar[bool] = False
+
+    # What outdates a stored result, besides `outdated_by`.
+    settings: ClassVar[tuple[str, ...]] = ()  # the keys of its own section that shape its model
+    fingerprinted: ClassVar[tuple[str, ...]] = ("data.path",)  # the inputs that must not change
+    derived_from: ClassVar[tuple[str, ...]] = ()  # the jobs that must not have run since
+
+    # Counts in its summary that the report must own up to, beyond those that all jobs share.
+    adjustments: ClassVar[Mapping[str, str]] = {}
+
+    @abstractmethod
+    def run(self, section: Any, inputs: "Inputs") -> "Outcome[Any]":
+        """Do the job, given its own section of the study."""
+
+    def validate(self, section: Any, inputs: "Inputs") -> Mapping[str, Any]:
+        """Check all that can be checked without fitting. Returns keys for `validate` to show."""
+        return {}
+
+    def needs(self, study: Study) -> Sequence[str]:
+        """The jobs whose results it reads, apart from the markets."""
+        return self.derived_from
+
+    def required_files(self, study: Study) -> Iterable[RequiredFile]:
+        """The files that it will read. It may also refuse the study, before any engine starts."""
+        if study.aggregate is None:
+            yield "data.path", study.data.path
+
+    def outdated_by(self, study: Study) -> Sequence[str]:
+        """The study keys after whose change its stored tables no longer serve."""
+        groups = ["groups"] if study.instruments.from_groups else []
+        return [*DATA_KEYS, *MODEL_KEYS, *groups]
+
+    def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:
+        """How its tables' own maps become columns, for the study and the summary of a run."""
+        return {}
+
+    def shows_segment(self, study: Study, summary: Mapping[str, Any]) -> bool:
+        """Whether its tables' `segment` says anything that their keys do not."""
+        return study.segment_key not in (None, *study.keys)
+
+    def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
+        """Tables for a terminal. It takes the keys that they show out of the summary."""
+        yield from ()
+
+    def report_sections(self) -> Sequence["Section"]:
+        """Its figures and tables in the report."""
+        return ()

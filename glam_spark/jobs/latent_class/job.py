@@ -1,0 +1,232 @@
+"""Fitting each number of classes from many starts, and choosing among them."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+
+from glam_spark.engine.blocks import Blocks
+from glam_spark.engine.cases import Cases
+from glam_spark.engine.rounds import together
+from glam_spark.errors import InputError, counted
+from glam_spark.jobs import estimates
+from glam_spark.jobs.choice import ChoiceSummary, fitting
+from glam_spark.jobs.choice.fitting import Row, SegmentFit, Task
+from glam_spark.jobs.latent_class import ClassFitSummary
+from glam_spark.jobs.latent_class import tables as class_tables
+from glam_spark.jobs.latent_class.tables import Described
+from glam_spark.jobs.markets import Markets
+from glam_spark.jobs.outcome import Outcome
+from glam_spark.models.latent_class.inference import Solution, solve
+from glam_spark.models.latent_class.search import Search, search_classes
+from glam_spark.models.latent_class.variables import build_membership, measure, require_personal
+from glam_spark.models.likelihood.hypotheses import NOT_REGULAR, horowitz, likelihood_ratio
+from glam_spark.models.logit.estimator import LogitFit, fit_logit
+from glam_spark.study.choice_sections import LatentClass
+from glam_spark.study.schema import Study
+from glam_spark.summaries import JobWarning
+
+_POOLED_PASSES = 200
+
+
+def latent_class(
+    markets: Markets, study: Study, new: Markets | None = None
+) -> Outcome[ChoiceSummary]:
+    """Fit the study's classes, and predict the markets and any new ones."""
+    assert study.latent_class
+    task, markets = Task.of("latent_class", markets, study)
+    check_people(markets, study.latent_class)
+    summary, fitted, predictions = fitting.fit_job(task, _fit, markets, new)
+    tables = fitting.small_tables(
+        class_tables.SCHEMAS, fitted, class_fits=fitting.failure_rows(summary)
+    )
+    tables["class_memberships"] = class_tables.memberships(markets, study.latent_class.by, fitted)
+    return Outcome(summary, tables | {"class_predictions": predictions})
+
+
+def check_people(markets: Markets, settings: LatentClass) -> None:
+    informative = markets.packed.cases.flat_map(lambda cases: cases.part(cases.informative))
+    require_personal(informative, settings)
+
+
+def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
+    settings = task.study.latent_class
+    assert settings
+    sampling, sample = task.sampling(mixed=True), fitting.estimation_sample(cases, settings.by)
+    spread = sample.total(partial(measure, sampling, len(settings.membership.all_variables)))
+    membership = build_membership(settings.membership, spread)
+    sampling = replace(sampling, features=membership.features)
+    seed = task.study.seed if settings.select == "cross_validation" else None
+    with sample.map(replace(sampling, seed=seed).pack).cached() as people:
+        pooled = task.drive(people, fit_logit(task.box, task.design.parameters, _POOLED_PASSES))
+        _require_enough(pooled, settings)
+        searches = task.drive(
+            people, search_classes(membership, pooled, spread.weight, settings, task.study.seed)
+        )
+        polish = settings.algorithm == "hybrid"
+        solutions = task.drive(
+            people, together(solve(s.likelihood, s.best.climb, polish) for s in searches if s.best)
+        )
+    if not solutions:
+        raise InputError(f"latent_class: {'; '.join(map(_failures, searches))}")
+    described = {
+        s.likelihood.classes: class_tables.describe(task, s, sampling, sample) for s in solutions
+    }
+    fits = [
+        _fit_row(search, pooled, described.get(search.likelihood.classes)) for search in searches
+    ]
+    sound = [fit for fit in fits if not fit["failure"]]
+    for fit in sound:
+        fit["sample_bic"] = _sample_bic(fit, pooled) if task.sampling_weights else None
+        fit |= fitting.holdout_scores(task, described[fit["classes"]].model, sampling, cases)
+    winner = _choose(sound, settings)
+    chosen, tests = described[winner["classes"]], _tests(sound, pooled, membership.conditional)
+    for fit in fits:
+        fit["chosen"] = fit is winner
+    summary = {key: winner[key] for key in winner if key not in ("chosen", "failure", "identified")}
+    summary |= {**chosen.summary(), "comparison": fits, "tests": tests}
+    summary["warnings"] = chosen.warnings() + _warnings(searches, fits, winner, settings)
+    rows = chosen.rows() | {
+        "class_fits": [
+            fit | ({"model": chosen.model.to_json()} if fit is winner else {}) for fit in fits
+        ],
+        "class_tests": tests,
+        "class_trace": class_tables.trace_rows(searches),
+    }
+    return SegmentFit(chosen.model, sampling, cast(ClassFitSummary, summary), rows)
+
+
+def _require_enough(pooled: LogitFit, settings: LatentClass) -> None:
+    people = pooled.baseline.people
+    wanted = {"classes": max(settings.classes)}
+    wanted |= {"folds": settings.folds} if settings.select == "cross_validation" else {}
+    for key, number in wanted.items():
+        if number > people:
+            raise InputError(
+                f"latent_class.{key}: {number} is more than the "
+                f"{counted(people, 'decision-maker')} estimated on; ask for fewer"
+            )
+    if not pooled.box.free.any() and max(settings.classes) > 1:
+        raise InputError("latent_class: every parameter is fixed, so no classes can differ")
+
+
+def _fit_row(search: Search, pooled: LogitFit, described: Described | None) -> Row:
+    row: Row = {"classes": search.likelihood.classes}
+    values = [found.climb.point.value for found in search.finished]
+    starts = {
+        "starts": len(search.attempts),
+        "starts_at_best": len(search.at_best),
+        "failed_starts": len(search.attempts) - len(values),
+    }
+    if not described or not search.best:
+        return row | starts | {"failure": _failures(search)}
+    solution: Solution = described.solution
+    joint = None if solution.likelihood.membership.conditional else solution.climb.point.value
+    return row | {
+        "cases": pooled.baseline.cases,
+        "decision_makers": pooled.baseline.people,
+        **pooled.baseline.goodness(solution.log_likelihood, solution.free_parameters).measures(),
+        "joint_log_likelihood": joint,
+        "validation_log_likelihood": search.validation,
+        "converged": solution.climb.converged,
+        "identified": not described.estimates.unidentified.any(),
+        "passes": search.best.climb.passes,
+        **starts,
+        "start_spread": float(np.std(values)),
+        "failure": None,
+    }
+
+
+def _failures(search: Search) -> str:
+    reasons = Counter(found.failure for found in search.attempts if found.failure)
+    return (
+        f"with {_classes(search.likelihood.classes)}, {reasons.total()} of "
+        f"{counted(len(search.attempts), 'start')} failed, mostly as {reasons.most_common()[0][0]}"
+    )
+
+
+def _classes(number: int) -> str:
+    return "1 class" if number == 1 else f"{number} classes"
+
+
+def _sample_bic(fit: Row, pooled: LogitFit) -> float:
+    """The BIC with weights of mean one, since expanding a sample adds no evidence."""
+    choices = pooled.baseline.observed
+    log_likelihood = fit["log_likelihood"] * choices / fit["choices"]
+    return replace(fitting.goodness_of(fit), log_likelihood=log_likelihood, choices=choices).bic
+
+
+def _choose(fits: list[Row], settings: LatentClass) -> Row:
+    if settings.select == "bic":
+        return min(fits, key=lambda fit: fit["sample_bic"] or fit["bic"])
+    validated = [fit for fit in fits if fit["validation_log_likelihood"] is not None]
+    if not validated:
+        raise InputError(
+            "latent_class.select: no number of classes could be fitted in every fold; "
+            "use `select: bic`, or more folds"
+        )
+    return max(validated, key=lambda fit: fit["validation_log_likelihood"])
+
+
+def _tests(fits: list[Row], pooled: LogitFit, conditional: bool) -> list[Row]:
+    """Each number of classes against the next fewer, and against the plain logit."""
+    models = [("logit", pooled.goodness)]
+    models += [(_classes(f["classes"]), fitting.goodness_of(f)) for f in fits if f["classes"] > 1]
+    pairs = dict.fromkeys([*pairwise(models), *((models[0], model) for model in models[1:])])
+    rows = []
+    for (fewer, small), (more, large) in pairs:
+        # A mixture does not maximise the likelihood of the choices alone.
+        if conditional:
+            test = likelihood_ratio(small, large)
+            rows.append(
+                estimates.test_row(more, fewer, replace(test, note=test.note or NOT_REGULAR))
+            )
+        rows.append(estimates.test_row(more, fewer, horowitz(large, small, (more, fewer))))
+    return rows
+
+
+def _warnings(
+    searches: list[Search], fits: list[Row], winner: dict[str, Any], settings: LatentClass
+) -> list[JobWarning]:
+    found = []
+    for search, fit in zip(searches, fits, strict=True):
+        which = f"with {_classes(fit['classes'])}"
+        if fit["failed_starts"]:
+            found.append(JobWarning("failed_starts", _failures(search)))
+        if fit["failure"]:
+            continue
+        if not fit["converged"]:
+            found.append(
+                JobWarning(
+                    "not_converged",
+                    f"{which}, the best start did not converge; raise latent_class.max_passes",
+                )
+            )
+        if fit["starts_at_best"] == 1 and fit["classes"] > 1:
+            found.append(
+                JobWarning(
+                    "lone_optimum",
+                    f"{which}, only one start reached the best likelihood, so there may be a "
+                    "better "
+                    "one; raise latent_class.starts",
+                )
+            )
+        if not fit["identified"] and fit is not winner:
+            found.append(JobWarning("unidentified", f"{which}, some parameters are not identified"))
+        if settings.select != "bic" and fit["validation_log_likelihood"] is None:
+            found.append(
+                JobWarning(
+                    "failed_fold",
+                    f"{which}, a fold could not be fitted, so that number was not considered",
+                )
+            )
+    if len(fits) > 1 and winner is fits[-1] and winner["identified"]:
+        found.append(
+            JobWarning(
+                "edge_of_grid", "the most classes tried were chosen; more may be better still"
+            )
+        )
+    return found

@@ -1,0 +1,73 @@
+"""The `logit` job: a multinomial logit by maximum likelihood."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NotRequired
+
+from glam_spark.jobs.choice import ChoiceSummary, FitMeasures, LikelihoodJob
+from glam_spark.jobs.declaration import (
+    StoredTable,
+)
+from glam_spark.study.choice_sections import Logit
+from glam_spark.summaries import JobWarning, Numbers
+
+if TYPE_CHECKING:
+    from rich.table import Table as TextTable
+
+    from glam_spark.jobs.inputs import Inputs
+    from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.panels import Section
+
+
+class LogitFitSummary(FitMeasures):
+    """One fit: that of a segment, or without `by` that of the whole job."""
+
+    passes: int
+    holdout_rho2: float | None
+    holdout_accuracy: float | None
+    parameters: Numbers
+    standard_errors: Numbers
+    robust_errors: Numbers
+    clustered_errors: Numbers | None
+    value_of_time: dict[str, dict[str, float | None]]
+    tests: list[dict[str, Any]]
+    externality: NotRequired[dict[str, Any]]
+    warnings: list[JobWarning]
+
+
+class LogitJob(LikelihoodJob):
+    name = "logit"
+    purpose = "Estimate a multinomial logit by maximum likelihood."
+    tables = {
+        "logit_fits": StoredTable(hidden=("model",)),
+        "logit_parameters": StoredTable(),
+        "logit_tests": StoredTable(),
+        "logit_sensitivity": StoredTable(),
+        "logit_predictions": StoredTable(("sample", "market")),
+    }
+    main_table = "logit_fits"
+    has_defaults = True
+    settings = ("by", "fixed", "population_shares", "externality")
+
+    def run(self, section: Logit, inputs: "Inputs") -> "Outcome[ChoiceSummary]":
+        from glam_spark.jobs.logit.job import logit
+
+        new = inputs.new_markets(self.name, inputs.markets.alternatives)
+        return logit(inputs.markets, inputs.study, new)
+
+    def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
+        from glam_spark.jobs.logit.terminal import logit_tables
+
+        return logit_tables(summary)
+
+    def report_sections(self) -> Sequence["Section"]:
+        from functools import partial
+
+        from glam_spark.report.estimates import estimate_panels
+        from glam_spark.report.panels import Section
+        from glam_spark.report.shares import calibration
+
+        makers = [
+            partial(estimate_panels, self.name, "Logit estimates"),
+            partial(calibration, self.name, "logit_predictions"),
+        ]
+        return [Section("Logit", 30, makers, reads=["logit_predictions"])]

@@ -1,0 +1,112 @@
+"""The `policy` job: questions put to a fitted model."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypedDict
+
+from glam_spark.jobs.declaration import (
+    Job,
+    RequiredFile,
+    Spreads,
+    StoredTable,
+)
+from glam_spark.study.policy_sections import BY_ALTERNATIVE, QUANTILES, Policy
+from glam_spark.study.schema import Study
+from glam_spark.summaries import JobSummary, Numbers
+
+if TYPE_CHECKING:
+    from rich.table import Table as TextTable
+
+    from glam_spark.jobs.inputs import Inputs
+    from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.panels import Section
+
+
+class PolicyAnswers(TypedDict, total=False):
+    """The whole region's answers. A kind of question has a key only if one was asked."""
+
+    money_unit: str | None
+    elasticities: dict[str, Numbers]
+    weighted_elasticities: dict[str, Numbers]
+    diversion: dict[str, Numbers]
+    weighted_diversion: dict[str, Numbers]
+    value_of_time: dict[str, dict[str, Any]]
+    compensating_variation: dict[str, dict[str, Any]]
+    scenarios: dict[str, dict[str, Any]]
+    sweeps: dict[str, list[dict[str, Any]]]
+    discount: dict[str, Any]
+    intervals: dict[str, Any]
+
+
+class PolicySummary(PolicyAnswers, JobSummary):
+    model: str
+    markets: int
+    trips: float
+    unpredicted_markets: int
+    alternatives: list[str]
+
+
+class PolicyJob(Job):
+    name = "policy"
+    purpose = "Put questions to a fitted model: elasticities, values, scenarios, discounts."
+    tables = {
+        "policy_responses": StoredTable(),
+        "policy_values": StoredTable(),
+        "policy_scenarios": StoredTable(),
+        "policy_discounts": StoredTable(),
+        "policy_intervals": StoredTable(),
+        "policy_markets": StoredTable(("sample", "market")),
+    }
+
+    def run(self, section: Policy, inputs: "Inputs") -> "Outcome[PolicySummary]":
+        from glam_spark.jobs.policy.job import policy
+
+        with inputs.preloading(inputs.study.policy_job):
+            markets, new = inputs.markets, None
+        if section.trips:
+            holder = new_markets_job(inputs.whole_study)
+            new = inputs.new_markets(holder, markets.alternatives, reader=self.name)
+        return policy(markets, inputs.study, section, inputs.earlier, new)
+
+    def validate(self, section: Policy, inputs: "Inputs") -> Mapping[str, Any]:
+        from glam_spark.data.levers import Levers
+
+        Levers.of(inputs.study, inputs.markets.alternatives)
+        return {}
+
+    def needs(self, study: Study) -> Sequence[str]:
+        return ["estimate", "assign"] if study.policy_job == "estimate" else [study.policy_job]
+
+    def required_files(self, study: Study) -> Iterable[RequiredFile]:
+        yield from super().required_files(study)
+        if study.policy and study.policy.trips:
+            job = new_markets_job(study)
+            yield f"{job}.path, for policy.trips", getattr(getattr(study, job), "path", None)
+
+    def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:
+        policy, levels = study.policy, [f"{level:g}" for level in QUANTILES]
+        assert policy
+        entries = {
+            "own_elasticity": list(policy.responses),
+            "value_of_time": policy.value_of_time,
+            "compensating_variation": policy.compensating_variation,
+            "surplus_change": list(policy.scenarios),
+            "below_toll": [f"{toll:g}" for toll in policy.tolls],
+            **dict.fromkeys(("quantiles", "weighted_quantiles"), levels),
+            **dict.fromkeys(BY_ALTERNATIVE, summary["alternatives"]),
+        }
+        return {name: (f"{name}_", names) for name, names in entries.items()}
+
+    def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
+        from glam_spark.jobs.policy.terminal import policy_tables
+
+        return policy_tables(summary)
+
+    def report_sections(self) -> Sequence["Section"]:
+        from glam_spark.jobs.policy.figures import SECTIONS
+
+        return SECTIONS
+
+
+def new_markets_job(study: Study) -> str:
+    """The job whose `path` has the new markets that the policy may cover."""
+    return study.policy_job if study.policy_job in study.choice_jobs else "assign"

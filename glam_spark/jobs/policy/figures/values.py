@@ -1,0 +1,83 @@
+"""Values in money: of time, and of having an alternative."""
+
+from collections.abc import Iterator
+
+from glam_spark.jobs.policy.figures.answers import bounded, level, some, whiskers
+from glam_spark.report.drawing import BLUE, RED, facets, figure, label
+from glam_spark.report.panels import Findings, Panel
+
+_CENTRES = {
+    "median": "median",
+    "median by trips": "weighted_median",
+    "ratio of means": "ratio_of_means",
+}
+
+
+def of_time(findings: Findings) -> Iterator[Panel]:
+    answers = findings.of("policy")
+    if not (shown := list(some(answers, "value_of_time"))):
+        return
+    made, cells = facets([name for name, _, _ in shown], height=300)
+    for (_, found, _), cell in zip(shown, cells, strict=True):
+        levels = found["weighted_quantiles"]
+        made.add_scatter(
+            x=list(levels.values()),
+            y=[100 * float(share) for share in levels],
+            mode="lines+markers",
+            line_color=BLUE,
+            name="",
+            showlegend=False,
+            **cell,
+        )
+        made.update_xaxes(title=label(found["unit"]), rangemode="tozero", **cell)
+    made.update_yaxes(range=[0, 100], showgrid=True)
+    made.update_yaxes(title="trips with a lower value, %", col=1)
+    rows = [
+        {"time": name, "unit": found["unit"], "markets": found["markets"]}
+        | {title: bounded(answers, "value_of_time", name, key) for title, key in _CENTRES.items()}
+        for name, found in answers["value_of_time"].items()
+    ]
+    caption = (
+        f"What travellers would pay to save time, by the {answers['model']} model. The curve runs "
+        f"from the 5th to the 95th percentile of trips.{level(answers, 'Square brackets')}"
+    )
+    yield Panel("value_of_time", "Value of time", caption + shown[0][2], made, rows)
+
+
+def welfare(findings: Findings) -> Iterator[Panel]:
+    answers, key = findings.of("policy"), "compensating_variation"
+    for name, found, more in some(answers, key):
+        shares = list(found["weighted_quantiles"])
+        points = [bounded(answers, key, name, "weighted_quantiles", share) for share in shares]
+        made = figure(f"loss without {name}, {found['unit']}", "trips that would lose less, %")
+        made.add_scatter(
+            x=[point[0] for point in points],
+            y=[100 * float(share) for share in shares],
+            error_x=whiskers(points),
+            mode="lines+markers",
+            line_color=BLUE,
+        )
+        tolls = {toll: share for toll, share in found["below_toll"].items() if share is not None}
+        for toll, share in tolls.items():
+            made.add_vline(float(toll), line={"color": RED, "dash": "dash", "width": 2})
+            made.add_annotation(
+                x=float(toll),
+                y=100 * share,
+                text=f"{share:.0%} under a toll of {toll}",
+                showarrow=False,
+                xanchor="left",
+                yanchor="top" if share > 0.1 else "bottom",
+                xshift=6,
+                bgcolor="white",
+            )
+        caption = (
+            f"What having {name} is worth to a trip, from the 5th to the 95th percentile. "
+            + (
+                "Trips to the left of a dashed toll value it at less than that."
+                if tolls
+                else "List policy.tolls to mark them on it."
+            )
+            + f"{level(answers, 'Whiskers')}{more}"
+        )
+        made.update_yaxes(range=[0, 102], showgrid=True)
+        yield Panel(f"welfare of {name}", f"Welfare against a toll: {name}", caption, made)

@@ -1,0 +1,90 @@
+"""The policy's answers as tables. Each function takes out of the summary the keys that it shows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from rich.table import Table
+
+from glam_spark.report.terminal import records_table, table_of
+
+_MOST_GROUPS = 12  # a longer breakdown is left to the stored table
+
+
+def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
+    alternatives = summary.pop("alternatives")
+    keys = ("elasticities", "weighted_elasticities", "diversion", "weighted_diversion")
+    if responses := {key: summary.pop(key) for key in keys if key in summary}:
+        rows = [
+            [f"{name}: {key.replace('_', ' ')}", *map(found[name].get, alternatives)]
+            for name in responses["elasticities"]
+            for key, found in responses.items()
+        ]
+        yield table_of(["response", *alternatives], rows)
+    for measure in ("value_of_time", "compensating_variation"):
+        if found := summary.pop(measure, None):
+            yield _values(measure, found)
+    for name, scenario in summary.pop("scenarios", {}).items():
+        yield from _scenario(name, scenario, alternatives)
+    for name, points in summary.pop("sweeps", {}).items():
+        levels = [point | {f"sweep {name}": point["level"]} for point in points]
+        yield records_table(
+            levels, [f"sweep {name}", "trips", "revenue", "charges", "surplus_change"]
+        )
+    if discount := summary.pop("discount", None):
+        budgets = [
+            point | {"discount_budget": point["budget"], "zones": _few(point["zones"])}
+            for point in discount["frontier"]
+        ]
+        yield records_table(budgets, ["discount_budget", "added_trips", "revenue_loss", "zones"])
+    if (intervals := summary.pop("intervals", None)) and (table := _intervals(intervals)).rows:
+        yield table
+
+
+def _intervals(found: dict[str, Any]) -> Table:
+    """The headline answers; the stored table has all."""
+    wanted = {
+        "value_of_time": ("median", "ratio_of_means"),
+        "compensating_variation": ("median",),
+        "scenarios": ("surplus_change",),
+    }
+    rows = [
+        [f"{measure} {name}: {key}".replace("_", " "), *ends[key]]
+        for measure, keys in wanted.items()
+        for name, ends in found.get(measure, {}).items()
+        for key in keys
+        if key in ends
+    ]
+    if ends := found.get("discount", {}).get("added_trips"):
+        rows.append(["discount: added trips", *ends])
+    return table_of([f"{found['level']:.0%} interval", "low", "high"], rows)
+
+
+def _values(measure: str, found: dict[str, Any]) -> Table:
+    rows = [
+        {measure: name, **value}
+        | {f"{float(level):.0%}": value["quantiles"][level] for level in ("0.05", "0.95")}
+        | {f"trips under {toll}": share for toll, share in value.get("below_toll", {}).items()}
+        for name, value in found.items()
+    ]
+    tolls = [key for key in rows[0] if key.startswith("trips under")]
+    keys = ["5%", "median", "95%", "weighted_median", "ratio_of_means", *tolls, "unit"]
+    return records_table(rows, [measure, *keys])
+
+
+def _scenario(name: str, found: dict[str, Any], alternatives: list[str]) -> Iterator[Table]:
+    keys = [f"{of}_{when}" for of in ("shares", "trips", "revenue") for when in ("before", "after")]
+    label = f"scenario {name}"
+    rows = [{label: a} | {key: found[key][a] for key in (*keys, "charges")} for a in alternatives]
+    yield records_table(rows, [label, *keys, "charges"])
+    if found["surplus_change"] is not None:
+        groups = [{"who": "everyone"} | found]
+        for grouping, each in found["by"].items():
+            if len(each) <= _MOST_GROUPS:
+                groups += [{"who": f"{grouping} {group}"} | felt for group, felt in each.items()]
+        felt = ["surplus_change", "surplus_change_per_trip", "gaining_trips", "losing_trips"]
+        yield records_table(groups, ["who", *felt])
+
+
+def _few(zones: list[str]) -> str:
+    more = f" and {len(zones) - _MOST_GROUPS} more" * (len(zones) > _MOST_GROUPS)
+    return ", ".join(zones[:_MOST_GROUPS]) + more or "none"

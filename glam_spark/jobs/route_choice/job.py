@@ -1,0 +1,306 @@
+"""Reading a network, and fitting, testing, validating and applying a recursive logit on it."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from glam_spark.data.network import Network, read_network
+from glam_spark.data.network_tables import Sheet
+from glam_spark.data.paths import Journeys, fault_lines, read_demand, read_paths
+from glam_spark.data.scope import folded
+from glam_spark.engine.base import Engine
+from glam_spark.engine.blocks import Blocks, Shared
+from glam_spark.engine.cases import Array
+from glam_spark.engine.rounds import R, Steps, drive, together
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError, counted
+from glam_spark.jobs import estimates
+from glam_spark.jobs.inputs import Inputs
+from glam_spark.jobs.outcome import Outcome, Part, small_table
+from glam_spark.jobs.route_choice import NO_JOURNEYS, RouteEstimates, RouteFacts, RouteSummary
+from glam_spark.jobs.route_choice import tables as route_tables
+from glam_spark.models.likelihood.hypotheses import Goodness, likelihood_ratio
+from glam_spark.models.likelihood.newton import Box
+from glam_spark.models.route_choice.estimator import (
+    NO_VALUES,
+    Holdout,
+    RouteFit,
+    Specification,
+    fit_routes,
+    validate,
+)
+from glam_spark.models.route_choice.network import Graph, Trips
+from glam_spark.models.route_choice.prediction import link_flows
+from glam_spark.models.route_choice.values import Model, factorise
+from glam_spark.progress import PASSING
+from glam_spark.study.route_sections import EXPECTED_FLOW, TABLES, RouteChoice
+from glam_spark.summaries import JobWarning
+
+log = logging.getLogger(__name__)
+_FROM_DEMAND = (
+    "`expected_flow` is that of the demand; to have the one that was estimated on, give the "
+    "observed paths too"
+)
+_READERS = {"paths": read_paths, "demand": read_demand}
+_NOUNS = {"paths": "trip", "demand": "pair"}
+
+
+def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]:
+    """Estimate on any observed paths, and load any demand."""
+    engine, seed = inputs.engine, inputs.study.seed
+    with ExitStack() as caches:
+        network, graph, given = _read(settings, inputs, caches)
+        summary: RouteSummary = {
+            **_facts(network, graph, given, settings),
+            "warnings": _dropped(given),
+            "flow_reference": None,
+            "parameters": dict(settings.fixed),
+        }
+        if settings.flowing and EXPECTED_FLOW not in map(folded, network.links.column_names):
+            graph, summary["flow_reference"] = _with_expected_flow(
+                network, graph, settings, engine, given
+            )
+            if "paths" not in given:
+                summary["warnings"].append(JobWarning("flow_of_demand", _FROM_DEMAND))
+        specification = _specification(graph, settings, engine)
+        x, parts = specification.box.lower, list[Part[Any]]()
+        if paths := given.get("paths"):
+            estimated, x = _estimate(specification, paths, settings, seed)
+            estimated.tables["route_paths"] = route_tables.path_table(
+                engine, paths.blocks, specification, x
+            )
+            parts.append(estimated)
+        if demand := given.get("demand"):
+            model = specification.model(x)
+            parts.append(
+                route_tables.load_demand(
+                    engine, demand, network.places, graph, model, settings, seed
+                )
+            )
+        tables: dict[str, Table] = {}
+        for part in parts:
+            summary.update(part.summary)
+            summary["warnings"] += part.warnings
+            tables |= part.tables
+        releases = [release for part in parts for release in part.caches]
+        return Outcome(summary, tables, [*releases, caches.pop_all().close])
+
+
+def check_network(settings: RouteChoice, inputs: Inputs) -> dict[str, Any]:
+    """Read and check everything, estimating nothing."""
+    with ExitStack() as caches:
+        network, graph, given = _read(settings, inputs, caches)
+        return {**_facts(network, graph, given, settings), "warnings": _dropped(given)}
+
+
+def _read(
+    settings: RouteChoice, inputs: Inputs, caches: ExitStack
+) -> tuple[Network, Graph, dict[str, Journeys]]:
+    """The network, which the driver holds; and the paths and the demand, which the engine does."""
+    tables = {n: inputs.open(f"network.{n}") for n in TABLES if inputs.has(f"network.{n}")}
+    _require_inputs(settings, tables)
+    sheets = {n: Sheet(t.collect(), f"network.{n}") for n, t in tables.items() if n not in _READERS}
+    network = read_network(sheets, inputs.study.network.lon_lat)
+    graph = network.graph(settings, None)
+    log.info("route_choice: %s", counted(graph.links, "link"))
+    context, given = inputs.engine.share((network.places, graph)), {}
+    for name, read in _READERS.items():
+        if name in tables:
+            table = inputs.engine.adopt(tables[name])
+            given[name] = read(table, context, settings.bad_trips == "drop")
+            caches.callback(given[name].blocks.release)
+    return network, graph, given
+
+
+def _require_inputs(settings: RouteChoice, tables: Mapping[str, Table]) -> None:
+    free = [name for name in settings.parameters if name not in settings.fixed]
+    if "paths" not in tables and (free or settings.holdouts or "demand" not in tables):
+        raise InputError(NO_JOURNEYS)
+    if settings.simulate and "demand" not in tables:
+        raise InputError("route_choice.simulate: give network.demand, the pairs to simulate")
+
+
+def _model_name(settings: RouteChoice) -> str:
+    name = "NRL" if settings.scale else "RL"
+    return f"{name}-LS" if settings.link_size else name
+
+
+def _facts(
+    network: Network, graph: Graph, given: Mapping[str, Journeys], settings: RouteChoice
+) -> RouteFacts:
+    facts = RouteFacts(
+        model=_model_name(settings),
+        links=graph.links,
+        turns=int(graph.first[graph.links]),
+        lon_lat=network.lon_lat,
+    )
+    dropped = {n: sum(e.count for e in some.counts.faults.values()) for n, some in given.items()}
+    if "paths" in given:
+        facts["trips"], facts["dropped_trips"] = given["paths"].counts.kept, dropped["paths"]
+    if "demand" in given:
+        facts["pairs"], facts["dropped_pairs"] = given["demand"].counts.kept, dropped["demand"]
+    return facts
+
+
+def _dropped(given: Mapping[str, Journeys]) -> list[JobWarning]:
+    return [
+        JobWarning("dropped_journeys", f"dropped {line}")
+        for name, journeys in given.items()
+        for line in fault_lines(journeys.counts.faults, _NOUNS[name])
+    ]
+
+
+def _tastes(given: Mapping[str, float], graph: Graph, settings: RouteChoice, key: str) -> Array:
+    """The tastes of a plain RL, which must have value functions; those not given are zero."""
+    tastes = np.array([given.get(name, 0.0) for name in settings.utility])
+    if factorise(graph, graph.terms @ tastes) is None:
+        raise InputError(f"route_choice.{key}: at these values {NO_VALUES}")
+    return tastes
+
+
+def _fixing(box: Box, settings: RouteChoice, fixed: Mapping[str, float]) -> Box:
+    values = np.array([fixed.get(name, np.nan) for name in settings.parameters])
+    return box.fixing(~np.isnan(values), values)
+
+
+def _specification(graph: Graph, settings: RouteChoice, engine: Engine) -> Specification:
+    endless = np.full(len(settings.parameters), np.inf)
+    return Specification(
+        engine.share(graph.real()),
+        settings.parameters,
+        _fixing(Box(-endless, endless), settings, settings.fixed),
+        _tastes(settings.link_size, graph, settings, "link_size") if settings.link_size else None,
+        settings.max_passes,
+    )
+
+
+def _with_expected_flow(
+    network: Network,
+    graph: Graph,
+    settings: RouteChoice,
+    engine: Engine,
+    given: Mapping[str, Journeys],
+) -> tuple[Graph, dict[str, float]]:
+    """The flow of the observed trips, or else of the demand, under an RL without that attribute."""
+    reference = settings.flow_reference or settings.link_size
+    if not reference:
+        if "paths" not in given:
+            raise InputError("route_choice.flow_reference: give the tastes for `expected_flow`")
+        plain = _specification(graph, settings, engine).plain()
+        plain = replace(plain, box=_fixing(plain.box, settings, dict.fromkeys(settings.flowing, 0)))
+        fitted = _drive(given["paths"].blocks, fit_routes(plain)).climb.point.x.tolist()
+        pairs = zip(settings.utility, fitted, strict=False)
+        reference = {name: value for name, value in pairs if name not in settings.flowing}
+    tastes = _tastes(reference, graph, settings, "flow_reference")
+    loading = partial(_flows, engine.share(graph), Model(tastes, None, None, tastes))
+    flow = next(iter(given.values())).blocks.total(loading)
+    if not flow.max() > 0:
+        raise InputError("route_choice: no `expected_flow` could be found; check flow_reference")
+    return network.graph(settings, flow / flow.max()), dict(reference)
+
+
+def _flows(graph: Shared[Graph], model: Model, trips: Trips) -> Array:
+    return link_flows(graph.value, model, trips)
+
+
+def _drive(blocks: Blocks[Trips], steps: Steps[R]) -> R:
+    passes = count(1)
+    return drive(
+        blocks,
+        steps,
+        lambda n: log.info(
+            "route_choice: pass %d, %s running", next(passes), counted(n, "fit"), extra=PASSING
+        ),
+    )
+
+
+def _fits(
+    specification: Specification, settings: RouteChoice
+) -> Steps[tuple[RouteFit, dict[str, RouteFit]]]:
+    """The fit, which starts from RL's, and those of the restrictions to test it against."""
+    plain, others = specification.plain(), {}
+    if specification.used[specification.tastes :].any() and plain.box.free.any():
+        others["RL"] = yield from fit_routes(plain)
+    fit = yield from fit_routes(specification, others["RL"].climb.point.x if others else None)
+    if (
+        others
+        and (specification.box.clip(others["RL"].climb.point.x) != others["RL"].climb.point.x).any()
+    ):
+        del others["RL"]  # fixed values keep it from being a special case
+    start = fit.climb.point.x
+    boxes = {
+        name: _fixing(specification.box, settings, test.fixed)
+        for name, test in settings.tests.items()
+    }
+    restricted = yield from together(
+        fit_routes(replace(specification, box=box), start, key=f"tests.{name}.fixed")
+        for name, box in boxes.items()
+    )
+    return fit, others | dict(zip(boxes, restricted, strict=True))
+
+
+def _estimate(
+    specification: Specification, paths: Journeys, settings: RouteChoice, seed: int
+) -> tuple[Part[RouteEstimates], Array]:
+    fit, others = _drive(paths.blocks, _fits(specification, settings))
+    climb, trips, names = fit.climb, paths.counts.kept, settings.parameters
+
+    def goodness(of: RouteFit) -> Goodness:
+        return Goodness(of.climb.point.value, 0.0, of.free_parameters, trips)
+
+    tests = [
+        estimates.test_row(
+            _model_name(settings), name, likelihood_ratio(goodness(other), goodness(fit))
+        )
+        for name, other in others.items()
+    ]
+    labels = estimates.taste_labels(names, climb.point.x, specification.box)
+    rows = estimates.estimate_rows(fit.estimates(), labels)
+    summary: RouteEstimates = {
+        "link_choices": paths.counts.turns + trips,
+        "log_likelihood": climb.point.value,
+        "free_parameters": fit.free_parameters,
+        "aic": 2 * (fit.free_parameters - climb.point.value),
+        "bic": goodness(fit).bic,
+        "converged": climb.converged,
+        "passes": climb.passes,
+        "parameters": estimates.column(rows, "taste", "estimate"),
+        "standard_errors": estimates.column(rows, "taste", "standard_error"),
+        "robust_errors": estimates.column(rows, "taste", "robust_error"),
+        "tests": tests,
+    }
+    warnings = estimates.status_warnings(rows)
+    for name, other in {
+        "the fit": fit,
+        **{f"the fit of {n}": o for n, o in others.items()},
+    }.items():
+        if not other.climb.converged:
+            warnings.append(
+                JobWarning(
+                    "not_converged", f"{name} did not converge; raise route_choice.max_passes"
+                )
+            )
+    rows = [row | {"kind": "scale" if row["name"] in settings.scale else "taste"} for row in rows]
+    tables: dict[str, Table] = {
+        "route_parameters": small_table(
+            pa.Table.from_pylist(rows, pa.schema(estimates.ESTIMATE_COLUMNS))
+        ),
+        "route_tests": small_table(
+            pa.Table.from_pylist(tests, estimates.TESTS).drop_columns("segment")
+        ),
+    }
+    if settings.holdouts:
+        splits = [Holdout(n, settings.holdout_fraction, seed) for n in range(settings.holdouts)]
+        scored = route_tables.holdouts(
+            _drive(paths.blocks, together(validate(fit, split) for split in splits))
+        )
+        warnings += scored.warnings
+        summary, tables = summary | scored.summary, tables | scored.tables
+    return Part(summary, tables, warnings), climb.point.x

@@ -1,0 +1,46 @@
+"""Which jobs a run does, and the mistakes that show before an engine starts."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from glam_spark.errors import InputError, suggest
+from glam_spark.paths import is_uri
+from glam_spark.study.schema import Study
+from glam_spark.workflow.registry import JOBS, REPORT
+
+
+def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
+    """The jobs to run, in order: those named, or else all that have a section in the study."""
+    known = [*JOBS, REPORT]
+    for name in only:
+        if name not in known:
+            raise InputError(f"there is no job '{name}': {suggest(name, known)}")
+        if name in JOBS and not JOBS[name].has_defaults and getattr(study, name) is None:
+            raise InputError(f"the study has no `{name}` section; add one to run that job")
+    names = [name for name in known if (name in only if only else getattr(study, name) is not None)]
+    if not names:
+        raise InputError("the study has no job to run; add a section such as `estimate: {}`")
+    jobs = [JOBS[name] for name in names if name in JOBS]
+    for job in jobs:
+        if job.uses_markets and not study.has_data:
+            raise InputError(f"`{job.name}` needs the study to have `data` and `utilities`")
+    for job in jobs:
+        for key, path in job.required_files(study):
+            require_file(path, key)
+    return names
+
+
+def require_file(path: str | None, key: str) -> None:
+    """Refuse a path that is not given, or that is a plain local one and does not exist."""
+    if path is None:
+        raise InputError(f"{key}: name the CSV, Parquet or Delta data to read")
+    is_pattern = bool(set(path) & set("*?[{"))
+    if not is_uri(path) and not is_pattern and not Path(path).exists():
+        raise InputError(f"{key}: {path} does not exist; relative paths start at the study file")
+
+
+def warehouse_path(study: Study) -> str:
+    """The study's warehouse: by default one folder named after it, whatever its name holds."""
+    folder = re.sub(r'[\x00-\x1f/\\:*?"<>|{}\[\]]|^\.*$', "_", study.name)
+    return study.warehouse or str(Path("warehouse", folder).resolve())

@@ -1,0 +1,103 @@
+"""Where a run finds the results of earlier ones: in a warehouse, or in memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import ClassVar
+
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
+from glam_spark.jobs.declaration import Job
+from glam_spark.jobs.outcome import Earlier
+from glam_spark.study.schema import Study
+from glam_spark.summaries import Summaries
+from glam_spark.warehouse.checkpoint import Checkpoint
+from glam_spark.warehouse.store import CHECKPOINTS, Warehouse
+
+
+class Store(ABC):
+    """Earlier results. Whether they still serve is for `staleness` to say."""
+
+    # Whether the run's own results are committed to it, so that later runs may build on them.
+    is_lasting: ClassVar[bool]
+
+    @abstractmethod
+    def find(self, job: Job) -> Earlier | None:
+        """A job's newest result."""
+
+    @abstractmethod
+    def missing(self, job: Job) -> InputError:
+        """The error for a result that is needed and not there."""
+
+    @abstractmethod
+    def outdated(self, job: Job, earlier: Earlier, key: str) -> InputError:
+        """The error for a result that a change to this study key has outdated."""
+
+    def checkpoint(self, key: Callable[[], str]) -> Checkpoint | None:
+        """A journal for a job's rounds, if there is anywhere to keep one."""
+        return None
+
+    def preloading(self, job: Job) -> AbstractContextManager[None]:
+        """Meanwhile get ready to read a job's main table."""
+        return nullcontext()
+
+
+class WarehouseStore(Store):
+    """A study's runs in its warehouse."""
+
+    is_lasting = True
+
+    def __init__(self, warehouse: Warehouse, study: Study) -> None:
+        self._warehouse, self._study = warehouse, study
+
+    def find(self, job: Job) -> Earlier | None:
+        name = str(job.main_table)
+        run = self._warehouse.find(name, self._study.name)
+        if run is None:
+            return None
+        tables = {name: self._warehouse.read(name, run)}
+        return Earlier(
+            run.summary[job.name], tables, run_id=run.run_id, study=run.study, inputs=run.inputs
+        )
+
+    def missing(self, job: Job) -> InputError:
+        where = self._warehouse.path
+        return InputError(f"{where} has no `{job.name}` run of this study; run that job first")
+
+    def outdated(self, job: Job, earlier: Earlier, key: str) -> InputError:
+        return InputError(
+            f"{key} has changed since `{job.name}` ran ({earlier.run_id}); run that job again"
+        )
+
+    def checkpoint(self, key: Callable[[], str]) -> Checkpoint:
+        seconds = self._study.spark.checkpoint_seconds
+        return Checkpoint(self._warehouse.folder / CHECKPOINTS, key, seconds)
+
+    def preloading(self, job: Job) -> AbstractContextManager[None]:
+        return self._warehouse.preloading(str(job.main_table))
+
+
+class MemoryStore(Store):
+    """The results of one earlier run that a program holds, or none."""
+
+    is_lasting = False
+
+    def __init__(
+        self,
+        study: Study | None = None,
+        summaries: Summaries | None = None,
+        tables: Mapping[str, Table] | None = None,
+    ) -> None:
+        self._study, self._summaries, self._tables = study, summaries or {}, tables or {}
+
+    def find(self, job: Job) -> Earlier | None:
+        if self._study is None or job.name not in self._summaries:
+            return None
+        summary, record = self._summaries[job.name], self._study.record()
+        return Earlier(summary, dict(self._tables), run_id=None, study=record, inputs={})
+
+    def missing(self, job: Job) -> InputError:
+        return InputError(f"this needs a result of `{job.name}`, and was given none")
+
+    def outdated(self, job: Job, earlier: Earlier, key: str) -> InputError:
+        return InputError(f"{key} is not as it was when the model was fitted; fit it again")

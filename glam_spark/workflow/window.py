@@ -1,0 +1,127 @@
+"""Aggregation over a window of days, from the stored sums of those that have not changed."""
+
+import json
+import logging
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, timedelta
+from hashlib import sha256
+from typing import Any
+
+from glam_spark.data.aggregation import sums_of
+from glam_spark.data.attributes import Attributes
+from glam_spark.data.days import Days
+from glam_spark.data.files import Source
+from glam_spark.data.rows import read_rows
+from glam_spark.engine.table import Table
+from glam_spark.errors import InputError, counted
+from glam_spark.jobs.aggregate import AggregateSummary
+from glam_spark.jobs.aggregate.job import from_sums
+from glam_spark.jobs.outcome import Outcome
+from glam_spark.study.schema import Study
+from glam_spark.version import __version__
+from glam_spark.warehouse.runs import Run
+from glam_spark.warehouse.store import DAY_SUMS, Warehouse
+
+log = logging.getLogger(__name__)
+_DAY = "\x01day"
+
+
+@dataclass(frozen=True)
+class Window:
+    """The days that a nightly run covers."""
+
+    days: Days
+    first: date
+    last: date
+    digests: dict[date, str]  # of the days that have trips
+
+    @classmethod
+    def of(cls, source: Source, study: Study) -> "Window":
+        settings, name = study.nightly, str(study.data.path)
+        assert settings
+        days, today = Days(source, settings.date, name), datetime.now(UTC).date()
+        last = settings.until or max(
+            (day for day in days.files if day < today), default=today - timedelta(1)
+        )
+        first = date.fromordinal(max(last.toordinal() - settings.days + 1, 1))
+        if not (within := sorted(day for day in days.files if first <= day <= last)):
+            span = (
+                f"; its days run from {min(days.files)} to {max(days.files)}" if days.files else ""
+            )
+            raise InputError(f"nightly: {name} has no trips from {first} to {last}{span}")
+        return cls(days, first, last, days.digests(within))
+
+    @property
+    def fingerprint(self) -> dict[str, Any]:
+        return {
+            "days": len(self.digests),
+            "sha256": _digest([(str(day), found) for day, found in self.digests.items()]),
+        }
+
+    def aggregate(
+        self, skims: Table | None, study: Study, warehouse: Warehouse, run_id: str
+    ) -> tuple[Outcome[AggregateSummary], dict[str, Any]]:
+        """Do the `aggregate` job. Also returns the record of which run holds each day's sums."""
+        name, source = str(study.data.path), self.days.rows(self.digests)
+        rows = read_rows(source, study, name, skims=skims)
+        alternatives = list(rows.attributes.alternatives)
+        recipe = _recipe(study, rows.attributes, skims)
+        digests = {day.isoformat(): _digest([recipe, found]) for day, found in self.digests.items()}
+        holders = _holders(warehouse.of_study(study.name), digests)
+        fresh = [day for day in self.digests if day.isoformat() not in holders]
+        log.info(
+            "aggregate: %s new or changed, %d stored", counted(len(fresh), "day"), len(holders)
+        )
+        parts, tables = [warehouse.read_days(holders)] if holders else [], {}
+        if fresh:
+            dated = self.days.rows(fresh).extend({_DAY: self.days.day})
+            rows = read_rows(dated, study, name, skims=skims, names=alternatives)
+        sums = sums_of(rows, study, {"day": rows.table[_DAY]} if fresh else {})
+
+        if fresh:
+            sums = tables[DAY_SUMS] = sums.cache()
+            parts.append(sums)
+        columns = [column for column in sums.schema.names if column != "day"]
+        first, *others = (part.select(part.pick(columns)) for part in parts)
+        whole = first.union(others[0]) if others else first
+        try:
+            done = from_sums(whole, rows, source, skims, study)
+        except BaseException:
+            sums.release()
+            raise
+        done.summary["aggregated_days"], done.summary["stored_days"] = len(fresh), len(holders)
+        record = {
+            day: {"sha256": digests[day], "run_id": holders.get(day, run_id)} for day in digests
+        }
+        return replace(
+            done, tables=done.tables | tables, caches=[*done.caches, sums.release]
+        ), record
+
+
+def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:
+    """All that a day's sums depend on, but for its trips."""
+    record, drawn = study.record(), isinstance(study.data.holdout, float)
+    return [
+        __version__,
+        record["data"] | {"path": None} | ({"holdout": None} if drawn else {}),
+        record["files"],
+        record["nightly"]["date"],
+        study.keys,
+        attributes.alternatives,
+        list(attributes.users.items()),
+        list(attributes.shared),
+        skims and skims.schema.names,
+    ]
+
+
+def _holders(runs: list[Run], digests: dict[str, str]) -> dict[str, str]:
+    return {
+        day: stored["run_id"]
+        for run in reversed(runs)
+        for day, stored in run.inputs.get("days", {}).items()
+        if digests.get(day) == stored["sha256"]
+    }
+
+
+def _digest(value: Any) -> str:
+    return sha256(json.dumps(value).encode()).hexdigest()[:32]
