@@ -305,7 +305,7 @@ def _tighten(p: Problem, s: Scratch, active: int, tolerance: float) -> None:
             s.taste[k] += s.weight[i] * s.basis[i, k]
 
 
-@inline
+@inline(compact=True)
 def _refine(p: Problem, s: Scratch, active: int, tolerance: float) -> None:
     """Make the active pairs tight again: long steps loosen them if attributes differ in scale."""
     _tighten(p, s, active, tolerance)
@@ -316,7 +316,7 @@ def _refine(p: Problem, s: Scratch, active: int, tolerance: float) -> None:
         s.multiplier[i] = max(s.multiplier[i] - s.weight[i], 0.0)
 
 
-@kernel
+@inline(compact=True)
 def _widen(
     p: Problem, market: int, s: Scratch, active: int, first: int, second: int, tolerance: float
 ) -> float:
@@ -484,7 +484,8 @@ def project(
                 break
             distance = 0.0
             for k in range(parameters):
-                distance += (s.taste[k] - priors[m, k]) ** 2
+                gap = s.taste[k] - priors[m, k]
+                distance += gap * gap
             if distance < out.distance[market]:
                 if out.distance[market] < np.inf:
                     out.rival[market] = out.cluster[market]
