@@ -60,20 +60,24 @@ def solve_block(
 ) -> tuple[Solution, Array]:
     """Project the priors for a block. Also returns which markets fell back to OSQP."""
     design, (clusters, parameters) = cases.design, priors.shape
+    # A read-only or strided array would make Numba compile the kernels a second time.
+    values, log_shares, weight, priors = (
+        np.require(array, float, ["C", "W"])
+        for array in (cases.values, cases.log_shares, cases.weight, priors)
+    )
     problem = Problem(
         design.start,
         design.parameter,
-        np.ascontiguousarray(cases.values),
-        np.ascontiguousarray(cases.log_shares),
+        values,
+        log_shares,
         constraints.lower,
         constraints.upper,
         float(constraints.tolerance),
     )
     cluster = np.full(len(cases), cluster, np.int64)
-    solution = Solution.empty(len(cases), clusters if curvature else 0, parameters, cases.weight)
+    solution = Solution.empty(len(cases), clusters if curvature else 0, parameters, weight)
     if constraints.solver == "kernel":
         scratch = Scratch.empty(len(design.alternatives), parameters)
-        priors = np.ascontiguousarray(priors)
         project(problem, priors, cluster, guess(problem, priors, cluster), scratch, solution)
     remaining = ~np.isfinite(solution.distance)
     for market in np.flatnonzero(remaining).tolist():

@@ -15,9 +15,10 @@ from glam_spark.models.shares import softmax
 
 
 def counts_of(cases: Cases) -> Counts:
-    counts = np.ascontiguousarray(np.where(cases.available, cases.counts, np.nan))
-    values = np.ascontiguousarray(cases.values)
-    return Counts(cases.design.start, cases.design.parameter, values, counts, cases.draw)
+    """Return a block in the kernel's form, with the one set of array types it is compiled for."""
+    counts = np.where(cases.available, cases.counts, np.nan)
+    arrays = (np.require(array, float, ["C", "W"]) for array in (cases.values, counts, cases.draw))
+    return Counts(cases.design.start, cases.design.parameter, *arrays)
 
 
 def take(data: Counts, rows: Array) -> Counts:

@@ -92,7 +92,7 @@ class Values:
             self._guessed = destination, guess, np.argsort(-guess)[: np.isfinite(guess).sum()]
         (_, guess, order), graph, states = self._guessed, self.graph, self.states
         states.size[0], states.link[: len(order)] = len(order), order
-        stops = graph.stops(destination)
+        stops = graph.stops(destination).astype(np.int64)  # one type, so that it compiles once
         kernel.arrange(
             graph.first, graph.target, self.utility + self.extra, self.scale, stops, guess, states
         )
