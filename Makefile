@@ -1,4 +1,5 @@
 PYTHON ?= python3
+ENGINE ?= auto
 BIN := .venv/bin
 
 .PHONY: setup demo test test-cluster test-install lint bench borlange coverage lock
@@ -12,8 +13,9 @@ setup: .venv/installed
 	@touch $@
 
 demo: setup
-	@$(BIN)/glam-spark demo
+	@$(BIN)/glam-spark demo --engine $(ENGINE)
 
+# Without Java, Spark's tests are skipped.
 test: setup
 	$(BIN)/pytest -m 'not slow and not cluster'
 

@@ -5,6 +5,8 @@ import sys
 from benchmarks import (
     aggregate,
     classes,
+    commands,
+    embedded,
     estimate,
     kernel,
     nightly,
@@ -17,6 +19,8 @@ from benchmarks import (
 )
 
 BENCHMARKS = {
+    "commands": commands,
+    "embedded": embedded,
     "kernel": kernel,
     "estimate": estimate,
     "aggregate": aggregate,

@@ -77,7 +77,11 @@ class Watched:
 
 
 def watched_run(study: Path, *options: str) -> Watched:
-    command = [sys.executable, "-m", "glam_spark", "run", str(study), "--json", *options]
+    return watched([sys.executable, "-m", "glam_spark", "run", str(study), "--json", *options])
+
+
+def watched(command: list[str]) -> Watched:
+    """Run a command that prints one JSON document."""
     with tempfile.TemporaryFile() as output:
         start, peaks = time.perf_counter(), [0, 0]
         run = psutil.Popen(command, stdout=output, env=os.environ | _CLUSTER)
@@ -86,7 +90,8 @@ def watched_run(study: Path, *options: str) -> Watched:
                 for i, deep in enumerate((True, False)):
                     tree = (run, *run.children(recursive=deep))
                     peaks[i] = max(peaks[i], sum(process.memory_info().rss for process in tree))
-            time.sleep(0.2)
+            with contextlib.suppress(psutil.TimeoutExpired):
+                run.wait(0.2)
         if run.returncode:
             raise subprocess.CalledProcessError(run.returncode, command)
         output.seek(0)

@@ -1,15 +1,12 @@
 """The commands. Each checks its study first, and only then imports what its work needs."""
 
-import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from glam_spark.cli import session
 from glam_spark.cli.session import on_paths, on_study
-from glam_spark.credentials import hiding, refuse_credentials
+from glam_spark.credentials import refuse_credentials
 from glam_spark.errors import InputError
 from glam_spark.paths import is_uri
 from glam_spark.study.loading import load_settings, load_study
@@ -44,21 +41,6 @@ Markets = Annotated[int, typer.Option(min=1, help="How many markets they fall in
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same data.")]
 
 _DEMO_TRIPS, _DEMO_MARKETS = 1_000_000, 4_608
-
-
-def main(arguments: Sequence[str] | None = None, *, from_script: bool = False) -> None:
-    """Run a command and exit: with 2 and one message after a user's mistake.
-
-    The scripts in jobs/ say `from_script`, for which the engine `auto` is Spark.
-    """
-    token = session.from_script.set(from_script)
-    try:
-        app(arguments, prog_name="glam-spark")
-    except InputError as error:
-        print(hiding({})(f"error: {error}"), file=sys.stderr)
-        sys.exit(2)
-    finally:
-        session.from_script.reset(token)
 
 
 def _settings(overrides: list[str] | None, engine: str | None) -> list[str]:

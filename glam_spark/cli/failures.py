@@ -3,38 +3,49 @@
 import logging
 import re
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from glam_spark.errors import InputError
 
-INTERRUPTED = 130  # the exit code that shells give to Ctrl-C
+_INTERRUPTED = 130  # the exit code that shells give to Ctrl-C
 _INTACT = "A run is committed whole or not at all, so nothing stored is lost."
 _FULL = re.compile("No space left on device|Disk quota exceeded|failed to offload data block")
 
 
 @contextmanager
-def in_one_line(where: str) -> Iterator[None]:
-    """Tell of Ctrl-C or a full disk without a trace, however a library has wrapped them.
-
-    `where` names the folders that the command writes to.
-    """
+def telling_of_ctrl_c() -> Iterator[None]:
+    """Exit after Ctrl-C without a trace, however a library has wrapped it."""
     root = logging.getLogger()
     root.addFilter(_is_not_about_ctrl_c)
     try:
         yield
-    except BaseException as error:
-        causes = list(_causes(error))
-        if any(isinstance(cause, KeyboardInterrupt) for cause in causes):
-            print(f"interrupted. {_INTACT}", file=sys.stderr)
-            raise SystemExit(INTERRUPTED) from None
-        if any(_FULL.search(str(cause)) for cause in causes):
-            raise InputError(
-                f"the disk is full: make room for {where}, and run it again. {_INTACT}"
-            ) from None
-        raise
+    except (Exception, KeyboardInterrupt) as error:
+        if not _is_ctrl_c(error):
+            raise
+        print(f"interrupted. {_INTACT}", file=sys.stderr)
+        raise SystemExit(_INTERRUPTED) from None
     finally:
         root.removeFilter(_is_not_about_ctrl_c)
+
+
+@contextmanager
+def telling_of_a_full_disk(folder: str) -> Iterator[None]:
+    """Make an InputError of a full disk, for a command that writes to this folder."""
+    try:
+        yield
+    except Exception as error:
+        if not any(_FULL.search(str(cause)) for cause in _causes(error)):
+            raise
+        raise InputError(
+            f"the disk is full: make room for {folder} and for temporary files in "
+            f"{tempfile.gettempdir()}, then run it again. {_INTACT}"
+        ) from None
+
+
+def _is_ctrl_c(error: BaseException | None) -> bool:
+    return any(isinstance(cause, KeyboardInterrupt) for cause in _causes(error))
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -45,5 +56,4 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 def _is_not_about_ctrl_c(record: logging.LogRecord) -> bool:
     """Py4J logs a trace for a call to Java that Ctrl-C cuts short."""
-    causes = _causes(record.exc_info[1]) if record.exc_info else ()
-    return not any(isinstance(cause, KeyboardInterrupt) for cause in causes)
+    return not (record.exc_info and _is_ctrl_c(record.exc_info[1]))

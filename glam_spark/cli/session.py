@@ -1,13 +1,12 @@
 """What every command does around its work: start an engine, show progress, print the result."""
 
 import logging
-import tempfile
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from glam_spark.backends import start_engine
-from glam_spark.cli.failures import in_one_line
+from glam_spark.cli.failures import telling_of_a_full_disk, telling_of_ctrl_c
 from glam_spark.cli.progress import showing_progress
 from glam_spark.cli.summaries import show
 from glam_spark.credentials import hidden_in_errors, hiding
@@ -36,8 +35,12 @@ def on_paths(
 ) -> dict[str, Any]:
     """Do some work on the engine that suits these paths, of which the first is where it writes."""
     hide, choice = hiding(settings.spark.conf), choose_engine(settings, paths, from_script.get())
-    written = f"{next(iter(paths.values()))} and for temporary files in {tempfile.gettempdir()}"
-    with hidden_in_errors(hide), in_one_line(written), showing_progress(hide, verbose):
+    with (
+        hidden_in_errors(hide),
+        telling_of_ctrl_c(),  # here too, since Typer would swallow it
+        telling_of_a_full_disk(next(iter(paths.values()))),
+        showing_progress(hide, verbose),
+    ):
         log.info("%s", choice)
         summaries = work(start_engine(choice.name, settings.spark, verbose), choice.reason)
     show(summaries, as_json)

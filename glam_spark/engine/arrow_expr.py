@@ -1,7 +1,7 @@
 """A study's expressions, evaluated on the Arrow rows within a block, on either engine."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,24 +15,24 @@ _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
 
 def evaluator(table: pa.Table) -> Callable[[Expr], pa.Array]:
     """A function that gives an expression's column, computing shared parts once."""
-    done: dict[Expr, pa.Array] = {}
+    return partial(_evaluate, table, {})
 
-    def evaluate(e: Expr) -> pa.Array:
-        if e not in done:
-            if e.op == "column":
-                done[e] = whole(table[e.value])
-            elif e.op == "literal" and e.value is None:
-                done[e] = pa.nulls(len(table), _TYPES[e.kind])
-            elif e.op == "literal":
-                done[e] = pa.repeat(pa.scalar(e.value, _TYPES[e.kind]), len(table))
-            elif e.op == "coalesce" and not evaluate(e.args[0]).null_count:
-                done[e] = evaluate(e.args[0])
-            else:
-                constant = () if e.value is None else (e.value,)
-                done[e] = _OPERATIONS[e.op](*map(evaluate, e.args), *constant)
-        return done[e]
 
-    return evaluate
+def _evaluate(table: pa.Table, done: dict[Expr, pa.Array], e: Expr) -> pa.Array:
+    if e not in done:
+        evaluate = partial(_evaluate, table, done)
+        if e.op == "column":
+            done[e] = whole(table[e.value])
+        elif e.op == "literal" and e.value is None:
+            done[e] = pa.nulls(len(table), _TYPES[e.kind])
+        elif e.op == "literal":
+            done[e] = pa.repeat(pa.scalar(e.value, _TYPES[e.kind]), len(table))
+        elif e.op == "coalesce" and not evaluate(e.args[0]).null_count:
+            done[e] = evaluate(e.args[0])
+        else:
+            constant = () if e.value is None else (e.value,)
+            done[e] = _OPERATIONS[e.op](*map(evaluate, e.args), *constant)
+    return done[e]
 
 
 def whole(column: pa.ChunkedArray) -> pa.Array:

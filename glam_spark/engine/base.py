@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import ModuleType
 from typing import ClassVar
 
 import pyarrow as pa
@@ -94,6 +95,9 @@ class Engine(ABC):
     def is_distributed(self) -> bool:
         """Whether some of the work is done on other machines."""
         return False
+
+    def will_run(self, kernels: ModuleType) -> None:  # noqa: B027
+        """Hear that a module's kernels are about to run, to say so if they must first compile."""
 
     def adopt(self, table: Table) -> Table:
         """A table, moved to this engine if it is on the other."""

@@ -20,8 +20,11 @@ class DeltaTables(ABC):
         """The paths of the files that hold a table's rows now."""
 
     @abstractmethod
-    def append(self, path: str, table: Table, partition_by: Sequence[str]) -> None:
-        """Add rows in one commit, making the table or adding columns to it as need be."""
+    def append(self, path: str, table: Table, partition: Partition, by: Sequence[str] = ()) -> None:
+        """Add rows in one commit, making the table or adding columns to it as need be.
+
+        The rows gain the columns of `partition`, and are also partitioned `by` some of their own.
+        """
 
     @abstractmethod
     def delete(self, path: str, column: str, values: Collection[str]) -> None:

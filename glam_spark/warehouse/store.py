@@ -8,7 +8,6 @@ from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
 from glam_spark.backends.embedded.table import EmbeddedTable
-from glam_spark.engine import expr as x
 from glam_spark.engine.base import Engine
 from glam_spark.engine.files import Folder
 from glam_spark.engine.table import Table
@@ -96,12 +95,10 @@ class Warehouse:
         """Append the tables, then the row of `runs` that makes them visible."""
 
         def write(name: str) -> None:
-            table = tables[name]
-            table = table.select(
-                {"run_id": x.literal(run.run_id), **table.pick(table.schema.names)}
+            by = ["day"] if name == DAY_SUMS else []
+            self.engine.delta.append(
+                f"{self.path}/{name}", tables[name], {"run_id": run.run_id}, by
             )
-            partitions = ["run_id", "day"] if name == DAY_SUMS else ["run_id"]
-            self.engine.delta.append(f"{self.path}/{name}", table, partitions)
 
         # Delta by itself does not keep two drivers apart on a local disk or on S3.
         with self.locked("commit") as lock, self._writing():
@@ -113,7 +110,7 @@ class Warehouse:
             row = replace(run, committed_at=now, tables=list(tables)).to_row()
             for held in (lock, *holding):
                 held.confirm()
-            self.engine.delta.append(f"{self.path}/runs", EmbeddedTable.of(row), [])
+            self.engine.delta.append(f"{self.path}/runs", EmbeddedTable.of(row), {})
         self.refresh()
 
     def refresh(self) -> None:

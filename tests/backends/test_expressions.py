@@ -143,6 +143,6 @@ def test_arithmetic_on_a_text_literal_is_refused():
         evaluate(ROUGH, ["v + 'work'"])
 
 
-def test_the_longest_chain_that_a_study_allows(evaluating):
+def test_a_long_chain_does_not_grow_as_duckdb_compiles_it():
     text = "v" + " + 1" * 140
-    assert evaluating(ROUGH, [text])[text] == [144, 140, 139, None]
+    assert evaluate(ROUGH, [text])[text] == [144, 140, 139, None]

@@ -12,7 +12,7 @@ from commands import command
 from studies import CONF, ROOT, snippet
 
 from glam_spark import LatentClass, Logit, RouteChoice, ask, compare
-from glam_spark.cli import app
+from glam_spark.cli.commands import app
 from glam_spark.data.simulation import Region
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -289,7 +289,7 @@ def test_the_api_wants_results_that_belong_together(region, tmp_path):
 
 
 def test_plotly_is_imported_only_when_needed():
-    code = "import sys, glam_spark.cli, glam_spark.api; assert 'plotly' not in sys.modules"
+    code = "import sys, glam_spark.cli.commands, glam_spark.api; assert 'plotly' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

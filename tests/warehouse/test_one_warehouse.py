@@ -115,7 +115,7 @@ def test_spark_reads_on_after_a_checkpoint_by_the_other_engine(spark, tmp_path):
     spark.range(1).write.option("delta.checkpointInterval", "2").save(path, "delta")
     row = engines[0].from_arrow(spark.range(1).toArrow())
     for engine in (engines[1], engines[1], engines[0], engines[0]):
-        engine.delta.append(path, row, [])
+        engine.delta.append(path, row, {})
     assert json.loads(engines[1].files.read(f"{path}/_delta_log/_last_checkpoint"))["version"] >= 3
     assert [engine.delta.read(path).count() for engine in engines] == [5, 5]
 
@@ -164,9 +164,10 @@ def test_a_process_killed_at_each_step_of_a_commit(study, name):
         before = after
         if not done.returncode:
             break
-    # The lock, two tables, and the row of `runs`, after which the run stands.
-    assert outcomes == [False] * 7 + [True] * (len(outcomes) - 7)
-    assert len(outcomes) >= 11
+    # Two steps each: taking the lock, clearing the last one's, and the two tables. The run stands
+    # from the step after its row of `runs`, and still has to give up its lock.
+    assert outcomes[:9] == [False] * 9
+    assert len(outcomes) > 11 and all(outcomes[9:])
     assert not list(study.parent.glob("warehouse/_locks/*/[!.]*"))
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 _MEMORY_KEY = "GLAM_SPARK_MEMORY"
-_BYTES_A_CORE = 1 << 30  # DuckDB takes all that it is allowed, and gains little from more
+_BYTES_A_CORE = 3 << 29  # 1.5 GiB: DuckDB takes all that it may, and gains little from more
 _LEAST_BYTES_A_CORE = 1 << 27  # below this, some of its operators cannot even spill
 _UNITS = {"KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 

@@ -1,13 +1,18 @@
-"""Delta tables through delta-rs, which keeps the log. DuckDB reads the files that the log names."""
+"""Delta tables through delta-rs, which keeps the log.
 
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+DuckDB reads the data files and Arrow writes them, since delta-rs's own writer takes in rows faster
+than it writes them, without limit."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
 from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from deltalake import DeltaTable, write_deltalake
+from deltalake import DeltaTable, Schema
+from deltalake.transaction import create_table_with_add_actions
 
+from glam_spark.backends.embedded.delta_files import write_data_files
 from glam_spark.backends.embedded.files import (
     LocalFiles,
     on_disk,
@@ -28,7 +33,7 @@ class EmbeddedDelta(DeltaTables):
         table = _opened(path)
         table.scan()  # which refuses a table with features that would change what its files mean
         stored = {f.name: f.metadata.get(_STORED_NAME, f.name) for f in table.schema().fields}
-        files = _partitions_by_file(table, path, stored)
+        files = _partitions_by_file(table, path)
         if partitions is not None:
             wanted, names = {tuple(p.values()) for p in partitions}, list(partitions[0])
             files = {f: own for f, own in files.items() if tuple(map(own.get, names)) in wanted}
@@ -42,28 +47,24 @@ class EmbeddedDelta(DeltaTables):
     def data_files(self, path: str) -> list[str]:
         return [_file_path(path, added) for added in _added(_opened(path))["path"].to_pylist()]
 
-    def append(self, path: str, table: Table, partition_by: Sequence[str]) -> None:
-        target = _opened(path) if LocalFiles().is_delta(path) else _location(path)
-        schema, failures = _nullable(table.schema), []
-
-        def batches() -> Iterator[pa.RecordBatch]:
-            try:
-                for part in table.stream():
-                    yield from part.cast(schema).to_batches()
-            except Exception as error:
-                failures.append(error)  # delta-rs would reduce it to text
-                raise
-
-        rows = pa.RecordBatchReader.from_batches(schema, batches())
-        try:
-            _remove_stale_checksum(path)
-            write_deltalake(
-                target, rows, mode="append", partition_by=list(partition_by), schema_mode="merge"
-            )
-        except Exception:
-            if failures:
-                raise failures[0] from None
-            raise
+    def append(self, path: str, table: Table, partition: Partition, by: Sequence[str] = ()) -> None:
+        location, by = _location(path), list(by)
+        schema = _nullable(pa.schema([*((name, pa.string()) for name in partition), *table.schema]))
+        stored = _opened(path) if LocalFiles().is_delta(path) else None
+        types = pa.schema(stored.schema().to_arrow()) if stored else schema
+        kept = [name for name in table.schema.names if name not in by]
+        in_files = pa.schema(
+            [(types if name in types.names else schema).field(name) for name in kept]
+        )
+        added = write_data_files(Path(location), table, partition, by, _nullable(in_files))
+        _remove_stale_checksum(path)
+        if stored is None:
+            columns = Schema.from_arrow(schema)
+            create_table_with_add_actions(location, columns, added, partition_by=[*partition, *by])
+            return
+        if new := [f for f in Schema.from_arrow(schema).fields if f.name not in types.names]:
+            stored.alter.add_columns(new)
+        stored.create_write_transaction(added, "append", stored.schema(), [*partition, *by])
 
     def delete(self, path: str, column: str, values: Collection[str]) -> None:
         # delta-rs takes only SQL here. The values may be folders' names, so they go in as hex.
@@ -89,7 +90,7 @@ def _remove_stale_checksum(path: str) -> None:
 
 def _added(table: DeltaTable) -> pa.Table:
     """A row for each data file."""
-    return pa.table(table.get_add_actions(flatten=True))
+    return pa.RecordBatchReader.from_stream(table.get_add_actions(flatten=False)).read_all()
 
 
 def _file_path(table: str, uri: str) -> str:
@@ -98,16 +99,11 @@ def _file_path(table: str, uri: str) -> str:
     return f"file:{on_disk(path)}"
 
 
-def _partitions_by_file(
-    table: DeltaTable, path: str, stored: dict[str, Any]
-) -> dict[str, dict[str, str | None]]:
+def _partitions_by_file(table: DeltaTable, path: str) -> dict[str, dict[str, str | None]]:
     """The value of each partition column, as text, for each data file."""
     added, values = _added(table), {}
     for name in table.metadata().partition_columns if len(added) else ():
-        column = next(
-            c for n in (stored[name], name) if (c := f"partition.{n}") in added.schema.names
-        )
-        values[name] = added[column].cast(pa.string()).to_pylist()
+        values[name] = pc.struct_field(added["partition"], [name]).cast(pa.string()).to_pylist()
     return {
         _file_path(path, uri): {name: column[i] for name, column in values.items()}
         for i, uri in enumerate(added["path"].to_pylist())

@@ -10,11 +10,11 @@ from collections.abc import Mapping
 import pyarrow as pa
 
 from glam_spark.backends.embedded.plan import Parameters, Plan, Query, positions
-from glam_spark.engine.expr import DAY, DECIMAL, NUMBER_WORDS, Expr
+from glam_spark.engine.expr import DAY, DECIMAL, FALSE, NUMBER_WORDS, Expr
 
 _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
 _SQL_TYPES = {"number": "DOUBLE", "text": "VARCHAR", "boolean": "BOOLEAN"}
-_LONGEST = 200  # characters: a longer part is computed once, in a step of its own
+_LONGEST = 4000  # characters: a longer part is computed once, in a step of its own
 _PART = re.compile(r"\bh(\d+)_\d+")  # the name of such a part, which starts with its step
 
 # These give NaN or NULL for either, and may make a NaN of their own.
@@ -27,12 +27,13 @@ _ARITHMETIC = {
     "to_number": "{0}::DOUBLE",
     **{name: name + "({0})" for name in ("abs", "exp", "sqrt", "sin", "cos", "floor", "ceil")},
 }
+_WITHOUT_NAN = "CASE WHEN NOT isnan({0}) THEN {0} END"
 _ESCAPED = r"replace(replace({0}, '\', '\\'), '|', '\|')"
 _WORDS = " ".join(f"WHEN '{word}' THEN '{value}'::DOUBLE" for word, value in NUMBER_WORDS.items())
 
 # After an operation's arguments come its text constants.
 _OPERATIONS = {
-    "power": "nullif(pow({0}, {1}), 'nan'::DOUBLE)",
+    "power": _WITHOUT_NAN.format("pow({0}, {1})"),
     "format": (
         "CASE WHEN {0} = floor({0}) AND abs({0}) < 1e18 THEN {0}::BIGINT::VARCHAR ELSE "
         "replace(rtrim(rtrim(printf('%.9f', {0}), '0'), '.'), 'inf', 'Infinity') END"
@@ -52,7 +53,7 @@ _OPERATIONS = {
     "not": "(NOT {0})",
     "is_null": "({0} IS NULL)",
     "choose": "CASE WHEN {0} THEN {1} ELSE {2} END",
-    "entry": "map_extract_value({0}, {1})",
+    "entry": "list_filter({0}, lambda e: e.key = {1})[1].value",
 }
 
 
@@ -89,7 +90,7 @@ class Compiler:
         """An expression's SQL, which is NULL wherever the value is missing."""
         if e.op not in _ARITHMETIC or (e.op == "to_number" and e.args[0].kind != "float"):
             return self._unguarded(e)
-        return self._shortened(f"nullif({self._unguarded(e)}, 'nan'::DOUBLE)")
+        return self._shortened(_WITHOUT_NAN.format(self._unguarded(e)))
 
     def _unguarded(self, e: Expr) -> str:
         if e not in self._done:
@@ -97,8 +98,10 @@ class Compiler:
         return self._done[e]
 
     def _shortened(self, sql: str) -> str:
-        if len(sql) <= _LONGEST:
-            return sql
+        return sql if len(sql) <= _LONGEST else self._computed_once(sql)
+
+    def _computed_once(self, sql: str) -> str:
+        """The name of a column, added by an earlier step, that holds the value of some SQL."""
         step = max((int(found) + 1 for found in _PART.findall(sql)), default=0)
         if step == len(self._steps):
             self._steps.append({})
@@ -142,6 +145,9 @@ class Compiler:
                 known = " AND ".join(f"{arg} IS NOT NULL" for arg in args)
                 function = "least" if e.op == "min" else "greatest"
                 return f"CASE WHEN {known} THEN {function}({listed}) END"
+            case "coalesce" if e.args[1:] == (FALSE,):
+                # Only as the test of a CASE does DuckDB skip the parts that cannot matter.
+                return f"CASE WHEN {first} THEN true ELSE false END"
             case "coalesce" | "either":
                 return f"coalesce({listed})"
             case "among":
@@ -149,7 +155,7 @@ class Compiler:
             case "respell":
                 return self._respelt(first, e.value)
             case "parse":
-                return self._parsed(first)
+                return self._computed_once(self._parsed(first))
             case "to_text":
                 is_time = pa.types.is_timestamp(type_of(e.args[0], self._schema))
                 return f"{first}::TIMESTAMP::VARCHAR" if is_time else f"{first}::VARCHAR"
@@ -160,10 +166,11 @@ class Compiler:
             case "identifier":
                 return "(" + " || '|' || ".join(map(_ESCAPED.format, args)) + ")"
             case "map":
-                whole = f"map([{self._texts(e.value)}], [{listed}])"
-                complete = " AND ".join(f"{arg} IS NOT NULL" for arg in args)
-                present = f"list_filter(map_entries({whole}), lambda e: e.value IS NOT NULL)"
-                return f"CASE WHEN {complete} THEN {whole} ELSE map_from_entries({present}) END"
+                entries = ", ".join(
+                    f"struct_pack(key := {self._text(key)}, value := {value})"
+                    for key, value in zip(e.value, args, strict=True)
+                )
+                return f"list_filter([{entries}], lambda e: e.value IS NOT NULL)"
         raise AssertionError(f"unknown operation: {e.op}")
 
     def _respelt(self, text: str, names: tuple[str, ...]) -> str:

@@ -75,8 +75,11 @@ class ParquetFiles:
                 sql = by_file([self.file_values[wanted.name][path] for path in paths])
             else:
                 sql = within.get(self.stored_names[wanted.name].lower(), "NULL")
-            kind = _sql_type(wanted.type)
-            columns.append(f"{sql}::{kind} AS {name}" if kind else f"{sql} AS {name}")
+            if kind := _sql_type(wanted.type):
+                sql = f"{sql}::{kind}"
+            if pa.types.is_map(wanted.type):
+                sql = f"map_entries({sql})"
+            columns.append(f"{sql} AS {name}")
         columns.append(f"{by_file([on_disk(path).as_uri() for path in paths])} AS {FILE}")
         source = f"{_source(paths, parameters)} f({', '.join(positions(len(names)))})"
         sql = f"SELECT {', '.join(columns)} FROM {source}"

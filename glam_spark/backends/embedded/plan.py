@@ -2,6 +2,8 @@
 
 No text from a study or a file is ever part of a statement. Columns go by position, as c0, c1 and
 so on, and names, paths and text constants are bound as parameters.
+
+Within a plan a map is a list of its entries, since DuckDB is slow to check a new map's keys.
 """
 
 import weakref
@@ -75,7 +77,12 @@ class ArrowRows(Plan):
 
     def select_in(self, statement: "Statement", files: frozenset[str] | None) -> str:
         table = self.table()
-        return statement.scan(table.rename_columns(positions(table.num_columns)))
+        names = positions(table.num_columns)
+        columns = (
+            f"map_entries({name}) AS {name}" if pa.types.is_map(kind) else name
+            for name, kind in zip(names, table.schema.types, strict=True)
+        )
+        return f"SELECT {', '.join(columns)} FROM {statement.scan(table.rename_columns(names))}"
 
 
 class ArrowStream(Plan):
@@ -85,7 +92,8 @@ class ArrowStream(Plan):
         self._schema, self._read = schema, read
 
     def select_in(self, statement: "Statement", files: frozenset[str] | None) -> str:
-        return statement.scan(_Batches(self._schema, self._read, statement.failures))
+        name = statement.scan(_Batches(self._schema, self._read, statement.failures))
+        return f"SELECT * FROM {name}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,10 +210,10 @@ class Statement:
         return self._names[plan, files]
 
     def scan(self, source: object) -> str:
-        """A SELECT of an Arrow table or stream."""
+        """The name under which the statement reads an Arrow table or stream."""
         name = f"s{len(self._scanned)}"
         self._scanned[name] = source
-        return f"SELECT * FROM {name}"
+        return name
 
     @contextmanager
     def connected(self) -> Iterator["DuckDBPyConnection"]:
@@ -218,8 +226,8 @@ class Statement:
             except Exception as error:
                 if self.failures:
                     raise self.failures[0] from None
-                if isinstance(error.__cause__, KeyboardInterrupt):  # DuckDB wraps it
-                    raise error.__cause__ from None
+                if str(error) == "Query interrupted":  # how DuckDB reports Ctrl-C
+                    raise KeyboardInterrupt from None
                 raise
 
     @contextmanager

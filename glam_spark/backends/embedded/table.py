@@ -27,6 +27,7 @@ from glam_spark.engine.table import Columns, Table, Totals
 if TYPE_CHECKING:
     from glam_spark.backends.embedded.engine import EmbeddedEngine
 
+_ROWS = "nullif(count(*), 0)::DOUBLE"  # the sum of ones, which is quicker to count
 _LEAST_BLOCK_ROWS = 20_000  # a smaller block would gain nothing from a core of its own
 
 
@@ -81,7 +82,10 @@ class EmbeddedTable(Table):
     def group(self, keys: Columns, totals: Totals) -> Self:
         inputs = self.select({**keys, **_addends(totals)})
         by = inputs._positions(list(keys))
-        columns = [*by, *(f"{how}({inputs._position(n)})" for n, (how, _) in totals.items())]
+        columns = by + [
+            _ROWS if total == ("sum", x.ONE) else f"{total[0]}({inputs._position(name)})"
+            for name, total in totals.items()
+        ]
         sql = f"SELECT {_aliased(columns)} FROM {{0}} GROUP BY {', '.join(by) or '()'}"
         return type(self)(inputs.schema, Query(sql, [inputs._plan]))
 
@@ -188,13 +192,24 @@ class EmbeddedTable(Table):
         return Query(f"SELECT * EXCLUDE ({FILE}) FROM {{0}}", [self._plan])
 
     def _named(self, rows: pa.Table) -> pa.Table:
-        return rows.rename_columns(self._schema.names).cast(self._schema)
+        """A statement's rows with this table's names and types."""
+        columns = [
+            _as_map(column, kind) if pa.types.is_map(kind) else column
+            for column, kind in zip(rows.columns, self._schema.types, strict=True)
+        ]
+        return pa.table(columns, schema=self._schema)
 
 
 def _aliased(columns: Sequence[str], with_file: bool = False) -> str:
     """A SELECT list that names its columns by position."""
     named = [f"{sql} AS {name}" for sql, name in zip(columns, positions(len(columns)), strict=True)]
     return ", ".join([*named, FILE] if with_file else named)
+
+
+def _as_map(column: pa.ChunkedArray, kind: pa.MapType) -> pa.Array:
+    lists = column.combine_chunks()
+    keys, values = lists.values.flatten()
+    return pa.MapArray.from_arrays(lists.offsets, keys, values, mask=lists.is_null()).cast(kind)
 
 
 def _addends(totals: Totals) -> dict[str, Expr]:

@@ -26,12 +26,13 @@ class SparkDelta(DeltaTables):
     def data_files(self, path: str) -> list[str]:
         return list(map(unquote, self._load(path).inputFiles()))
 
-    def append(self, path: str, table: Table, partition_by: Sequence[str]) -> None:
+    def append(self, path: str, table: Table, partition: Partition, by: Sequence[str] = ()) -> None:
         if isinstance(table, SparkTable):
             frame = table.frame
         else:
             frame = self._spark.createDataFrame(table.collect()).coalesce(1)
-        frame.write.save(path, "delta", "append", list(partition_by), mergeSchema="true")
+        frame = frame.select(*(F.lit(value).alias(name) for name, value in partition.items()), "*")
+        frame.write.save(path, "delta", "append", [*partition, *by], mergeSchema="true")
 
     def delete(self, path: str, column: str, values: Collection[str]) -> None:
         DeltaTable.forPath(self._spark, path).delete(F.col(column).isin(*values))

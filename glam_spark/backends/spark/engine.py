@@ -3,6 +3,7 @@
 import pickle
 import re
 from collections.abc import Callable, Iterable, Iterator
+from types import ModuleType
 from typing import Any
 
 import pyarrow as pa
@@ -34,6 +35,13 @@ class SparkEngine(Engine):
     @property
     def is_distributed(self) -> bool:
         return not str(self.spark.sparkContext.master).startswith("local")
+
+    def will_run(self, kernels: ModuleType) -> None:
+        """The workers compile out of the log's sight. In local mode the driver sees their cache."""
+        from glam_spark.engine.jit import announce_unless_cached
+
+        if not self.is_distributed:
+            announce_unless_cached(kernels)
 
     def from_arrow(self, table: pa.Table) -> Table:
         return SparkTable(self.spark.createDataFrame(table))

@@ -139,9 +139,14 @@ def neighbours_of(estimated: EstimateSummary, study: Study) -> int:
 
 
 def donors_in(tastes: Table, estimated: EstimateSummary, seed: int) -> Blocks[Donors]:
-    solved = tastes.where(~x.is_null(tastes["cluster"]))
-    solved = solved.select(solved.pick(["market", "segment", "place", "cluster", "tastes"]))
-    return solved.blocks("market", partial(stored_donors, estimated["parameters"], seed))
+    """The markets with tastes to lend. The search sorts them by place, so any order will do."""
+    parts = tastes.parts(["market", "segment", "place", "cluster", "tastes"])
+    return parts.flat_map(_solved).map(partial(stored_donors, estimated["parameters"], seed))
+
+
+def _solved(rows: pa.Table) -> list[pa.Table]:
+    solved = rows.filter(rows["cluster"].is_valid()) if rows["cluster"].null_count else rows
+    return [solved] if len(solved) else []
 
 
 def holdout_scores(

@@ -31,6 +31,7 @@ from glam_spark.jobs.outcome import small_table
 from glam_spark.models.control_function import Record
 from glam_spark.models.likelihood.hypotheses import Goodness
 from glam_spark.models.likelihood.newton import Box
+from glam_spark.models.logit import kernel
 from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.logit.sample import Sampling
 from glam_spark.progress import PASSING
@@ -146,6 +147,7 @@ def fit_job(
     """The job's summary, each segment's fit, and the table of predictions."""
     job, by, packed = task.job, task.study.choice_jobs[task.job].by, markets.packed
     log.info("%s: %s", job, counted(packed.census.training, "case"))
+    markets.engine.will_run(kernel)
     if by:
         fitted, failed = fit_segments(packed.cases, by, f"{job}.by", partial(fit, task))
         summary = _combined(fitted, failed)

@@ -21,6 +21,7 @@ from glam_spark.models.glam.estimator import on_bound
 from glam_spark.models.glam.passes import Moments
 from glam_spark.models.glam.priors import Start
 from glam_spark.models.likelihood.newton import Box
+from glam_spark.models.posterior import kernel
 from glam_spark.models.posterior.estimator import fit_posterior
 from glam_spark.models.posterior.markets import Priors, counts_of
 from glam_spark.models.shares import Scores, logit_shares
@@ -47,6 +48,7 @@ def posterior(
     packed, passes = markets.packed, count(1)
     names, box = packed.design.parameters, Box(*bounds_of(study, packed.design))
     sample = packed.cases.flat_map(training)
+    markets.engine.will_run(kernel)
     fit = fit_posterior(
         sample,
         packed.census.training,

@@ -13,6 +13,7 @@ from glam_spark.jobs.glam import MethodSummary
 from glam_spark.jobs.glam.tastes import tastes_table
 from glam_spark.jobs.markets import Markets, bounds_of
 from glam_spark.jobs.outcome import Part, by_name, small_table
+from glam_spark.models.glam import kernel
 from glam_spark.models.glam.estimator import Fit, fit_glam
 from glam_spark.models.glam.passes import Pass
 from glam_spark.models.glam.priors import Start
@@ -31,6 +32,8 @@ def projection(
     """Fit the priors and project them for each market; then bootstrap, if the study asks."""
     packed, design = markets.packed, markets.packed.design
     sample, constraints = packed.cases.flat_map(training), constraints_of(study, design, settings)
+    if settings.solver == "kernel":
+        markets.engine.will_run(kernel)
     fit = fit_glam(
         sample, packed.census.training, constraints, settings, study.seed, _progress, start
     )

@@ -28,6 +28,7 @@ from glam_spark.jobs.route_choice import NO_JOURNEYS, RouteEstimates, RouteFacts
 from glam_spark.jobs.route_choice import tables as route_tables
 from glam_spark.models.likelihood.hypotheses import Goodness, likelihood_ratio
 from glam_spark.models.likelihood.newton import Box
+from glam_spark.models.route_choice import kernel
 from glam_spark.models.route_choice.estimator import (
     NO_VALUES,
     Holdout,
@@ -69,6 +70,8 @@ def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]
             )
             if "paths" not in given:
                 summary["warnings"].append(JobWarning("flow_of_demand", _FROM_DEMAND))
+        if settings.scale or "demand" in given:
+            engine.will_run(kernel)
         specification = _specification(graph, settings, engine)
         x, parts = specification.box.lower, list[Part[Any]]()
         if paths := given.get("paths"):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import glam_spark
-from glam_spark.engine import jit
+from glam_spark.engine import jit, quick_compiler
 from glam_spark.engine.cases import Design
 from glam_spark.models.glam.guess import _guess
 from glam_spark.models.glam.kernel import project
@@ -71,6 +71,14 @@ def test_compiling_is_announced_once_and_loading_is_not(tmp_path):
     assert logged(tmp_path, NUMBA_CACHE_DIR=cache) == []
 
 
+def test_a_driver_announces_what_its_workers_will_compile(tmp_path):
+    (tmp_path / "tiny.py").write_text(TINY)
+    script = "import tiny, glam_spark.engine.jit as jit; jit.announce_unless_cached(tiny)"
+    assert logged(tmp_path, script, NUMBA_CACHE_DIR=tmp_path / "cache") == [ONCE]
+    logged(tmp_path, NUMBA_CACHE_DIR=tmp_path / "cache")
+    assert logged(tmp_path, script, NUMBA_CACHE_DIR=tmp_path / "cache") == []
+
+
 def test_without_a_cache_the_notice_says_how_to_give_one(tmp_path):
     (tmp_path / "tiny.py").write_text(TINY)
     blocked = tmp_path / "__pycache__"
@@ -95,7 +103,7 @@ def test_zipped_kernels_name_the_variable_that_places_their_cache(tmp_path):
 def log(tmp_path, monkeypatch, caplog):
     """The compiler's log, with an empty cache so that a test's kernels are really compiled."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    caplog.set_level(logging.DEBUG, jit.__name__)
+    caplog.set_level(logging.DEBUG, quick_compiler.__name__)
     return caplog
 
 
@@ -113,7 +121,7 @@ def shuffle(cube, small, flags, strided, steps):
 @pytest.mark.parametrize("broken", [None, "_helper_library", "_kernel_library", "_pipeline"])
 def test_kernels_agree_with_python_even_if_numba_s_internals_change(log, monkeypatch, broken):
     if broken:
-        monkeypatch.setattr(jit, broken, lambda: object)
+        monkeypatch.setattr(quick_compiler, broken, lambda: object)
     helper = jit.inline(compact=True)(shuffle)
 
     def outer(cube, small, flags, strided):
@@ -129,6 +137,13 @@ def test_kernels_agree_with_python_even_if_numba_s_internals_change(log, monkeyp
     np.testing.assert_equal(found, expected)
     assert ("usual compiler" in log.text) == bool(broken)
     assert gc.isenabled()
+
+
+def test_an_untested_release_of_numba_compiles_in_its_own_way(log, monkeypatch):
+    monkeypatch.setattr(numba, "__version__", "0.99.0")
+    monkeypatch.setattr(quick_compiler, "_pipeline", lambda: pytest.fail("private parts were used"))
+    helper = jit.inline(lambda x: x + 1)
+    assert jit.kernel(lambda x: helper(x))(1.0) == 2
 
 
 def test_a_helper_s_mistake_is_reported_as_a_typing_error(log):
