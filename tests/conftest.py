@@ -39,6 +39,17 @@ def engine(request):
     commands.ENGINE = None
 
 
+@pytest.fixture(params=["duckdb", "arrow", "spark"])
+def tables(request, monkeypatch):
+    """An engine for each way of computing on rows: the embedded one has a short cut for a few."""
+    if request.param == "duckdb":
+        monkeypatch.setattr("glam_spark.backends.embedded.at_hand.MOST_ROWS", -1)
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+        return start_engine("spark", Spark())
+    return start_engine("embedded", Spark())
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of reference data and studies, which may not be redistributed."""

@@ -44,7 +44,7 @@ class Source:
 
         Warehouses hold these digests, so each name is spelt as in the first release.
         """
-        named = {_uri(file, self.kind == "delta"): file for file in self.files}
+        named = {file.path if self.kind == "delta" else _uri(file): file for file in self.files}
         named |= {quote(file.path): file for file in self.workbooks}
         lines = (f"{name} {named[name].size} {named[name].modified}\n" for name in sorted(named))
         return {
@@ -192,9 +192,9 @@ def _shown(file: Entry) -> str:
     return file.path.removeprefix("file:")
 
 
-def _uri(file: Entry, in_delta: bool) -> str:
+def _uri(file: Entry) -> str:
     """A file's URI as Spark lists it. Java leaves letters beyond ASCII as they are."""
-    store = "file://" if file.store == "file:" and not in_delta else file.store
+    store = "file://" if file.store == "file:" else file.store
     return store + "".join(
         letter if not letter.isascii() and letter.isprintable() else quote(letter, "/!$&'()*+,:;=@")
         for letter in file.location

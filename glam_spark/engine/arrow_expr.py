@@ -1,6 +1,6 @@
-"""A study's expressions, evaluated on the Arrow rows within a block, on either engine."""
+"""A study's expressions, evaluated on Arrow rows that are at hand, such as those of a block."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -33,6 +33,20 @@ def _evaluate(table: pa.Table, done: dict[Expr, pa.Array], e: Expr) -> pa.Array:
             constant = () if e.value is None else (e.value,)
             done[e] = _OPERATIONS[e.op](*map(evaluate, e.args), *constant)
     return done[e]
+
+
+def can_evaluate(expressions: Iterable[Expr]) -> bool:
+    """Whether `evaluator` has every operation of these, and would agree with the engines on it."""
+    waiting, seen = list(expressions), set()
+    while waiting:
+        e = waiting.pop()
+        if e in seen or not e.args:
+            continue
+        if e.op not in _OPERATIONS or e.args[0].kind == "date":  # Arrow writes times its own way
+            return False
+        seen.add(e)
+        waiting += e.args
+    return True
 
 
 def whole(column: pa.ChunkedArray) -> pa.Array:
@@ -84,6 +98,15 @@ def _parse(texts: pa.Array) -> pa.Array:
     return pc.coalesce(decimal.cast(pa.float64()), pa.array(list(NUMBER_WORDS.values())).take(word))
 
 
+def _respell(texts: pa.Array, names: tuple[str, ...]) -> pa.Array:
+    proper = {name.lower(): name for name in names}
+    found = texts.unique().drop_null().to_pylist()
+    if all(proper.get(text.lower(), text) == text for text in found):
+        return texts
+    meant = pa.array([proper.get(text.lower(), text) for text in found], pa.string())
+    return meant.take(pc.index_in(texts, pa.array(found, pa.string())))
+
+
 def _format(numbers: pa.Array) -> pa.Array:
     def written(x: float) -> str:
         return f"{x + 0.0:.9f}".rstrip("0").rstrip(".").replace("inf", "Infinity")
@@ -129,7 +152,9 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "parse": _parse,
     "format": _format,
     "trim": _trim,
+    "respell": _respell,
     "lower": pc.utf8_lower,
+    "contains": pc.match_substring,
     "equal": pc.equal,
     "less": pc.less,
     "less_equal": pc.less_equal,
@@ -143,4 +168,5 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "either": pc.coalesce,
     "identifier": _identifier,
     "map": _map,
+    "entry": lambda a, name: pc.map_lookup(a, pa.scalar(name), "first"),
 }

@@ -1,8 +1,7 @@
-"""Expressions mean the same in DuckDB, in Spark, within a block and in plain Python."""
+"""Expressions mean the same in DuckDB, in Arrow, in Spark and in plain Python."""
 
 import math
 import random
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ import pytest
 from glam_spark.backends import to_table
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
-from glam_spark.engine.arrow_expr import evaluator
 from glam_spark.errors import InputError
 from glam_spark.study.expression import Expression
 
@@ -67,25 +65,21 @@ WORKED = {
 }
 
 
-@pytest.fixture(params=["embedded", "spark", "block"])
-def evaluating(request):
-    if request.param == "spark":
-        spark = request.getfixturevalue("spark")
-        return lambda frame, texts: evaluate(spark.createDataFrame(frame), texts)
-    return partial(evaluate, in_block=request.param == "block")
+@pytest.fixture
+def evaluating(tables):
+    if tables.name == "spark":
+        return lambda frame, texts: evaluate(tables.spark.createDataFrame(frame), texts)
+    return evaluate
 
 
-def evaluate(frame, texts, in_block=False):
+def evaluate(frame, texts):
     table = to_table(frame)
     scope = Scope(table.schema, "the frame")
     columns = {
         f"e{i}": x.number(scope.bind(Expression.parse(t), "key")) for i, t in enumerate(texts)
     }
     scope.verify()
-    if in_block:
-        found = [evaluator(table.collect())(e).to_pylist() for e in columns.values()]
-    else:
-        found = table.select(columns).collect().to_pydict().values()
+    found = table.select(columns).collect().to_pydict().values()
     return dict(zip(texts, found, strict=True))
 
 
@@ -127,7 +121,9 @@ def test_missing_values_text_and_odd_names(evaluating):
         pd.arrays.SparseArray([2, np.nan, 3]),
     ],
 )
-def test_pandas_types_read_alike(column):
+@pytest.mark.parametrize("rows_for_arrow", [-1, 9])
+def test_pandas_types_read_alike(column, rows_for_arrow, monkeypatch):
+    monkeypatch.setattr("glam_spark.backends.embedded.at_hand.MOST_ROWS", rows_for_arrow)
     found = evaluate(pd.DataFrame({"a": column}), ["a + 1", "a == '2'"])
     assert found == {"a + 1": [3, None, 4], "a == '2'": [1, None, 0]}
 
@@ -143,6 +139,7 @@ def test_arithmetic_on_a_text_literal_is_refused():
         evaluate(ROUGH, ["v + 'work'"])
 
 
-def test_a_long_chain_does_not_grow_as_duckdb_compiles_it():
+def test_a_long_chain_does_not_grow_as_duckdb_compiles_it(monkeypatch):
+    monkeypatch.setattr("glam_spark.backends.embedded.at_hand.MOST_ROWS", -1)
     text = "v" + " + 1" * 140
     assert evaluate(ROUGH, [text])[text] == [144, 140, 139, None]

@@ -1,5 +1,8 @@
 """Both engines keep the promises of the Table interface, against pandas; and read alike."""
 
+from hashlib import sha256
+from urllib.parse import unquote
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,6 +11,7 @@ from deltalake import write_deltalake
 
 from glam_spark import InputError
 from glam_spark.backends import start_engine
+from glam_spark.backends.spark.files import HadoopFiles
 from glam_spark.data.files import open_source
 from glam_spark.engine import expr as x
 from glam_spark.engine.base import MALFORMED
@@ -38,9 +42,9 @@ def opened(engine, path):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_relational_operations(engine, seed):
+def test_relational_operations(tables, seed):
     frame = frame_of(seed)
-    table = engine.from_arrow(pa.Table.from_pandas(frame, preserve_index=False))
+    table = tables.from_arrow(pa.Table.from_pandas(frame, preserve_index=False))
     value, by = x.number(table["v"]), frame.groupby(["k", "K"], as_index=False)["v"]
     grouped = table.group(table.pick(["k", "K"]), {"low": ("min", value), "v": ("sum", value)})
     sums = by.sum(min_count=1).assign(low=by.min()["v"])
@@ -62,6 +66,25 @@ def test_relational_operations(engine, seed):
         == rows_of(pd.concat([frame.assign(v=frame.v + n)[["k", "v"]] for n in (0, 1)]))
     )
     assert table.where(x.FALSE).totals({"v": ("sum", value)}) == {"v": 0}
+
+
+def test_keys_of_any_type_are_spelt_alike(tables):
+    """A market's id decides whether it is held out."""
+    times = pd.to_datetime(["2026-01-31 08:00:00", "2026-02-01 00:00:00.5"], format="ISO8601")
+    given = {
+        "time": pa.array(times.as_unit("us").tz_localize("UTC")),
+        "day": times.date,
+        "real": [2.0, 1 / 3],
+        "whole": [-7, 2**60],
+        "flag": [True, False],
+        "text": [" a|b ", "c"],
+    }
+    table = tables.from_arrow(pa.table(given))
+    ids = table.select({"id": x.identifier([x.text(table[name]) for name in given])}).collect()
+    assert ids["id"].to_pylist() == [
+        "2026-01-31 08:00:00|2026-01-31|2|-7|True|a\\|b",
+        f"2026-02-01 00:00:00.5|2026-02-01|0.333333333|{2**60}|False|c",
+    ]
 
 
 def parts_of(folder):
@@ -91,13 +114,8 @@ def test_rows_and_digests_agree_between_engines(spark, tmp_path, form):
         assert ours.fingerprint["sha256"] == released_digest(spark, theirs.table.frame)
 
 
-def released_digest(spark, frame):
-    from hashlib import sha256
-    from urllib.parse import unquote
-
-    from glam_spark.backends.spark.files import HadoopFiles
-
-    found = {name: HadoopFiles(spark).status(unquote(name)) for name in sorted(frame.inputFiles())}
+def released_digest(spark, frame, decode=unquote):
+    found = {name: HadoopFiles(spark).status(decode(name)) for name in sorted(frame.inputFiles())}
     lines = (f"{name} {file.size} {file.modified}\n" for name, file in found.items())
     return sha256("".join(lines).encode()).hexdigest()
 
@@ -117,7 +135,7 @@ def test_a_delta_table_with_deleted_rows_and_changed_columns(spark, tmp_path, ma
     assert rows_of(ours.table) == rows_of(theirs.table)
     assert ours.table.count() == (frame.n != 2).sum() + (frame.head(9).n != 2).sum()
     assert ours.fingerprint == theirs.fingerprint
-    assert ours.fingerprint["sha256"] == released_digest(spark, theirs.table.frame)
+    assert ours.fingerprint["sha256"] == released_digest(spark, theirs.table.frame, str)
 
 
 def test_a_delta_table_partitioned_by_typed_columns(engine, tmp_path):

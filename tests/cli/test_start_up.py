@@ -30,7 +30,7 @@ HEAVY = {"pyspark", "py4j", "delta", "duckdb", "numba", "scipy", "sklearn", "pan
     ("arguments", "allowed"),
     [
         (["--version"], set()),
-        (["runs", "STUDY"], {"duckdb"}),
+        (["runs", "STUDY"], {"duckdb", "pandas"}),  # Arrow imports pandas to convert a time
         (["export", "STUDY", "tastes", "out.csv"], {"duckdb", "pandas"}),
         (["init", CONF / "markets.csv"], {"duckdb", "pandas"}),
         (["validate", "STUDY"], {"duckdb", "pandas", "scipy"}),

@@ -64,7 +64,7 @@ class EmbeddedDelta(DeltaTables):
             return
         if new := [f for f in Schema.from_arrow(schema).fields if f.name not in types.names]:
             stored.alter.add_columns(new)
-        stored.create_write_transaction(added, "append", stored.schema(), [*partition, *by])
+        stored.create_write_transaction([*added], "append", stored.schema(), [*partition, *by])
 
     def delete(self, path: str, column: str, values: Collection[str]) -> None:
         # delta-rs takes only SQL here. The values may be folders' names, so they go in as hex.

@@ -1,11 +1,12 @@
 """Tables on DuckDB: lazy, on every core, and spilling to disk."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any, Self
 
 import pyarrow as pa
 
+from glam_spark.backends.embedded import at_hand
 from glam_spark.backends.embedded.blocks import EmbeddedBlocks
 from glam_spark.backends.embedded.expr import Compiler, type_of
 from glam_spark.backends.embedded.plan import (
@@ -20,6 +21,7 @@ from glam_spark.backends.embedded.plan import (
 )
 from glam_spark.engine import batches
 from glam_spark.engine import expr as x
+from glam_spark.engine.arrow_expr import can_evaluate
 from glam_spark.engine.blocks import B, Blocks, cores
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Columns, Table, Totals
@@ -39,7 +41,7 @@ class EmbeddedTable(Table):
 
     @classmethod
     def of(cls, table: pa.Table) -> Self:
-        """Rows that are at hand. Only a query on them needs DuckDB."""
+        """Rows that are at hand. Much can be done with a few of them without DuckDB."""
         return cls(table.schema, ArrowRows(lambda: table))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,6 +61,8 @@ class EmbeddedTable(Table):
         return self.stack([columns])
 
     def where(self, test: Expr) -> Self:
+        if (rows := self._at_hand([test])) is not None:
+            return self.of(at_hand.where(rows, test))
         compiler = Compiler(self._schema)
         kept = _aliased(self._positions(self._schema.names), self._from_files)
         return self._with(
@@ -66,6 +70,11 @@ class EmbeddedTable(Table):
         )
 
     def stack(self, variants: Sequence[Columns]) -> Self:
+        if (rows := self._at_hand(e for variant in variants for e in variant.values())) is not None:
+            return self.of(at_hand.stack(rows, variants))
+        return self._projected(variants)
+
+    def _projected(self, variants: Sequence[Columns]) -> Self:
         compiler, columns = Compiler(self._schema), []
         varies = [any(v[name] != e for v in variants) for name, e in variants[0].items()]
         for name, unnested in zip(variants[0], varies, strict=True):
@@ -80,7 +89,9 @@ class EmbeddedTable(Table):
         return type(self)(schema, plan, self._from_files)
 
     def group(self, keys: Columns, totals: Totals) -> Self:
-        inputs = self.select({**keys, **_addends(totals)})
+        if len(keys) == 1 and not totals and (rows := self._at_hand([*keys.values()])) is not None:
+            return self.of(at_hand.distinct(rows, keys))
+        inputs = self._projected([{**keys, **_addends(totals)}])
         by = inputs._positions(list(keys))
         columns = by + [
             _ROWS if total == ("sum", x.ONE) else f"{total[0]}({inputs._position(name)})"
@@ -90,6 +101,8 @@ class EmbeddedTable(Table):
         return type(self)(inputs.schema, Query(sql, [inputs._plan]))
 
     def window(self, keys: Sequence[Expr], totals: Totals) -> Self:
+        if (rows := self._at_hand([*keys, *(e for _, e in totals.values())])) is not None:
+            return self.of(at_hand.window(rows, keys, totals))
         compiler, addends = Compiler(self._schema), _addends(totals)
         over = f"OVER (PARTITION BY {', '.join(map(compiler.sql, keys))})"
         columns = self._positions(self._schema.names)
@@ -157,20 +170,34 @@ class EmbeddedTable(Table):
             self._plan.release()
 
     def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
-        rows = (batch for part in self.stream([key]) for batch in part.to_batches())
-        packed: list[Blocks[B]] = [EmbeddedBlocks([])]
-        for table in batches.gather_keys(rows, key, cores() * batches.BLOCK_ROWS):
-            parts = batches.cut_between_keys(
+        def cut(table: pa.Table) -> list[pa.Table]:
+            return batches.cut_between_keys(
                 table, key, min(cores(), len(table) // _LEAST_BLOCK_ROWS)
             )
-            packed.append(EmbeddedBlocks(parts).map(pack))
-        return reduce(lambda a, b: a.union(b), packed)
+
+        tables: Iterable[pa.Table]
+        if (rows := self._at_hand()) is None:
+            stream = (batch for part in self.stream([key]) for batch in part.to_batches())
+            tables = batches.gather_keys(stream, key, cores() * batches.BLOCK_ROWS)
+        elif len(rows) < min(2 * _LEAST_BLOCK_ROWS, batches.BLOCK_ROWS):  # one block, in any order
+            tables = [rows] if len(rows) else []
+        else:
+            tables = [at_hand.sorted_by(rows, key)]
+        packed = (EmbeddedBlocks(cut(table)).map(pack) for table in tables)
+        return reduce(lambda a, b: a.union(b), packed, EmbeddedBlocks([]).map(pack))
 
     def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
         table = self
         if not isinstance(self._plan, ArrowRows):
             table = self.select(self.pick(name for name in columns if name in self._schema.names))
         return EmbeddedBlocks.holding(table.stream())
+
+    def _at_hand(self, expressions: Iterable[Expr] = ()) -> pa.Table | None:
+        """The rows, if they are in memory and so few that Arrow should compute these on them."""
+        if not isinstance(self._plan, ArrowRows):
+            return None
+        rows = self._plan.table()
+        return rows if len(rows) <= at_hand.MOST_ROWS and can_evaluate(expressions) else None
 
     def _with(self, plan: Plan) -> Self:
         return type(self)(self._schema, plan, self._from_files)

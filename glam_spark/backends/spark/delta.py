@@ -1,7 +1,6 @@
 """Delta tables through delta-spark."""
 
 from collections.abc import Collection, Sequence
-from urllib.parse import unquote
 
 from delta.tables import DeltaTable
 from pyspark.sql import DataFrame, SparkSession
@@ -24,7 +23,7 @@ class SparkDelta(DeltaTables):
         return SparkTable(frame.where(F.concat_ws(" ", *partitions[0]).isin(wanted)))
 
     def data_files(self, path: str) -> list[str]:
-        return list(map(unquote, self._load(path).inputFiles()))
+        return self._load(path).inputFiles()  # unlike those of other formats, not percent-encoded
 
     def append(self, path: str, table: Table, partition: Partition, by: Sequence[str] = ()) -> None:
         if isinstance(table, SparkTable):
