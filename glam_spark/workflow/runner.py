@@ -38,10 +38,10 @@ class Runner(Inputs):
     ) -> None:
         super().__init__()
         self.jobs = [JOBS[name] for name in jobs if name in JOBS]
-        served = [*jobs, *on_demand]
+        needed = [*jobs, *on_demand]
         if store.is_lasting and any(job.makes_markets for job in self.jobs):
-            served += ["assign", *study.modelling]  # stored markets must serve later runs too
-        self.engine, self.whole_study, self.study = sources.engine, study, study.for_jobs(*served)
+            needed += ["assign", *study.modelling]  # stored markets must serve later runs too
+        self.engine, self.whole_study, self.study = sources.engine, study, study.for_jobs(*needed)
         self.previous = {}
         self.done: dict[str, Outcome[Any]] = {}
         self.read: dict[str, Any] = {}  # files' fingerprints by key, and earlier runs by table

@@ -8,13 +8,13 @@ from scipy.special import expit, log_expit
 
 from glam_spark.engine.blocks import MemoryBlocks
 from glam_spark.engine.rounds import ask, drive, together
-from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise, settle
+from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise, settle
 
 # A function gives its value, its gradient and minus its Hessian.
 
 
-def climb(function, start, box=None, limit=300, radius=1.0):
-    """The finished climb, and every point that it asked for."""
+def optimised(function, start, box=None, limit=300, radius=1.0):
+    """The finished optimiser, and every point that it asked for."""
     box = box or Box(np.full(len(start), -np.inf), np.full(len(start), np.inf))
     asked = []
 
@@ -27,7 +27,7 @@ def climb(function, start, box=None, limit=300, radius=1.0):
         yield []
         return point(x)
 
-    state = Climb(point(box.clip(np.array(start, float))), limit)
+    state = Optimiser(point(box.clip(np.array(start, float))), limit)
     for steps in (maximise(objective, state, box, radius), settle(objective, state, box)):
         list(steps)
     return state, np.array(asked)
@@ -43,7 +43,7 @@ def random_box(rng, size):
     )
 
 
-def scipy_climb(function, start, box):
+def scipy_maximum(function, start, box):
     def loss(x):
         value, gradient, _ = function(x)
         return -value, -gradient
@@ -90,21 +90,21 @@ def test_scipy_cannot_better_the_maximum_in_a_random_box(family):
         rng, size = np.random.default_rng(seed), 2 + seed % 6
         function, box = family(rng, size), random_box(rng, size)
         start = box.clip(rng.normal(0, 2, size))
-        found, asked = climb(function, start, box, radius=10 ** rng.uniform(-2, 2))
+        found, asked = optimised(function, start, box, radius=10 ** rng.uniform(-2, 2))
         assert found.converged and found.runaway is None, seed
         assert (box.lower <= asked).all() and (asked <= box.upper).all(), seed
         assert found.passes == len(asked), seed
         assert (np.diff([value for _, _, value in found.trace]) >= 0).all(), seed
         # Where there are several maxima, SciPy starts beside the one that was found.
         near = box.clip(found.point.x + rng.normal(0, 1e-3, size))
-        best = scipy_climb(function, start if family in (quadratic, logistic) else near, box)
+        best = scipy_maximum(function, start if family in (quadratic, logistic) else near, box)
         assert found.point.value >= -best.fun - 1e-8 * (1 + abs(best.fun)), seed
         assert found.point.x == approx(best.x, rel=1e-4, abs=1e-3), seed
 
 
 def test_a_quadratic_takes_one_step():
     function = quadratic(np.random.default_rng(0), 5)
-    found, asked = climb(function, np.zeros(5), radius=1e3)
+    found, asked = optimised(function, np.zeros(5), radius=1e3)
     assert function(asked[1])[1] == approx(np.zeros(5), abs=1e-9)
     assert found.converged and found.passes <= 4  # start, step, probe, polish
 
@@ -115,7 +115,7 @@ def test_it_leaves_the_side_of_a_saddle():
         gradient = np.array([-2 * a, 4 * b * (1 - b**2)])
         return -(a**2) - (b**2 - 1) ** 2, gradient, np.diag([2, 12 * b**2 - 4])
 
-    found, _ = climb(wells, [1, 1e-4])
+    found, _ = optimised(wells, [1, 1e-4])
     assert found.converged and found.point.x == approx([0, 1], abs=1e-8)
 
 
@@ -124,13 +124,13 @@ def test_it_steps_back_from_where_there_is_no_likelihood(beyond):
     def function(x):
         return (np.log(x[0]) - x[0], 1 / x - 1, np.diag(x**-2)) if x[0] > 0 else beyond
 
-    found, asked = climb(function, [20], radius=100)
+    found, asked = optimised(function, [20], radius=100)
     assert asked.min() < 0
     assert found.converged and found.point.x == approx([1])
 
 
 def test_it_stops_at_the_limit_of_passes():
-    found, asked = climb(rosenbrock(None, 2), [-1.2, 1], limit=5)
+    found, asked = optimised(rosenbrock(None, 2), [-1.2, 1], limit=5)
     assert (found.converged, found.passes, len(asked)) == (False, 5, 5)
 
 
@@ -140,9 +140,9 @@ def test_an_endless_rise_is_found_unless_a_bound_ends_it():
         gradient = np.array([p, 2 * (1 - x[1])])
         return log_expit(x[0]) - (x[1] - 1) ** 2, gradient, np.diag([p * (1 - p), 2])
 
-    found, _ = climb(ramp, [0, 0])
+    found, _ = optimised(ramp, [0, 0])
     assert found.runaway == approx([1, 0], abs=1e-6)
-    found, _ = climb(ramp, [0, 0], Box(np.full(2, -np.inf), np.array([40, np.inf])))
+    found, _ = optimised(ramp, [0, 0], Box(np.full(2, -np.inf), np.array([40, np.inf])))
     assert found.runaway is None and found.point.x == approx([40, 1])
 
 
@@ -172,7 +172,11 @@ def test_a_climb_ends_where_ten_steps_gain_less_than_its_crawl():
 
     with pytest.raises(StopIteration) as first:
         next(objective(np.array([30.0])))
-    climb = Climb(first.value.value, 200, gain=1e-6, crawl=20.0)
-    assert not list(maximise(objective, climb, Box(*np.array([[-np.inf], [np.inf]])), 100.0))
-    assert climb.converged
-    assert climb.trace[-1][2] - climb.trace[-10][2] <= 20 < climb.trace[-2][2] - climb.trace[-11][2]
+    optimiser = Optimiser(first.value.value, 200, gain=1e-6, crawl=20.0)
+    assert not list(maximise(objective, optimiser, Box(*np.array([[-np.inf], [np.inf]])), 100.0))
+    assert optimiser.converged
+    assert (
+        optimiser.trace[-1][2] - optimiser.trace[-10][2]
+        <= 20
+        < optimiser.trace[-2][2] - optimiser.trace[-11][2]
+    )

@@ -59,7 +59,7 @@ def posterior(
         lambda _: log.info("estimate: pass %d", next(passes), extra=PASSING),
         start,
     )
-    priors, climb = fit.priors, fit.climb
+    priors, optimiser = fit.priors, fit.optimiser
     solved = sample.map(partial(_solve, priors, box)).cache()
     totals = solved.total(partial(_totals, settings.clusters, box))
     moments = totals.moments
@@ -67,10 +67,10 @@ def posterior(
     summary: MethodSummary = {
         "markets": int(moments.size.sum()),
         "failed_markets": totals.failed.count,
-        "converged": climb.converged,
-        "passes": climb.passes,
+        "converged": optimiser.converged,
+        "passes": optimiser.passes,
         "sample_passes": fit.sample_passes,
-        "log_marginal_likelihood": climb.point.sums.value,
+        "log_marginal_likelihood": optimiser.point.sums.value,
         "in_sample": totals.scores.metrics(len(names)),
         "cluster_markets": moments.size.astype(int).tolist(),
         "priors": [named(names, row) for row in priors.means],
@@ -85,11 +85,11 @@ def posterior(
         "posterior_model": priors.record(),
     }
     warnings = []
-    if not climb.converged:
+    if not optimiser.converged:
         warnings.append(
             JobWarning(
                 "not_converged",
-                f"not converged after {climb.passes} of estimate.max_passes; raise it",
+                f"not converged after {optimiser.passes} of estimate.max_passes; raise it",
             )
         )
     if totals.failed.count:
@@ -101,9 +101,9 @@ def posterior(
         )
     clusters = settings.clusters
     last = {
-        "pass": np.full(clusters, climb.passes, np.int32),
+        "pass": np.full(clusters, optimiser.passes, np.int32),
         "step": ["posterior"] * clusters,
-        "objective": np.full(clusters, -climb.point.sums.value / packed.census.training),
+        "objective": np.full(clusters, -optimiser.point.sums.value / packed.census.training),
         "gap": pa.nulls(clusters, pa.float64()),
         "cluster": np.arange(clusters, dtype=np.int32),
         "markets": moments.size.astype(np.int64),

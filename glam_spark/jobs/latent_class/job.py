@@ -68,7 +68,8 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
         )
         polish = settings.algorithm == "hybrid"
         solutions = task.drive(
-            people, together(solve(s.likelihood, s.best.climb, polish) for s in searches if s.best)
+            people,
+            together(solve(s.likelihood, s.best.optimiser, polish) for s in searches if s.best),
         )
     if not solutions:
         raise InputError(f"latent_class: {'; '.join(map(_failures, searches))}")
@@ -115,7 +116,7 @@ def _require_enough(pooled: LogitFit, settings: LatentClass) -> None:
 
 def _fit_row(search: Search, pooled: LogitFit, described: Described | None) -> Row:
     row: Row = {"classes": search.likelihood.classes}
-    values = [found.climb.point.value for found in search.finished]
+    values = [found.optimiser.point.value for found in search.finished]
     starts = {
         "starts": len(search.attempts),
         "starts_at_best": len(search.at_best),
@@ -124,16 +125,16 @@ def _fit_row(search: Search, pooled: LogitFit, described: Described | None) -> R
     if not described or not search.best:
         return row | starts | {"failure": _failures(search)}
     solution: Solution = described.solution
-    joint = None if solution.likelihood.membership.conditional else solution.climb.point.value
+    joint = None if solution.likelihood.membership.conditional else solution.optimiser.point.value
     return row | {
         "cases": pooled.baseline.cases,
         "decision_makers": pooled.baseline.people,
         **pooled.baseline.goodness(solution.log_likelihood, solution.free_parameters).measures(),
         "joint_log_likelihood": joint,
         "validation_log_likelihood": search.validation,
-        "converged": solution.climb.converged,
+        "converged": solution.optimiser.converged,
         "identified": not described.estimates.unidentified.any(),
-        "passes": search.best.climb.passes,
+        "passes": search.best.optimiser.passes,
         **starts,
         "start_spread": float(np.std(values)),
         "failure": None,

@@ -213,7 +213,7 @@ def trace_rows(searches: list[Search]) -> list[Row]:
         | {"best": found is search.best, "pass": passes, "step": step, "log_likelihood": value}
         for search in searches
         for number, found in enumerate(search.attempts)
-        for passes, step, value in found.climb.trace
+        for passes, step, value in found.optimiser.trace
     ]
 
 

@@ -56,7 +56,7 @@ def correct(
             return {"multiple": multiple, "failure": " ".join(str(error).split())}
         return {
             "multiple": multiple,
-            "log_likelihood": other.fit.climb.point.value,
+            "log_likelihood": other.fit.optimiser.point.value,
             "unique": is_unique(feedback(design, multiple * slopes, other.fit.tastes)),
             "converged": other.converged,
             "tastes": named(names, other.fit.tastes),
@@ -91,7 +91,7 @@ def correct(
         "unique": is_unique(eta),
         "iterations": found.iterations,
         "converged": found.converged,
-        "plain_log_likelihood": plain.climb.point.value,
+        "plain_log_likelihood": plain.optimiser.point.value,
         "plain_parameters": named(names, plain.tastes),
         "sensitivity": list(map(row, settings.sensitivity)),
     }

@@ -19,7 +19,7 @@ from glam_spark.jobs.logit.externality import SENSITIVITY, correct
 from glam_spark.jobs.markets import Markets
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.models.likelihood.hypotheses import HypothesisTest, horowitz, likelihood_ratio
-from glam_spark.models.logit.estimator import LogitFit, climb_logit, fit_logit
+from glam_spark.models.logit.estimator import LogitFit, fit_logit, maximise_logit
 from glam_spark.models.logit.evaluation import one_class
 from glam_spark.models.logit.kernel import People
 from glam_spark.models.logit.model import ChoiceModel
@@ -90,8 +90,8 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
         "cases": fit.baseline.cases,
         "decision_makers": fit.baseline.people,
         **fit.goodness.measures(),
-        "converged": fit.climb.converged,
-        "passes": fit.climb.passes,
+        "converged": fit.optimiser.converged,
+        "passes": fit.optimiser.passes,
         **fitting.holdout_scores(task, model, sampling, cases),
     }
     warnings = estimates.status_warnings(rows)
@@ -102,11 +102,11 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
                 f"{counted(clusters, 'cluster')}: too few for clustered errors to be relied on",
             )
         )
-    if not fit.climb.converged:
+    if not fit.optimiser.converged:
         warnings.append(
             JobWarning(
                 "not_converged",
-                f"not converged in {fit.climb.passes} passes; raise logit.max_passes",
+                f"not converged in {fit.optimiser.passes} passes; raise logit.max_passes",
             )
         )
     errors = {kind: estimates.column(rows, "taste", f"{kind}_error") for kind in found.covariances}
@@ -150,8 +150,8 @@ def _restricted(
             box = fitting.fixing(fit.box, task.design, given.fixed)
             if box.free.sum() == fit.box.free.sum():
                 raise InputError("the bounds fix those parameters already")
-            other = task.drive(people, climb_logit(fit.baseline, box, limit))
-            if not other.climb.converged:
+            other = task.drive(people, maximise_logit(fit.baseline, box, limit))
+            if not other.optimiser.converged:
                 raise InputError("the restricted model did not converge")
             return [
                 likelihood_ratio(other.goodness, fit.goodness),

@@ -198,7 +198,7 @@ def _with_expected_flow(
             raise InputError("route_choice.flow_reference: give the tastes for `expected_flow`")
         plain = _specification(graph, settings, engine).plain()
         plain = replace(plain, box=_fixing(plain.box, settings, dict.fromkeys(settings.flowing, 0)))
-        fitted = _drive(given["paths"].blocks, fit_routes(plain)).climb.point.x.tolist()
+        fitted = _drive(given["paths"].blocks, fit_routes(plain)).optimiser.point.x.tolist()
         pairs = zip(settings.utility, fitted, strict=False)
         reference = {name: value for name, value in pairs if name not in settings.flowing}
     tastes = _tastes(reference, graph, settings, "flow_reference")
@@ -231,13 +231,15 @@ def _fits(
     plain, others = specification.plain(), {}
     if specification.used[specification.tastes :].any() and plain.box.free.any():
         others["RL"] = yield from fit_routes(plain)
-    fit = yield from fit_routes(specification, others["RL"].climb.point.x if others else None)
+    fit = yield from fit_routes(specification, others["RL"].optimiser.point.x if others else None)
     if (
         others
-        and (specification.box.clip(others["RL"].climb.point.x) != others["RL"].climb.point.x).any()
+        and (
+            specification.box.clip(others["RL"].optimiser.point.x) != others["RL"].optimiser.point.x
+        ).any()
     ):
         del others["RL"]  # fixed values keep it from being a special case
-    start = fit.climb.point.x
+    start = fit.optimiser.point.x
     boxes = {
         name: _fixing(specification.box, settings, test.fixed)
         for name, test in settings.tests.items()
@@ -253,10 +255,10 @@ def _estimate(
     specification: Specification, paths: Journeys, settings: RouteChoice, seed: int
 ) -> tuple[Part[RouteEstimates], Array]:
     fit, others = _drive(paths.blocks, _fits(specification, settings))
-    climb, trips, names = fit.climb, paths.counts.kept, settings.parameters
+    optimiser, trips, names = fit.optimiser, paths.counts.kept, settings.parameters
 
     def goodness(of: RouteFit) -> Goodness:
-        return Goodness(of.climb.point.value, 0.0, of.free_parameters, trips)
+        return Goodness(of.optimiser.point.value, 0.0, of.free_parameters, trips)
 
     tests = [
         estimates.test_row(
@@ -264,16 +266,16 @@ def _estimate(
         )
         for name, other in others.items()
     ]
-    labels = estimates.taste_labels(names, climb.point.x, specification.box)
+    labels = estimates.taste_labels(names, optimiser.point.x, specification.box)
     rows = estimates.estimate_rows(fit.estimates(), labels)
     summary: RouteEstimates = {
         "link_choices": paths.counts.turns + trips,
-        "log_likelihood": climb.point.value,
+        "log_likelihood": optimiser.point.value,
         "free_parameters": fit.free_parameters,
-        "aic": 2 * (fit.free_parameters - climb.point.value),
+        "aic": 2 * (fit.free_parameters - optimiser.point.value),
         "bic": goodness(fit).bic,
-        "converged": climb.converged,
-        "passes": climb.passes,
+        "converged": optimiser.converged,
+        "passes": optimiser.passes,
         "parameters": estimates.column(rows, "taste", "estimate"),
         "standard_errors": estimates.column(rows, "taste", "standard_error"),
         "robust_errors": estimates.column(rows, "taste", "robust_error"),
@@ -284,7 +286,7 @@ def _estimate(
         "the fit": fit,
         **{f"the fit of {n}": o for n, o in others.items()},
     }.items():
-        if not other.climb.converged:
+        if not other.optimiser.converged:
             warnings.append(
                 JobWarning(
                     "not_converged", f"{name} did not converge; raise route_choice.max_passes"
@@ -306,4 +308,4 @@ def _estimate(
         )
         warnings += scored.warnings
         summary, tables = summary | scored.summary, tables | scored.tables
-    return Part(summary, tables, warnings), climb.point.x
+    return Part(summary, tables, warnings), optimiser.point.x

@@ -52,7 +52,7 @@ def path_table(
 def holdouts(found: Sequence[tuple[RouteFit, PathSums]]) -> Part[RouteEstimates]:
     """The loss is the mean of −ln probability over a sample's held-out trips (Eq. 22)."""
     rows = [
-        {"sample": n, "trips": int(sums.weight), "converged": fit.climb.converged}
+        {"sample": n, "trips": int(sums.weight), "converged": fit.optimiser.converged}
         | {"loss": -sums.value / sums.weight if sums.weight and np.isfinite(sums.value) else None}
         for n, (fit, sums) in enumerate(found, 1)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from glam_spark.engine.cases import Array
 from glam_spark.engine.rounds import Steps, ask
 from glam_spark.models.latent_class.membership import Degenerate, Membership
-from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise, propose
+from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise, propose
 from glam_spark.models.logit.estimator import LogitFit
 from glam_spark.models.logit.evaluation import Evaluation, Fold, evaluate, symmetric
 from glam_spark.models.logit.kernel import COMPLETE, OBSERVED
@@ -44,7 +44,7 @@ class Likelihood:
         self.basis = np.eye(len(self.box.lower))[self.index.ravel()]  # [entry, parameter]
         self._tastes = np.arange(len(self.box.lower)) < classes * count
         floor = weight * np.eye(self.index.shape[1])
-        floor[:count, :count] = pooled.climb.point.metric
+        floor[:count, :count] = pooled.optimiser.point.metric
         self._floor = self._reduce(np.kron(np.eye(classes), floor)) * _FLOOR / classes
 
     def entries(self, x: Array) -> Array:
@@ -105,7 +105,7 @@ class Attempt:
     """How a start ended."""
 
     kind: str
-    climb: Climb
+    optimiser: Optimiser
     failure: str | None = None
 
 
@@ -115,47 +115,52 @@ def attempt(
     """Climb from `x`. The likelihood never falls."""
     first = yield from likelihood.complete(x)
     assert first
-    climb = Climb(first, max_passes)
+    optimiser = Optimiser(first, max_passes)
 
     def checked(x: Array) -> Steps[Point | None]:
-        likelihood.membership.require_sound(likelihood.coefficients(climb.point.x))
+        likelihood.membership.require_sound(likelihood.coefficients(optimiser.point.x))
         return likelihood.observed(x)
 
     try:
-        gain = yield from _expect_and_maximise(likelihood, climb, hybrid)
+        gain = yield from _expect_and_maximise(likelihood, optimiser, hybrid)
         # Standard errors need the full information too, so EM alone also ends with this pass.
-        point = yield from climb.look(likelihood.observed, climb.point.x)
+        point = yield from optimiser.look(likelihood.observed, optimiser.point.x)
         if point is None:
             raise Degenerate("the likelihood is not finite")
-        climb.point = point
+        optimiser.point = point
         if hybrid:
-            yield from maximise(checked, climb, likelihood.box, 3 * np.sqrt(1 + gain))
+            yield from maximise(checked, optimiser, likelihood.box, 3 * np.sqrt(1 + gain))
     except Degenerate as reason:
-        return Attempt(kind, climb, str(reason))
-    return Attempt(kind, climb)
+        return Attempt(kind, optimiser, str(reason))
+    return Attempt(kind, optimiser)
 
 
-def _expect_and_maximise(likelihood: Likelihood, climb: Climb, hybrid: bool) -> Steps[float]:
+def _expect_and_maximise(
+    likelihood: Likelihood, optimiser: Optimiser, hybrid: bool
+) -> Steps[float]:
     """EM, to the handover or to convergence. Returns the last step's gain."""
-    radius, gains = np.sqrt(1 + abs(climb.point.value)), [0.0]
-    while climb.passes < climb.limit - 1:
-        here = climb.point
+    radius, gains = np.sqrt(1 + abs(optimiser.point.value)), [0.0]
+    while optimiser.passes < optimiser.limit - 1:
+        here = optimiser.point
         step = likelihood.maximisation(here, radius) - here.x
-        there = yield from climb.look(likelihood.complete, likelihood.box.clip(here.x + step))
+        there = yield from optimiser.look(likelihood.complete, likelihood.box.clip(here.x + step))
         # Eq. 15 is concave, so a step that overshoots gains once it is short enough.
         while not there or there.value < here.value:
-            if here.gradient @ step <= climb.tolerance or climb.passes >= climb.limit - 1:
-                climb.converged = climb.passes < climb.limit - 1
+            if (
+                here.gradient @ step <= optimiser.tolerance
+                or optimiser.passes >= optimiser.limit - 1
+            ):
+                optimiser.converged = optimiser.passes < optimiser.limit - 1
                 return 0.0
             step = step / 2
-            there = yield from climb.look(likelihood.complete, here.x + step)
-        climb.move(there, "em")
+            there = yield from optimiser.look(likelihood.complete, here.x + step)
+        optimiser.move(there, "em")
         gains.append(gain := there.value - here.value)
         if len(gains) > _LEAST_STEPS:
             if hybrid and gain < _HANDOVER * likelihood.weight:
                 break
             rate = min(gain / gains[-2], 1.0) if gain and gains[-2] else 0.0
             if gain <= (1 - rate) * _EM_GAIN * (1 + abs(there.value)):  # Aitken's extrapolation
-                climb.converged = True
+                optimiser.converged = True
                 break
     return gains[-1]

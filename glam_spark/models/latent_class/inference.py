@@ -9,7 +9,7 @@ from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.rounds import Steps, ask
 from glam_spark.models.latent_class.em import Likelihood
 from glam_spark.models.likelihood.covariance import Estimates, estimates
-from glam_spark.models.likelihood.newton import Climb, maximise, settle
+from glam_spark.models.likelihood.newton import Optimiser, maximise, settle
 from glam_spark.models.logit.evaluation import by_person, evaluate
 from glam_spark.models.logit.kernel import COMPLETE
 from glam_spark.models.logit.sample import Panels, Sampling
@@ -22,17 +22,19 @@ _NUDGE = 1e-6  # for central differences of the reported parameters
 @dataclass(frozen=True)
 class Solution:
     likelihood: Likelihood
-    climb: Climb
-    summit: Climb  # the same, or where Newton's method goes from EM: it shows what is identified
+    optimiser: Optimiser
+    summit: (
+        Optimiser  # the same, or where Newton's method goes from EM: it shows what is identified
+    )
 
     @property
     def entries(self) -> Array:
-        return self.likelihood.entries(self.climb.point.x)
+        return self.likelihood.entries(self.optimiser.point.x)
 
     @property
     def log_likelihood(self) -> float:
         """Of the choices alone, whether or not that is what was maximised."""
-        return self.climb.point.sums.log_likelihood
+        return self.optimiser.point.sums.log_likelihood
 
     @property
     def free_parameters(self) -> int:
@@ -40,7 +42,7 @@ class Solution:
 
     def outer_product(self, sampling: Sampling, cases: Cases) -> Array:
         """Of a block's scores of the full likelihood, by decision-maker."""
-        likelihood, point, panels = self.likelihood, self.climb.point, Panels.of(cases)
+        likelihood, point, panels = self.likelihood, self.optimiser.point, Panels.of(cases)
         people, coefficients = sampling.people(panels), likelihood.coefficients(point.x)
         posterior, tastes = by_person(self.entries, people)
         if likelihood.membership.conditional:
@@ -55,7 +57,7 @@ class Solution:
 
     def estimates(self, outer: Array) -> tuple[list[tuple[str, str]], Estimates]:
         """The membership parameters' kinds and names; and all tastes and then those, by class."""
-        likelihood, point = self.likelihood, self.climb.point
+        likelihood, point = self.likelihood, self.optimiser.point
         describe, count = likelihood.membership.describe, likelihood.classes * likelihood.parameters
 
         def membership(x: Array) -> Array:
@@ -78,7 +80,7 @@ class Solution:
         return list(describe(likelihood.coefficients(point.x))), found
 
 
-def solve(likelihood: Likelihood, best: Climb, polish: bool) -> Steps[Solution]:
+def solve(likelihood: Likelihood, best: Optimiser, polish: bool) -> Steps[Solution]:
     """Put the largest class first, and if asked take the fit to full precision."""
     entries, count = likelihood.entries(best.point.x), likelihood.parameters
     sums = yield from ask(partial(evaluate, entries, COMPLETE, True, None))
@@ -86,10 +88,10 @@ def solve(likelihood: Likelihood, best: Climb, polish: bool) -> Steps[Solution]:
     entries = entries[np.lexsort((*entries[:, :count].T[::-1], -sizes))]
     point = yield from likelihood.observed(likelihood.vector(*np.split(entries, [count], axis=1)))
     assert point
-    climb = Climb(point, best.limit, converged=best.converged)
-    summit = climb
+    optimiser = Optimiser(point, best.limit, converged=best.converged)
+    summit = optimiser
     if not polish:
-        summit = replace(climb, trace=[])
+        summit = replace(optimiser, trace=[])
         yield from maximise(likelihood.observed, summit, likelihood.box, 1.0)
     yield from settle(likelihood.observed, summit, likelihood.box)
-    return Solution(likelihood, climb, summit)
+    return Solution(likelihood, optimiser, summit)

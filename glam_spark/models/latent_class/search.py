@@ -11,7 +11,7 @@ from glam_spark.errors import InputError
 from glam_spark.models.latent_class.em import Attempt, Likelihood, attempt
 from glam_spark.models.latent_class.membership import Membership
 from glam_spark.models.latent_class.starts import Starts
-from glam_spark.models.logit.estimator import LogitFit, climb_logit
+from glam_spark.models.logit.estimator import LogitFit, maximise_logit
 from glam_spark.models.logit.evaluation import Fold, evaluate
 from glam_spark.models.logit.kernel import VALUE, People
 from glam_spark.study.choice_sections import LatentClass
@@ -33,17 +33,21 @@ class Search:
 
     @cached_property
     def at_best(self) -> list[Attempt]:
-        top = max((found.climb.point.value for found in self.finished), default=0.0)
+        top = max((found.optimiser.point.value for found in self.finished), default=0.0)
         return [
-            found for found in self.finished if found.climb.point.value >= top - _SAME * abs(top)
+            found
+            for found in self.finished
+            if found.optimiser.point.value >= top - _SAME * abs(top)
         ]
 
     @cached_property
     def best(self) -> Attempt | None:
         """Rounding does not choose among equals: the first of them is taken."""
-        top = max((found.climb.point.value for found in self.at_best), default=0.0)
-        equal = [a for a in self.at_best if a.climb.point.value >= top - 100 * a.climb.tolerance]
-        return next((a for a in equal if a.climb.converged), equal[0] if equal else None)
+        top = max((found.optimiser.point.value for found in self.at_best), default=0.0)
+        equal = [
+            a for a in self.at_best if a.optimiser.point.value >= top - 100 * a.optimiser.tolerance
+        ]
+        return next((a for a in equal if a.optimiser.converged), equal[0] if equal else None)
 
 
 def search_classes(
@@ -79,7 +83,7 @@ def _ladder(
 ) -> Steps[list[Search]]:
     """Incremental starts build on the best fit with one class fewer, so the numbers go in turn."""
     if fold:
-        pooled = yield from climb_logit(pooled.baseline, pooled.box, settings.max_passes, fold)
+        pooled = yield from maximise_logit(pooled.baseline, pooled.box, settings.max_passes, fold)
 
     def search(classes: int, fewer: Search | None) -> Steps[Search]:
         likelihood = Likelihood(membership, classes, pooled, weight, fold)
@@ -112,7 +116,7 @@ def _search(
             x = yield from starts.kmeans(rng, by_choices=bool(number % 2))
         elif kind == "incremental" and fewer and fewer.best:
             parent = number % (classes - 1)
-            x = starts.incremental(rng, fewer.likelihood, fewer.best.climb.point, parent)
+            x = starts.incremental(rng, fewer.likelihood, fewer.best.optimiser.point, parent)
         else:
             kind, x = "random", starts.random(rng)
         hybrid = settings.algorithm == "hybrid"
@@ -129,7 +133,7 @@ def _validate(searches: list[Search]) -> Steps[float | None]:
     for found in searches:
         if not found.best or not found.likelihood.fold:
             return None
-        entries = found.likelihood.entries(found.best.climb.point.x)
+        entries = found.likelihood.entries(found.best.optimiser.point.x)
         inside = replace(found.likelihood.fold, inside=True)
         questions.append(ask(partial(evaluate, entries, VALUE, False, inside)))
     return sum(sums.log_likelihood for sums in (yield from together(questions)))

@@ -21,7 +21,7 @@ class Starts:
     def __init__(self, likelihood: Likelihood, pooled: LogitFit) -> None:
         self._likelihood, self._pooled = likelihood, pooled.tastes
         self._membership, self._classes = likelihood.membership, likelihood.classes
-        metric, free = pooled.climb.point.metric, pooled.box.free
+        metric, free = pooled.optimiser.point.metric, pooled.box.free
         # [parameter, axis]: a unit step along any axis moves a choice's utilities by about one.
         # Unlike eigenvectors, a Cholesky factor does not jump when rounding changes the matrix.
         root = np.linalg.cholesky(metric[free][:, free] / pooled.baseline.choices)

@@ -59,15 +59,15 @@ Objective = Callable[[Array], Steps[Point | None]]  # None where there is no lik
 
 
 @dataclass
-class Climb:
-    """Where a fit has got to, and the way there."""
+class Optimiser:
+    """The state of a maximisation: its best point so far, its passes and its stopping rule."""
 
     point: Point
     limit: int  # of passes
     passes: int = 1
     converged: bool = False
     gain: float = GAIN
-    crawl: float = 0.0  # if set, the gain over _STALL steps under which the climb ends
+    crawl: float = 0.0  # if set, the gain over _STALL steps under which the fit ends
     runaway: Array | None = None  # a direction in which the likelihood rises for ever
     trace: list[tuple[int, str, float]] = field(default_factory=list)  # pass, step, value
 
@@ -131,63 +131,67 @@ def spectrum(information: Array, metric: Array, among: Array) -> tuple[Array, Ar
     return curvature, axes
 
 
-def maximise(objective: Objective, climb: Climb, box: Box, radius: float) -> Steps[None]:
+def maximise(objective: Objective, optimiser: Optimiser, box: Box, radius: float) -> Steps[None]:
     """Climb until there is no more to gain, or to the limit of passes."""
-    climb.converged = False
-    while climb.passes < climb.limit and radius > 0:
-        here = climb.point
+    optimiser.converged = False
+    while optimiser.passes < optimiser.limit and radius > 0:
+        here = optimiser.point
         step = propose(here, box, radius)
         # Along a ridge that rises for ever, steps can go on gaining next to nothing.
-        lately = here.value - climb.trace[-_STALL][2] if len(climb.trace) >= _STALL else np.inf
-        crawl = climb.crawl or climb.tolerance / _CRAWL
-        if step.remaining <= climb.tolerance or max(step.remaining, lately) <= crawl:
-            climb.converged = True
+        lately = (
+            here.value - optimiser.trace[-_STALL][2] if len(optimiser.trace) >= _STALL else np.inf
+        )
+        crawl = optimiser.crawl or optimiser.tolerance / _CRAWL
+        if step.remaining <= optimiser.tolerance or max(step.remaining, lately) <= crawl:
+            optimiser.converged = True
             break
-        there = yield from climb.look(objective, step.x)
+        there = yield from optimiser.look(objective, step.x)
         gain = there.value - here.value if there else -np.inf
         if there and gain >= 0:
-            climb.move(there, "newton")
+            optimiser.move(there, "newton")
         if gain >= 0.75 * step.gain:
             radius = max(radius, 2.5 * step.length)
-        elif step.gain <= climb.tolerance / 100:  # lost in rounding
-            climb.converged = step.remaining <= 1e4 * climb.tolerance
+        elif step.gain <= optimiser.tolerance / 100:  # lost in rounding
+            optimiser.converged = step.remaining <= 1e4 * optimiser.tolerance
             break
         elif gain < 0.25 * step.gain:
             radius = step.length / (2 if gain >= 0 else 4)
 
 
-def settle(objective: Objective, climb: Climb, box: Box) -> Steps[None]:
+def settle(objective: Objective, optimiser: Optimiser, box: Box) -> Steps[None]:
     """Take a converged fit to full precision, or find that it has no maximum.
 
     Where the likelihood rises for ever its slope and curvature die away together, which also
     looks like convergence. Going far along the last step tells the two apart.
     """
     for _ in range(len(box.lower) + 1):
-        here = climb.point
+        here = optimiser.point
         radius = np.sqrt(1 + abs(here.value))
         step = propose(here, box, radius)
-        if not climb.converged or not step.length:
+        if not optimiser.converged or not step.length:
             return
-        direction, level = (step.x - here.x) / step.length, here.value - 100 * climb.tolerance
+        direction, level = (step.x - here.x) / step.length, here.value - 100 * optimiser.tolerance
         curvature = max(float(direction @ here.information @ direction), _FLAT)
-        reach = max(min(np.sqrt(_PROBE * climb.tolerance / curvature), radius), 30 * step.length)
+        reach = max(
+            min(np.sqrt(_PROBE * optimiser.tolerance / curvature), radius), 30 * step.length
+        )
         far, walled = box.toward(here.x, reach * direction)
-        there = yield from climb.look(objective, far)
+        there = yield from optimiser.look(objective, far)
         if there and there.value >= level:
-            if not walled and there.value <= here.value + 1e4 * climb.tolerance:
+            if not walled and there.value <= here.value + 1e4 * optimiser.tolerance:
                 # However distant, a bound in the way ends the rise.
                 size = np.abs(direction) * np.sqrt(np.abs(np.diag(here.metric)))
                 far, walled = box.toward(far, 1e30 * direction * (size > 1e-3 * size.max()))
-                there = (yield from climb.look(objective, far)) if walled else None
+                there = (yield from optimiser.look(objective, far)) if walled else None
                 if not there or there.value < level:
-                    climb.runaway = direction
+                    optimiser.runaway = direction
                     return
-            climb.point = there
-            yield from maximise(objective, climb, box, radius)
+            optimiser.point = there
+            yield from maximise(objective, optimiser, box, radius)
             continue
-        there = yield from climb.look(objective, step.x)
-        if there and there.value >= here.value - climb.tolerance:
-            climb.point = there
+        there = yield from optimiser.look(objective, step.x)
+        if there and there.value >= here.value - optimiser.tolerance:
+            optimiser.point = there
         return
 
 

@@ -12,7 +12,7 @@ from glam_spark.engine.rounds import Steps, ask
 from glam_spark.errors import InputError, listed
 from glam_spark.models.likelihood.covariance import Estimates, collinear, estimates
 from glam_spark.models.likelihood.hypotheses import Goodness
-from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise, settle
+from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise, settle
 from glam_spark.models.logit.evaluation import Evaluation, Fold, evaluate, one_class, symmetric
 from glam_spark.models.logit.kernel import COMPLETE, People
 
@@ -93,25 +93,25 @@ class Baseline(Sums):
 class LogitFit:
     baseline: Baseline
     box: Box
-    climb: Climb
+    optimiser: Optimiser
 
     @property
     def tastes(self) -> Array:
-        return self.climb.point.x
+        return self.optimiser.point.x
 
     @property
     def goodness(self) -> Goodness:
-        return self.baseline.goodness(self.climb.point.value, int(self.box.free.sum()))
+        return self.baseline.goodness(self.optimiser.point.value, int(self.box.free.sum()))
 
     def estimates(self, outer: dict[str, Array]) -> Estimates:
         """With classical errors, and a sandwich for each outer product of scores."""
-        information = self.climb.point.information
+        information = self.optimiser.point.information
         metric = np.diag(np.maximum(np.diag(information), 1e-300))
         interior, same = self.box.inside(self.tastes), np.eye(len(self.tastes))
         return estimates(self.tastes, same, information, metric, interior, outer)
 
     def require_maximum(self, names: Sequence[str]) -> None:
-        if (direction := self.climb.runaway) is not None:
+        if (direction := self.optimiser.runaway) is not None:
             reach = np.abs(direction) * np.sqrt(np.diag(self.baseline.typical).clip(0))
             raise InputError(
                 f"perfect separation: {listed(names, reach > 1e-3 * reach.max())}; the "
@@ -124,12 +124,12 @@ def fit_logit(box: Box, names: Sequence[str], max_passes: int) -> Steps[LogitFit
     """Fit on blocks of `People`, refusing a model that has no unique maximum."""
     baseline = yield from ask(Baseline.of)
     baseline.require_identified(box, names)
-    fit = yield from climb_logit(baseline, box, max_passes)
+    fit = yield from maximise_logit(baseline, box, max_passes)
     fit.require_maximum(names)
     return fit
 
 
-def climb_logit(
+def maximise_logit(
     baseline: Baseline, box: Box, max_passes: int, fold: Fold | None = None
 ) -> Steps[LogitFit]:
     """Maximise from zero, or from the nearest point within the bounds."""
@@ -146,10 +146,10 @@ def climb_logit(
     first = point(start, baseline.null_log_likelihood, baseline.gradient, baseline.information)
     if fold or start.any():
         first = yield from objective(start)
-    climb = Climb(first, max_passes)
-    yield from maximise(objective, climb, box, 2 * np.sqrt(-baseline.null_log_likelihood))
-    yield from settle(objective, climb, box)
-    return LogitFit(baseline, box, climb)
+    optimiser = Optimiser(first, max_passes)
+    yield from maximise(objective, optimiser, box, 2 * np.sqrt(-baseline.null_log_likelihood))
+    yield from settle(objective, optimiser, box)
+    return LogitFit(baseline, box, optimiser)
 
 
 def _evaluate(tastes: Array, fold: Fold | None, people: People) -> Evaluation:

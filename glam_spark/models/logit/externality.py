@@ -46,7 +46,7 @@ def fit_externality(
         corrected = sample.map(partial(_corrected, slopes, last.tastes))
         before, last = last.tastes, fit(corrected)
         change = last.tastes - before
-        if change @ last.climb.point.information @ change <= _SETTLED**2:
+        if change @ last.optimiser.point.information @ change <= _SETTLED**2:
             return Corrected(corrected, last, iteration, True)
     return Corrected(corrected, last, _ROUNDS, False)
 

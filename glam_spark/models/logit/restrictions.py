@@ -10,7 +10,7 @@ from glam_spark.engine.rounds import Steps, ask
 from glam_spark.errors import InputError
 from glam_spark.models.likelihood.covariance import CLASSICAL
 from glam_spark.models.likelihood.hypotheses import HypothesisTest, hausman
-from glam_spark.models.logit.estimator import Baseline, LogitFit, climb_logit
+from glam_spark.models.logit.estimator import Baseline, LogitFit, maximise_logit
 
 
 def without(dropped: Array, cases: Cases) -> list[Cases]:
@@ -34,11 +34,11 @@ def independence(full: LogitFit, names: Sequence[str], max_passes: int) -> Steps
     box, lost = full.box, np.logical_or(*baseline.unidentified(full.box.free))
     while (flat := np.logical_or(*baseline.unidentified(box.free))).any():
         box = box.fixing(np.arange(len(names)) == flat.argmax(), full.tastes)
-    fewer = yield from climb_logit(baseline, box, max_passes)
+    fewer = yield from maximise_logit(baseline, box, max_passes)
     fewer.require_maximum(names)
     consistent, efficient = (fit.estimates({}).covariances[CLASSICAL] for fit in (fewer, full))
     common = ~lost & (np.diag(consistent) > 0) & (np.diag(efficient) > 0)
-    if not common.any() or not fewer.climb.converged:
+    if not common.any() or not fewer.optimiser.converged:
         raise InputError("the other alternatives give no estimates to compare")
     among = np.ix_(common, common)
     return hausman((fewer.tastes - full.tastes)[common], consistent[among], efficient[among])

@@ -16,7 +16,7 @@ from glam_spark.engine.rounds import Steps, ask, drive
 from glam_spark.errors import InputError
 from glam_spark.models.glam.priors import SAMPLE, Start
 from glam_spark.models.likelihood.covariance import collinear
-from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise
+from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise
 from glam_spark.models.posterior.kernel import Counts
 from glam_spark.models.posterior.markets import Priors, counts_of, laplace, take
 from glam_spark.models.regression import inverse
@@ -42,7 +42,7 @@ class _Scores(Sums):
 @dataclass(frozen=True)
 class PosteriorFit:
     priors: Priors
-    climb: Climb
+    optimiser: Optimiser
     sample_passes: int
     unidentified: Array  # [parameter]
 
@@ -72,31 +72,33 @@ def fit_posterior(
             _scale(whole, len(box.lower)),
         )
 
-        def fit(on: Blocks[Counts], entries: Array, last: bool) -> Climb:
+        def fit(on: Blocks[Counts], entries: Array, last: bool) -> Optimiser:
             left = min(_LEFT / fraction, _MOST_LEFT) if last else 1.0
             # A sample's optimum is about this many standard errors from that of all the markets.
             radius = np.sqrt(len(whole.draw) if on is sample else entries.size / fraction)
-            return drive(on, _climb(entries, box, scale, limit, left, radius), progress)
+            return drive(on, _maximise(entries, box, scale, limit, left, radius), progress)
 
         if start:
             spreads = np.where(start.spreads > 0, start.spreads, _SPREADS[1] / scale)
             weights = np.log((1 + start.markets) / (1 + start.markets[0]))
-            climb = fit(blocks, np.column_stack([weights, start.means, 2 * np.log(spreads)]), True)
-            return _finish(climb, box, np.arange(clusters), 0)
+            optimiser = fit(
+                blocks, np.column_stack([weights, start.means, 2 * np.log(spreads)]), True
+            )
+            return _finish(optimiser, box, np.arange(clusters), 0)
         first = np.r_[0, box.clip(0 * scale), 2 * np.log(_SPREADS[1] / scale)][None]
-        climb = fit(sample, first, clusters == fraction == 1)
+        optimiser = fit(sample, first, clusters == fraction == 1)
         if clusters > 1:
-            climb = fit(
-                sample, _split(whole, climb.point.x, box, scale, clusters, seed), fraction == 1
+            optimiser = fit(
+                sample, _split(whole, optimiser.point.x, box, scale, clusters, seed), fraction == 1
             )
         sample_passes = 0
         if fraction < 1:
-            sample_passes, climb = (
-                climb.passes,
-                fit(blocks, climb.point.x.reshape(clusters, -1), True),
+            sample_passes, optimiser = (
+                optimiser.passes,
+                fit(blocks, optimiser.point.x.reshape(clusters, -1), True),
             )
-    largest_first = np.argsort(-climb.point.x.reshape(clusters, -1)[:, 0], kind="stable")
-    return _finish(climb, box, largest_first, sample_passes)
+    largest_first = np.argsort(-optimiser.point.x.reshape(clusters, -1)[:, 0], kind="stable")
+    return _finish(optimiser, box, largest_first, sample_passes)
 
 
 def _scale(data: Counts, parameters: int) -> Array:
@@ -151,9 +153,9 @@ def _scores(entries: Array, free: Array, data: Counts) -> _Scores:
     )
 
 
-def _climb(
+def _maximise(
     start: Array, box: Box, scale: Array, limit: int, left: float, radius: float
-) -> Steps[Climb]:
+) -> Steps[Optimiser]:
     (clusters, width), free = start.shape, box.free
     least, _, most = (2 * np.log(spread / scale) for spread in _SPREADS)
     bounds = [
@@ -188,10 +190,10 @@ def _climb(
         raise InputError(
             "estimate: some market's posterior has no mode; rescale the largest attributes"
         )
-    climb = Climb(point, limit, gain=left / (1 + abs(point.value)))
-    climb.crawl = _CRAWL * point.sums.size.sum()
-    yield from maximise(objective, climb, limits, radius)
-    return climb
+    optimiser = Optimiser(point, limit, gain=left / (1 + abs(point.value)))
+    optimiser.crawl = _CRAWL * point.sums.size.sum()
+    yield from maximise(objective, optimiser, limits, radius)
+    return optimiser
 
 
 def _split(data: Counts, x: Array, box: Box, scale: Array, clusters: int, seed: int) -> Array:
@@ -212,19 +214,19 @@ def _split(data: Counts, x: Array, box: Box, scale: Array, clusters: int, seed: 
     )
 
 
-def _finish(climb: Climb, box: Box, order: Array, sample_passes: int) -> PosteriorFit:
-    weights, means, spreads = _unpack(climb.point.x.reshape(len(order), -1), box.free)
+def _finish(optimiser: Optimiser, box: Box, order: Array, sample_passes: int) -> PosteriorFit:
+    weights, means, spreads = _unpack(optimiser.point.x.reshape(len(order), -1), box.free)
     among = slice(1, 1 + len(box.free))
-    informations = climb.point.sums.known[order][:, among, among]
+    informations = optimiser.point.sums.known[order][:, among, among]
     flat = np.zeros(len(box.free), bool)
     total = informations.sum(axis=0)[box.free][:, box.free]
     flat[box.free] = np.logical_or(
-        *collinear(total, climb.point.sums.size.sum() / spreads.min(axis=0)[box.free] ** 2)
+        *collinear(total, optimiser.point.sums.size.sum() / spreads.min(axis=0)[box.free] ** 2)
     )
     covariances = np.array([inverse(information)[0] for information in informations])
     return PosteriorFit(
         Priors(weights[order], means[order], spreads[order], covariances),
-        climb,
+        optimiser,
         sample_passes,
         flat,
     )

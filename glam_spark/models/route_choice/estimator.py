@@ -13,7 +13,7 @@ from glam_spark.engine.hashing import redraw
 from glam_spark.engine.rounds import Steps, ask
 from glam_spark.errors import InputError, listed
 from glam_spark.models.likelihood.covariance import Estimates, collinear, estimates
-from glam_spark.models.likelihood.newton import Box, Climb, Point, maximise, settle
+from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise, settle
 from glam_spark.models.route_choice.likelihood import HESSIAN, VALUE, PathSums, path_sums
 from glam_spark.models.route_choice.network import Graph, Trips
 from glam_spark.models.route_choice.values import EXACT, Model, factorise
@@ -104,17 +104,24 @@ class Specification:
 @dataclass(frozen=True)
 class RouteFit:
     specification: Specification
-    climb: Climb
+    optimiser: Optimiser
 
     @property
     def free_parameters(self) -> int:
         return int(self.specification.box.free.sum())
 
     def estimates(self) -> Estimates:
-        point, free = self.climb.point, self.specification.box.free
+        point, free = self.optimiser.point, self.specification.box.free
         outer, same = {"robust": point.sums}, np.eye(len(free))
         return estimates(
-            point.x, same, point.information, point.metric, free, outer, self.climb.runaway, 1e-7
+            point.x,
+            same,
+            point.information,
+            point.metric,
+            free,
+            outer,
+            self.optimiser.runaway,
+            1e-7,
         )
 
 
@@ -138,27 +145,31 @@ def fit_routes(
         raise InputError(f"route_choice.{key}: at these values {NO_VALUES}")
     if start is None:
         _require_identified(point, specification)
-    climb = Climb(point, limit, converged=not estimating, gain=_ROUGH_GAIN if rough else _GAIN)
+    optimiser = Optimiser(
+        point, limit, converged=not estimating, gain=_ROUGH_GAIN if rough else _GAIN
+    )
     radius = np.sqrt(1 - point.value) / 2
     if rough:
-        yield from maximise(objective, climb, box, radius / 4)
-        objective, climb.gain = partial(specification.at, EXACT, split), _GAIN
-        climb.point = (yield from climb.look(objective, climb.point.x)) or climb.point
+        yield from maximise(objective, optimiser, box, radius / 4)
+        objective, optimiser.gain = partial(specification.at, EXACT, split), _GAIN
+        optimiser.point = (
+            yield from optimiser.look(objective, optimiser.point.x)
+        ) or optimiser.point
     if split:
-        climb.gain = _HOLDOUT_GAIN
+        optimiser.gain = _HOLDOUT_GAIN
     if estimating:
-        yield from maximise(objective, climb, box, radius)
+        yield from maximise(objective, optimiser, box, radius)
     if estimating and not split:
-        yield from settle(objective, climb, box)
-    return RouteFit(specification, climb)
+        yield from settle(objective, optimiser, box)
+    return RouteFit(specification, optimiser)
 
 
 def validate(fit: RouteFit, split: Holdout) -> Steps[tuple[RouteFit, PathSums]]:
     """Section 6.3: refit without the held-out trips, and score them."""
-    other = yield from fit_routes(fit.specification, fit.climb.point.x, split)
+    other = yield from fit_routes(fit.specification, fit.optimiser.point.x, split)
     return other, (
         yield from fit.specification.sums(
-            other.climb.point.x, VALUE, EXACT, replace(split, held=True)
+            other.optimiser.point.x, VALUE, EXACT, replace(split, held=True)
         )
     )
 
