@@ -16,8 +16,7 @@ from glam_spark.backends.spark.engine import SparkEngine
 from glam_spark.backends.spark.files import HadoopFiles, locate
 from glam_spark.engine.files import Folder
 from glam_spark.warehouse.store import Warehouse
-from glam_spark.workflow.plan import JOBS
-from glam_spark.workflow.registry import WRITERS
+from glam_spark.workflow.registry import JOBS, REPORT, WRITERS
 
 pytestmark = pytest.mark.cluster
 WARNING = "every executor must see"
@@ -102,7 +101,7 @@ def assert_python_lacks_the_package(executor):
 
 
 def test_every_job_gives_local_modes_results(spark, cluster, local, summaries):
-    assert summaries[0].keys() == JOBS.keys()
+    assert summaries[0].keys() == {*JOBS, REPORT}
     assert_same(*summaries)
     assert_same_tables(spark, f"{cluster.hdfs}/warehouse", local.with_name("warehouse"))
     assert summaries[0]["report"]["path"].startswith(cluster.hdfs)
@@ -167,7 +166,7 @@ def test_the_scheduler_outlives_a_failed_night_and_runs_the_next(spark, cluster,
     assert f"next night: {due + timedelta(days=1):%F %T}" in log
     run = Warehouse(SparkEngine(spark), nights).current("nightly")
     for job in ("aggregate", "estimate", "assign"):
-        assert_same(run.summary[job], expected[job])
+        assert_same(run.record()["summary"][job], expected[job])
     assert_same_tables(spark, nights, local.with_name("nights"))
     assert Folder(HadoopFiles(spark), f"{nights}/_locks").entries().keys() == {"commit", "nightly"}
     assert not Folder(HadoopFiles(spark), f"{nights}/_locks/nightly").entries()
