@@ -54,7 +54,7 @@ def _borlange() -> tuple[Graph, Trips]:
     paths, settings = tables.pop("paths"), given["route_choice"] | {"scale": SCALE}
     network = read_network({name: Sheet(t.collect(), name) for name, t in tables.items()}, None)
     graph = network.graph(check_study({"route_choice": settings}).route_choice, None)
-    blocks = read_paths(paths, paths.share((network.places, graph)), False).blocks
+    blocks = read_paths(paths, paths.engine.share((network.places, graph)), False).blocks
     return graph, Trips.concatenate(blocks.total(lambda block: [block]))
 
 
