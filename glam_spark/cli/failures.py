@@ -55,5 +55,10 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def _is_not_about_ctrl_c(record: logging.LogRecord) -> bool:
-    """Py4J logs a trace for a call to Java that Ctrl-C cuts short."""
-    return not (record.exc_info and _is_ctrl_c(record.exc_info[1]))
+    """Py4J logs a trace for a call to Java that Ctrl-C cuts short.
+
+    It logs another when PySpark's handler of the signal calls Java in the middle of that call.
+    """
+    error = record.exc_info[1] if record.exc_info else None
+    is_from_handler = any(str(cause).startswith("reentrant call") for cause in _causes(error))
+    return not (is_from_handler or _is_ctrl_c(error))
