@@ -42,7 +42,7 @@ class Days:
         return table.where(x.on_days(self._column, [day.isoformat() for day in days]))
 
     def digests(self, days: Collection[date]) -> dict[date, str]:
-        """For each day, a digest of the names, sizes and times of its files.
+        """Return each day's digest, made from the names, sizes and times of its files.
 
         Delta can delete rows and leave their file as it was, so its rows are counted too.
         """

@@ -101,7 +101,10 @@ def _data_files(system: FileSystem, entries: Iterable[Entry]) -> Iterator[Entry]
 
 
 def _parquet_parts(files: list[Entry], matches: list[Entry], key: str) -> list[Entry]:
-    """As Spark has it, a part lies in the folder itself or in folders such as `day=7`."""
+    """Select the files that make up a Parquet table, and warn of any that are left out.
+
+    Like Spark, it takes those in the folder itself and in partition folders such as `day=7`.
+    """
     tops = {match.location for match in matches}
 
     def is_part(file: Entry) -> bool:

@@ -123,7 +123,10 @@ class MemoryBlocks(Blocks[B]):
         return reduce(operator.add, self._each(function, self.blocks)) if self.blocks else None
 
     def totals(self, functions: Sequence[Callable[[B], Any]]) -> list[Any]:
-        """With fewer blocks than cores, the functions are shared among the cores too."""
+        """Sum each function's results over the blocks.
+
+        If there are fewer blocks than cores, the functions also run side by side.
+        """
         if len(self.blocks) >= self.width:
             return super().totals(functions)
         pairs = list(product(functions, self.blocks))

@@ -56,7 +56,7 @@ class Table(ABC):
 
     @abstractmethod
     def with_file_names(self, name: str) -> Self:
-        """With a column for the URI of each row's file, which is blank if the row has none."""
+        """Add a column that holds the URI of each row's file, or a blank if it came from none."""
 
     def skipping_all_but(self, files: Collection[str]) -> Self:
         """A hint, ahead of a `where`, that it keeps only rows from the files at these paths."""

@@ -63,7 +63,7 @@ def _codes(values: pa.Array) -> tuple[Array, int]:
 
 
 def _total(how: str, values: pa.Array, code: Array, groups: int) -> pa.Array:
-    """For each row, the total of its group."""
+    """Return the sum, minimum or maximum of each row's group, which `code` numbers."""
     present = values.is_valid().to_numpy(zero_copy_only=False)
     empty = (np.bincount(code[present], minlength=groups) == 0)[code] if values.null_count else None
     if how == "sum":

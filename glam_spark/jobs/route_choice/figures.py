@@ -27,7 +27,9 @@ def flows(findings: Findings) -> Iterator[Panel]:
     shown = links.sort_values(["flow", "link"], ascending=[False, True]).head(
         _MOST_LINKS if drawn else _BARS
     )
-    caption = f"The busiest {len(shown):,} of {len(links):,} links. " * (len(shown) < len(links))
+    caption = ""
+    if len(shown) < len(links):
+        caption = f"The busiest {len(shown):,} of {len(links):,} links. "
     if not drawn:
         made = figure("link", "expected flow, trips").update_xaxes(type="category")
         made.add_bar(x=shown["link"].map(label), y=shown["flow"], marker_color=BLUE)
