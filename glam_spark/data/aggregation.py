@@ -90,7 +90,7 @@ def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
 
     distinct = dict.fromkeys(e for variant in variants for e in variant.values())
     summed = {e: f"sum{i}" for i, e in enumerate(distinct) if e.op != "literal" or e.value}
-    grouped = rows.table.group(by, {name: ("sum", e) for e, name in summed.items()})
+    grouped = rows.table.group(by, {name: ("sum", x.checked(e)) for e, name in summed.items()})
     bad_keys, spread = x.holds(x.any_of(filter(None, checks.values()))), []
     for slot, variant in zip(slots, variants, strict=True):
         sums = {n: x.number(grouped[summed[e]]) if e in summed else e for n, e in variant.items()}

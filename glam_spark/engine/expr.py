@@ -209,6 +209,11 @@ def not_finite(e: Expr) -> Expr:
     return FALSE if e == ONE else Expr("not_finite", "boolean", (number(e),))
 
 
+def checked(e: Expr) -> Expr:
+    """A number that a check finds finite wherever it is used, so no engine need look for NaN."""
+    return e if e.op == "literal" else Expr("checked", "number", (number(e),))
+
+
 def unreadable(e: Expr) -> Expr:
     """Whether there is a value, but it is not a number."""
     return is_null(number(e)) & ~missing(e) if e.kind in ("text", "date") else FALSE

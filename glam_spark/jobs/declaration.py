@@ -46,6 +46,7 @@ class Job(ABC):
     has_defaults: ClassVar[bool] = False  # whether it can run without a section in the study
     uses_markets: ClassVar[bool] = True  # whether it works on the study's `data`
     makes_markets: ClassVar[bool] = False
+    slow_imports: ClassVar[tuple[str, ...]] = ()  # modules to load while the trips are being read
 
     # What outdates a stored result, besides `outdated_by`.
     settings: ClassVar[tuple[str, ...]] = ()  # the keys of its own section that shape its model

@@ -3,9 +3,11 @@
 import json
 import time
 from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from hashlib import sha256
+from importlib import import_module
 from typing import Any
 
 from glam_spark.engine.rounds import journaled
@@ -59,7 +61,11 @@ class Runner(Inputs):
 
     def run_all(self) -> None:
         for job in self.jobs:
-            self.run(job.name)
+            with ThreadPoolExecutor(1) as background:
+                if job.makes_markets:  # the engine's scan leaves Python with nothing to do
+                    for module in (name for later in self.jobs for name in later.slow_imports):
+                        background.submit(import_module, module)
+                self.run(job.name)
 
     def run(self, name: str, instead: Callable[[], Outcome[Any]] | None = None) -> None:
         """Do a job, or some other work that stands in for it, and time it."""

@@ -1,7 +1,8 @@
 """Expressions compiled to DuckDB's SQL. Users' text enters only as bound parameters.
 
 Arithmetic may leave a NaN where a value is missing. That becomes NULL where anything but further
-arithmetic reads it, since DuckDB ranks NaN above every number.
+arithmetic reads it, since DuckDB ranks NaN above every number. Only `isnan` and `isfinite` may look
+for one: DuckDB settles a comparison from a Parquet file's least and greatest values, without NaN.
 """
 
 import re
@@ -122,6 +123,8 @@ class Compiler:
             return self._literal(e)
         if e.op in _ARITHMETIC:
             return _ARITHMETIC[e.op].format(*map(self._unguarded, e.args))
+        if e.op == "checked":
+            return self._unguarded(e.args[0])
         if e.op == "not_finite":
             return f"(isfinite({self._unguarded(e.args[0])}) IS NOT TRUE)"
         args = list(map(self.sql, e.args))

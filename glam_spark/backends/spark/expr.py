@@ -104,6 +104,7 @@ _OPERATIONS: dict[str, Callable[..., Column]] = {
     "sin": _no_nan(F.sin),
     "cos": _no_nan(F.cos),
     "to_number": _no_nan(lambda a: a.cast("double")),
+    "checked": lambda a: a,
     "abs": F.abs,
     "exp": F.exp,
     "log": F.log,

@@ -89,6 +89,7 @@ class EstimateJob(Job):
     }
     main_table = "tastes"
     has_defaults = True
+    slow_imports = ("glam_spark.jobs.glam.job", "sklearn.cluster")
     settings = ("method", "clusters", "tolerance", "share_floor", "update", "tune")
 
     def run(self, section: Estimate, inputs: "Inputs") -> "Outcome[EstimateSummary]":

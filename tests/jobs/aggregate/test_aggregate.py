@@ -1,8 +1,13 @@
 """Trips to markets, against pandas and against values worked by hand."""
 
+import json
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from commands import command
+from pyarrow import parquet
 
 from glam_spark import aggregate
 
@@ -153,3 +158,26 @@ def test_the_alternative_may_be_derived():
         ["bus", 2, 5],
         ["car", 2, 2],
     ]
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, None])
+def test_a_value_that_is_not_finite_matters_only_to_a_mode_that_uses_it(tmp_path, trips, bad):
+    given = study() | {"warehouse": "warehouse"}
+    given["data"]["path"] = "trips.parquet"
+    given["utilities"]["bus"] = {"time": "t", "wait": "wait"}
+    path = tmp_path / "study.yaml"
+    path.write_text(json.dumps(given))
+
+    def spoil_a_trip_by(mode):  # in a file, since a frame's NaN is null before an engine sees it
+        wait = [2.0] * len(trips)
+        wait[np.flatnonzero(trips["mode"] == mode)[0]] = bad
+        rows = pa.Table.from_pandas(trips).append_column("wait", pa.array(wait))
+        parquet.write_table(rows, tmp_path / "trips.parquet")
+
+    spoil_a_trip_by("car")
+    command("aggregate", path)
+    command("export", path, "markets", tmp_path / "markets.csv")
+    assert set(pd.read_csv(tmp_path / "markets.csv").query("alternative == 'bus'")["wait"]) == {2}
+    spoil_a_trip_by("bus")
+    refusal = command("aggregate", path, code=2)
+    assert "1 row with a missing, NaN or infinite value of 'wait'" in refusal
