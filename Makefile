@@ -15,9 +15,9 @@ setup: .venv/installed
 demo: setup
 	@$(BIN)/glam-spark demo --engine $(ENGINE)
 
-# Without Java, Spark's tests are skipped.
+# Spark's tests run in one process and the rest in another. Without Java, Spark's are skipped.
 test: setup
-	$(BIN)/pytest -m 'not slow and not cluster'
+	$(BIN)/pytest -m 'not slow and not cluster' --numprocesses 2 --dist loadgroup
 
 # A standalone cluster and HDFS on loopback; executors and drivers are killed.
 test-cluster: setup

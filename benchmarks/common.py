@@ -89,13 +89,22 @@ def watched(command: list[str]) -> Watched:
             with contextlib.suppress(psutil.NoSuchProcess):
                 for i, deep in enumerate((True, False)):
                     tree = (run, *run.children(recursive=deep))
-                    peaks[i] = max(peaks[i], sum(process.memory_info().rss for process in tree))
+                    peaks[i] = max(peaks[i], sum(map(_resident, tree)))
             with contextlib.suppress(psutil.TimeoutExpired):
                 run.wait(0.2)
         if run.returncode:
             raise subprocess.CalledProcessError(run.returncode, command)
         output.seek(0)
         return Watched(time.perf_counter() - start, *peaks, json.load(output))
+
+
+def _resident(process: psutil.Process) -> int:
+    """A child that the JVM is spawning shows the JVM's own memory until it starts its program."""
+    with contextlib.suppress(psutil.NoSuchProcess):  # which a zombie raises too
+        parent = process.parent()
+        if not (process.name() == "java" and parent and parent.cmdline() == process.cmdline()):
+            return process.memory_info().rss
+    return 0
 
 
 def measured_run(what: str, study: Path, *options: str) -> tuple[Figure, dict[str, Any]]:

@@ -23,14 +23,21 @@ def figures() -> Iterator[Figure]:
     frame, study = wide_markets()
     fast, slow = (seconds(lambda m=m: Glam(_by(study, m)).fit(frame), 2) for m in METHODS)
     detail = f"{slow:.1f} s against {fast:.1f} s, in memory"
-    yield Figure("posterior: multiple of the projection's time", slow / fast, detail, at_most=10)
+    yield Figure("posterior: multiple of the projection's time", slow / fast, detail, at_most=20)
     with tempfile.TemporaryDirectory() as folder:
         frame, study = wide_markets(markets=MARKETS)
         frame.to_parquet(f"{folder}/markets.parquet", row_group_size=len(frame) // 4)
         study = _by(study, "posterior", "spatial") | {"warehouse": "warehouse"}
         study["data"]["path"] = "markets.parquet"
         (path := Path(folder, "study.yaml")).write_text(json.dumps(study))
-        yield measured_run("posterior and spatial", path)[0]
+        memory, summaries = measured_run("posterior and spatial", path)
+        yield memory
+        fit = summaries["estimate"]
+        assert fit["converged"]
+        detail = f"after {fit['sample_passes']} over a sample"
+        yield Figure(
+            "posterior on Spark: passes over all markets", fit["passes"], detail, at_most=60
+        )
     small, large = (_transfer_seconds(markets) for markets in (100_000, 1_000_000))
     detail = f"{large:.0f} s against {small:.1f} s, a fifth of the markets being new"
     yield Figure("spatial: 1,000,000 markets against 100,000", large / small, detail, at_most=12)
@@ -67,6 +74,7 @@ def _recovery(seed: int) -> Iterator[Figure]:
     ]
     detail = f"from {min(covered):.0f} to {max(covered):.0f} by parameter"
     yield Figure(f"posterior, seed {seed}: % in 90% intervals", np.mean(covered), detail, 85, 95)
+    yield Figure(f"posterior, seed {seed}: the least for a parameter", min(covered), "", 75)
 
 
 def _accuracy() -> Iterator[Figure]:

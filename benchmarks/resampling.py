@@ -34,7 +34,7 @@ def figures() -> Iterator[Figure]:
         def run(**more: Any) -> None:
             summary = run_jobs(engine, check_study(study(**more)), ["estimate"])["estimate"]
             assert summary["converged"]
-            assert not any("not converge" in warning for warning in summary["warnings"])
+            assert not any("not converge" in str(warning) for warning in summary["warnings"])
             unstored.append(summary["seconds"])
 
         single, fitting = seconds(run, 3), min(unstored)

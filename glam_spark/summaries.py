@@ -6,6 +6,7 @@ from typing import Any, NotRequired, TypedDict
 
 Summaries = Mapping[str, Mapping[str, Any]]  # by job, where the jobs' own types do not matter
 Numbers = Mapping[str, float | None]  # by name; None stands for a number that is not finite
+TripTotals = Mapping[str, Numbers]  # by alternative: observed, predicted and ratio
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,16 @@ from glam_spark.study.schema import Spark
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep Spark's tests in one process, since two sessions at once slow each other threefold."""
+    for item in items:
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        names = [*item.fixturenames, *(given.get(name) for name in ("engine", "tables", "numbers"))]
+        needs_spark = "java" in names or "spark" in names
+        item.add_marker(pytest.mark.xdist_group("spark" if needs_spark else "others"))
+
+
 @pytest.fixture(scope="session")
 def java():
     from glam_spark.backends.spark.session import require_java

@@ -115,12 +115,12 @@ def runner_on(
     tables: Named,
     study: Study,
     jobs: Sequence[str],
-    model: Result | None = None,
+    models: Sequence[Result] = (),
     on_demand: Collection[str] = (),
 ) -> Runner:
     """A runner that keeps its results in memory, on the engine of the first of the tables."""
     engine = next(iter(tables.values()))[1].engine
-    store = MemoryStore(model._study, model._summary, model._tables) if model else MemoryStore()
+    store = MemoryStore([(model._study, model._summary, model._tables) for model in models])
     return Runner(study, jobs, Frames(tables, engine), store, on_demand)
 
 

@@ -19,6 +19,7 @@ from glam_spark.errors import InputError
 from glam_spark.jobs.choice.fitting import unpredicted_warning
 from glam_spark.jobs.choice.predictions import Models, predict, stored_models, unpredicted
 from glam_spark.jobs.markets import controlled, from_new
+from glam_spark.jobs.residuals import Residuals, has_residuals, unstored_warning
 
 
 class ChoiceResult(Fitted):
@@ -50,15 +51,20 @@ class ChoiceResult(Fitted):
     def predict(self, frame: Frame) -> Frame:
         """Shares for new cases, which need no outcomes, as a frame of the same kind."""
         source, models, by = to_table(frame), self._models, self._study.choice_jobs[self._job].by
-        new = from_new(source, self._study, "the frame", self._summary[self._job]["alternatives"])
+        summary, name = self._summary[self._job], f"{self._prefix}_predictions"
+        new = from_new(source, self._study, "the frame", summary["alternatives"])
         try:
-            new, _ = controlled(new, self._study, self._summary[self._job].get("first_stage"))
-            for warning in unpredicted_warning(unpredicted(models, by, new)):
+            new, _ = controlled(new, self._study, summary.get("first_stage"))
+            residuals, found = Residuals.of(self._study, new.packed.design), []
+            if residuals.names:
+                known = residuals.in_tables([new.engine.adopt(self._tables[name])])
+                new, found = residuals.kept_by(new, known), unstored_warning(has_residuals(summary))
+            for warning in found + unpredicted_warning(unpredicted(models, by, new)):
                 warnings.warn(str(warning), stacklevel=2)
-            rows = predict(self._job, models, by, None, new)
+            rows = predict(self._job, models, by, residuals, None, new)
         finally:
             new.packed.release()
-        return self._wide(f"{self._prefix}_predictions", rows)
+        return self._wide(name, rows)
 
     @property
     def _models(self) -> Models:

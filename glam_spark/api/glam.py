@@ -1,5 +1,7 @@
 """Aggregation and GLAM logit."""
 
+import warnings
+
 import pandas as pd
 
 from glam_spark.api.base import (
@@ -60,7 +62,11 @@ class GlamResult(Fitted):
         if self._study.assign is None:
             raise InputError("predict finds neighbours, so fit a study with an `assign` section")
         tables = {"assign.path": ("the frame", to_table(frame))}
-        return self._of(self._study, runner_on(tables, self._study, ["assign"], self)).assignments
+        assigned = self._of(self._study, runner_on(tables, self._study, ["assign"], [self]))
+        for warning in assigned._summary["assign"]["warnings"]:
+            if warning.kind == "unstored_residuals":
+                warnings.warn(str(warning), stacklevel=2)
+        return assigned.assignments
 
 
 class Glam:

@@ -7,6 +7,7 @@ import numpy as np
 from glam_spark.api.choice import ChoiceResult
 from glam_spark.errors import InputError
 from glam_spark.jobs.choice.fitting import goodness_of
+from glam_spark.jobs.choice.samples import sample_digest
 from glam_spark.models.likelihood import hypotheses
 from glam_spark.models.likelihood.covariance import CLASSICAL
 from glam_spark.models.likelihood.hypotheses import Goodness, HypothesisTest
@@ -14,6 +15,7 @@ from glam_spark.models.likelihood.hypotheses import Goodness, HypothesisTest
 
 def likelihood_ratio_test(restricted: ChoiceResult, general: ChoiceResult) -> HypothesisTest:
     """Whether a model fits the same choices worse than one that contains it."""
+    _require_same_sample(restricted, general)
     test = hypotheses.likelihood_ratio(_goodness(restricted), _goodness(general))
     fewer, more = ({len(m.tastes) for m in r._models.values()} for r in (restricted, general))
     mixture = general._summary[general._job].get("joint_log_likelihood")
@@ -24,6 +26,7 @@ def likelihood_ratio_test(restricted: ChoiceResult, general: ChoiceResult) -> Hy
 
 def horowitz_test(first: ChoiceResult, second: ChoiceResult) -> HypothesisTest:
     """Which of two models of the same choices is better, where neither need contain the other."""
+    _require_same_sample(first, second)
     test = hypotheses.horowitz(_goodness(first), _goodness(second), ("the first", "the second"))
     return _qualified(test, first, second)
 
@@ -46,6 +49,21 @@ def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> Hypothesi
     difference, among = a.tastes.ravel()[at[0]] - b.tastes.ravel()[at[1]], np.ix_(both, both)
     test = hypotheses.hausman(difference[both], first[among], second[among])
     return _qualified(test, consistent, efficient)
+
+
+def _require_same_sample(*results: ChoiceResult) -> None:
+    """Refuse fits to other choices. Cases are told apart by id, if both name them alike."""
+    hypotheses.require_same_choices(*map(_goodness, results))
+    first, second = (
+        sample_digest(r._tables[f"{r._prefix}_predictions"], r._summary[r._job]["alternatives"])
+        for r in results
+    )
+    same_keys = results[0]._study.keys == results[1]._study.keys
+    if not first.matches(second, by_id=same_keys):
+        raise InputError(
+            "the models were fitted on different choices, though on as many; fit both on the same "
+            "rows, with the same ids, holdout and weights"
+        )
 
 
 def _qualified(test: HypothesisTest, *results: ChoiceResult) -> HypothesisTest:

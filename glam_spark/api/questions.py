@@ -1,5 +1,8 @@
 """Policy questions."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import pandas as pd
 
 from glam_spark.api.base import (
@@ -14,6 +17,7 @@ from glam_spark.api.base import (
 from glam_spark.backends import to_table
 from glam_spark.errors import InputError
 from glam_spark.jobs.policy import new_markets_job
+from glam_spark.study.policy_sections import Policy
 
 _MODEL_JOBS = ("compare", "estimate", "logit", "latent_class")
 
@@ -44,6 +48,16 @@ class PolicyResult(Result):
         return self._frame("policy_discounts", "policy.discount")
 
     @property
+    def optima(self) -> pd.DataFrame:
+        """A row for each sweep and objective: the best level, and its trips and takings."""
+        return self._frame("policy_optima", "`maximise` in a sweep")
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """A row for each model and number of the summary: its keys there, and its value."""
+        return self._frame("policy_models", "policy.beside, or several models")
+
+    @property
     def intervals(self) -> pd.DataFrame:
         """A row for each uncertain number of the summary: its keys there, and its interval."""
         return self._frame("policy_intervals", "estimate.method: posterior, and policy.draws")
@@ -56,7 +70,7 @@ class PolicyResult(Result):
 
 def ask(
     study: Specification,
-    model: Result,
+    model: Result | Sequence[Result],
     frame: Frame,
     *,
     skims: Frame | None = None,
@@ -65,39 +79,58 @@ def ask(
     """Answer the study's `policy` section for the markets of `frame`, and any `new` ones.
 
     `model` is a result of `Glam`, `Logit`, `LatentClass` or `compare`, fitted with the same study.
+    Given several, the first answers, and the others' answers stand beside its own.
     """
     whole = study_of(study)
     if whole.policy is None:
         raise InputError("the study has no `policy` section; add one, with the questions to ask")
     if (new is None) != (whole.policy.trips is None):
         raise InputError("new markets need both policy.trips and the `new` frame")
-    job = _job(model)
-    named = whole.policy.model or {"estimate": "glam", "compare": None}.get(job, job)
-    if named is None:
-        raise InputError("policy.model: say which of the compared models is to answer")
-    # The model's own sections say how it was fitted, how it splits the markets, and so on.
-    fitted = model._study
-    sections = {name: getattr(fitted, name) if name == job else None for name in _MODEL_JOBS}
-    sections["policy"] = whole.policy.model_copy(update={"model": named})
+    models: list[Any] = list(model) if isinstance(model, list | tuple) and model else [model]
+    results = {_job(result): result for result in models}
+    if len(results) < len(models):
+        raise InputError("two of the models are of one kind; ask them one at a time")
+    # A model's own sections say how it was fitted, how it splits the markets, and so on.
+    sections = {j: getattr(results[j]._study, j) if j in results else None for j in _MODEL_JOBS}
+    sections["policy"] = policy = _naming(whole.policy, list(results))
+    fitted = results.get("estimate", models[0])._study
     if whole.assign and fitted.assign and new is None:
         sections["assign"] = whole.assign.model_copy(
             update={"neighbours": fitted.assign.neighbours}
         )
     whole = whole.model_copy(update=sections)
-    if whole.policy_job != job:
-        raise InputError(f"policy.model is {named}, but this is a result of `{job}`")
+    for name in (policy.model, *policy.beside):
+        if whole.job_of(name) not in results:
+            jobs = " and ".join(f"`{job}`" for job in results)
+            key = "model is" if name == policy.model else "beside has"
+            raise InputError(f"policy.{key} {name}, but this is a result of {jobs}")
+    if policy.without_clusters and "estimate" not in whole.policy_jobs:
+        raise InputError("policy.without_clusters: only GLAM has clusters, so ask that model")
     tables, on_demand = data_tables(whole, frame, skims), []
     if new is not None:
         tables[f"{new_markets_job(whole)}.path"] = "the new frame", to_table(new)
-        if job == "estimate":
+        if whole.policy_job == "estimate":
             on_demand.append("assign")
-    runner = runner_on(tables, whole, after_aggregating(whole, "policy"), model, on_demand)
-    runner.required(job)  # an outdated model is refused before the frame is read
+    runner = runner_on(tables, whole, after_aggregating(whole, "policy"), models, on_demand)
+    for job in whole.policy_jobs:  # an outdated model is refused before the frame is read
+        runner.alternatives = runner.required(job).summary["alternatives"]
     if on_demand and whole.assign is None:
         raise InputError("new markets need neighbours, so the study needs `assign`")
     answers = PolicyResult._of(runner.study, runner)
-    answers._model = model
+    answers._model = results[whole.policy_job]
     return answers
+
+
+def _naming(policy: Policy, jobs: list[str]) -> Policy:
+    """The section with its models named: where it is silent, after the results that were given."""
+    names = [{"estimate": "glam"}.get(job, job) for job in jobs]
+    lead = policy.model or names[0]
+    if lead == "compare":
+        raise InputError("policy.model: say which of the compared models is to answer")
+    others = [name for name in names if name not in (lead, "compare") and len(jobs) > 1]
+    if "compare" in names[1:] and not policy.beside and not policy.model:
+        raise InputError("policy.beside: say which of the compared models are to answer")
+    return policy.model_copy(update={"model": lead, "beside": policy.beside or others})
 
 
 def _job(model: Result) -> str:

@@ -46,6 +46,10 @@ def _show_summary(console: Console, job: str, summary: Mapping[str, Any]) -> Non
     """The family's own tables, the tables that several share, and a line for each other key."""
     rest = {k: v for k, v in summary.items() if v not in (None, [], {}) and k not in _UNSHOWN}
     tables = list(JOBS[job].terminal_tables(rest)) if job in JOBS else []
+    for key in ("totals", "holdout_totals"):
+        if totals := rest.pop(key, None):
+            rows = [{key: name, **trips} for name, trips in totals.items()]
+            tables.append(records_table(rows, [key, "observed", "predicted", "ratio"]))
     if equations := rest.pop("first_stage", None):
         rows = [row | {"first_stage": row["attribute"]} for row in equations]
         keys = ["first_stage", "alternative", "markets", "r2", "f_statistic"]

@@ -5,7 +5,7 @@ from typing import Any
 
 from glam_spark.data.checks import Check, Checks
 from glam_spark.data.filling import fill_attributes
-from glam_spark.data.offers import Offers, numbered
+from glam_spark.data.offers import SQUARED, Offers, numbered
 from glam_spark.data.rows import Rows, no_rows
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
@@ -85,19 +85,36 @@ def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
         untrimmed = untrimmed.args[0]
     by = keys if named.op == "literal" else keys | {"alternative": untrimmed}
     after = {e: x.column(name, e.kind) for name, e in by.items()}
-    checks = {check.fails: x.rewritten(check.fails, after) for check in rows.checks.checks}
-    variants = _addends(rows, study, x.any_of(e for e, later in checks.items() if later is None))
-
+    variants = _addends(rows, study)
     distinct = dict.fromkeys(e for variant in variants for e in variant.values())
     summed = {e: f"sum{i}" for i, e in enumerate(distinct) if e.op != "literal" or e.value}
-    grouped = rows.table.group(by, {name: ("sum", x.checked(e)) for e, name in summed.items()})
-    bad_keys, spread = x.holds(x.any_of(filter(None, checks.values()))), []
+    parts = [_divided(check.fails, after, summed) for check in rows.checks.checks]
+    of_rows, of_groups = (x.holds(x.any_of(tests)) for tests in zip(*parts, strict=True))
+    totals: dict[str, Any] = {name: ("sum", x.checked(e)) for e, name in summed.items()}
+    grouped = rows.table.group(by, totals | {"failing": ("sum", x.number(of_rows))})
+    spread = []
     for slot, variant in zip(slots, variants, strict=True):
         sums = {n: x.number(grouped[summed[e]]) if e in summed else e for n, e in variant.items()}
-        sums["failing"] += bad_keys
+        sums["failing"] = x.number(grouped["failing"]) + of_groups
         name = x.rewritten(slot.alternative, after) or slot.alternative
         spread.append({**{key: x.text(grouped[key]) for key in keys}, "alternative": name, **sums})
     return grouped.stack(spread)
+
+
+def _divided(fails: Expr, keys: dict[Expr, Expr], summed: dict[Expr, str]) -> tuple[Expr, Expr]:
+    """A check as a test on each row and a test on each group, leaving all it can to the second.
+
+    `keys` and `summed` have the groups' columns. A sum shows whether any of its values was NaN or
+    infinite, so a row need only be tested for having one.
+    """
+    if (on_keys := x.rewritten(fails, keys)) is not None:
+        return x.FALSE, on_keys
+    test, needed = fails.args if fails.op == "and" else (fails, x.TRUE)
+    on_keys = x.rewritten(needed, keys)
+    if test.op != "not_finite" or test.args[0] not in summed or on_keys is None:
+        return fails, x.FALSE
+    total = x.column(summed[test.args[0]], "float")
+    return x.is_null(x.checked(test.args[0])) & needed, x.not_finite(total) & on_keys
 
 
 def _merged(sums: Table) -> Table:
@@ -115,7 +132,7 @@ def _ruled(rows: Rows) -> dict[str, str]:
     return numbered("offered", (name for name, rule in rows.offered.items() if rule != x.TRUE))
 
 
-def _addends(rows: Rows, study: Study, failing: Expr) -> list[dict[str, Expr]]:
+def _addends(rows: Rows, study: Study) -> list[dict[str, Expr]]:
     """What a row adds to each slot's sums. Totals of the whole market go with the first slot."""
     outcomes, slots = rows.outcomes, rows.outcomes.slots
     size = outcomes.size * rows.weight
@@ -123,7 +140,6 @@ def _addends(rows: Rows, study: Study, failing: Expr) -> list[dict[str, Expr]]:
     whole = {
         "trips": trips,
         "rows": x.ONE,
-        "failing": x.number(x.holds(failing)),
         "rescaled": x.number(x.holds(outcomes.rescaled)),
         "held": x.number(x.holds(rows.holdout)),
         **{c: trips * rows.shared[n] for n, c in numbered("shared", rows.shared).items()},
@@ -133,6 +149,8 @@ def _addends(rows: Rows, study: Study, failing: Expr) -> list[dict[str, Expr]]:
     for slot in slots:
         exposed = x.choose(slot.exists & slot.available, size, 0)
         variant = {"count": x.choose(slot.exists, slot.count * rows.weight, 0), "exposed": exposed}
+        if study.data.weight:  # for robust errors
+            variant[SQUARED] = x.choose(slot.exists, slot.count * rows.weight * rows.weight, 0)
         for name, column in numbered("own", rows.own).items():
             needed = x.TRUE if study.data.layout == "trips" else rows.needs(slot, name)
             variant[column] = x.choose(needed, exposed * rows.own[name], x.null("number"))
@@ -217,11 +235,12 @@ def _grid(markets: Table, sums: Table, rows: Rows, study: Study) -> Table:
         ]
     )
     on = [*keys.values(), "alternative"]
-    grid = grid.join(sums.select(sums.pick([*on, "count", "exposed", *own.values()])), on)
+    counts = ["count", SQUARED] if study.data.weight else ["count"]
+    grid = grid.join(sums.select(sums.pick([*on, *counts, "exposed", *own.values()])), on)
     seen = x.holds(grid["exposed"] > 0)
     return grid.extend(
         {
-            "count": x.coalesce(x.number(grid["count"]), 0),
+            **{name: x.coalesce(x.number(grid[name]), 0) for name in counts},
             "available": seen,
             "source": x.choose(seen, "observed", "unavailable"),
             **{

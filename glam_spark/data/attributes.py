@@ -9,6 +9,7 @@ import ast
 import copy
 from dataclasses import dataclass
 
+from glam_spark.data.recipes import PERSON, RULE, Recipes, recipes_of
 from glam_spark.study.expression import Expression, columns_in
 from glam_spark.study.schema import Study
 
@@ -26,6 +27,11 @@ class Attributes:
     traits: tuple[str, ...]  # shared attributes that describe the decision-maker
     personal: tuple[str, ...]  # those of them that class membership depends on
     conditions: tuple[str, ...]  # shared attributes that limit a policy; keys need none
+    # For a policy, by alternative and for PERSON: how attributes are worked out again, and all
+    # that the cases must carry for that. Those read only for it may be blank, unless averaged.
+    recipes: dict[str, Recipes]
+    carried: dict[str, set[str]]
+    optional: set[str]
 
     @classmethod
     def of(cls, study: Study, alternatives: list[str]) -> "Attributes":
@@ -52,13 +58,25 @@ class Attributes:
             }
             for j in alternatives
         }
+        traits = study.latent_class.traits if study.latent_class else []
+        personal = study.latent_class.membership.all_variables if study.latent_class else []
+        required = set(found)
+        recipes: dict[str, Recipes] = {}
+        carried: dict[str, set[str]] = {}
+        if study.policy:
+            read = {j: {k: terms[j][k] for k in study.utility(j)} for j in alternatives}
+            read[PERSON] = {e.text: Expression.of_column(e.text) for e in personal}
+            recipes, carried = _for_policy(study, read, found | {e.text: e for e in personal})
+            for j in alternatives:
+                for name, leaf in recipes[j].leaves.items():
+                    found.setdefault(name, leaf)
+                    asked_by.setdefault(name, "policy")
+                    users.setdefault(name, []).extend([j] if study.aggregate else [])
         keys = set(study.keys) if study.aggregate else set()
         shared = {name: e for name, e in found.items() if keys and set(e.columns) <= keys}
         own = {name: e for name, e in found.items() if name not in shared}
         extras = [("assign", e) for e in (study.assign.coordinates if study.assign else ())]
         coordinates = tuple(e.text for _, e in extras)
-        traits = study.latent_class.traits if study.latent_class else []
-        personal = study.latent_class.membership.all_variables if study.latent_class else []
         extras += [
             (f"latent_class.{'membership' if e in personal else 'profile'}", e) for e in traits
         ]
@@ -71,11 +89,15 @@ class Attributes:
             ]
             if study.aggregate.fill.regression:
                 extras.append(("aggregate.fill.regression", study.aggregate.fill.regression))
+        required |= {expression.text for _, expression in extras}
+        extras += [("policy", e) for e in recipes[PERSON].leaves.values()] if recipes else []
         for key, expression in extras:
             shared[expression.text] = expression
             asked_by.setdefault(expression.text, key)
         needing = {name: tuple(dict.fromkeys(users[name])) for name in own}
-        texts = (tuple(e.text for e in some) for some in (traits, personal, conditions))
+        trait_texts, personal_texts, condition_texts = (
+            tuple(e.text for e in some) for some in (traits, personal, conditions)
+        )
         return cls(
             tuple(alternatives),
             terms,
@@ -85,7 +107,12 @@ class Attributes:
             needing,
             asked_by,
             coordinates,
-            *texts,
+            trait_texts,
+            personal_texts,
+            condition_texts,
+            recipes,
+            carried,
+            set() if study.aggregate else shared.keys() - required,
         )
 
     def predicts_with(self, name: str) -> bool:
@@ -96,7 +123,8 @@ class Attributes:
             for of in by.values()
             for term in of.values()
         )
-        return name in (*self.coordinates, *self.personal, *self.conditions) or any(
+        carried = (name for names in self.carried.values() for name in names)
+        return name in (*self.coordinates, *self.personal, *self.conditions, *carried) or any(
             name in term.columns for term in terms
         )
 
@@ -107,14 +135,29 @@ class Attributes:
         )
         return own and other.shared.keys() <= self.shared.keys()
 
-    def of_utility(self, alternative: str) -> list[str]:
-        """The attributes that its terms read, its own or shared."""
-        return list(
-            dict.fromkeys(n for term in self.terms[alternative].values() for n in term.columns)
-        )
-
     def of_alternative(self, alternative: str) -> list[str]:
         return [name for name, users in self.users.items() if alternative in users]
+
+
+def _for_policy(
+    study: Study, terms: dict[str, dict[str, Expression]], definitions: dict[str, Expression]
+) -> tuple[dict[str, Recipes], dict[str, set[str]]]:
+    """Each owner's recipes, and the attributes of its terms that a policy may evaluate again."""
+    read = {
+        owner: {name: definitions[name] for term in own.values() for name in term.columns}
+        for owner, own in terms.items()
+    }
+    recipes, carried = recipes_of(study, read), {}
+    for owner, own in recipes.items():
+        may_open = RULE in own.formulas  # an alternative that opens needs all its terms
+        touched = [
+            name
+            for term in terms[owner].values()
+            if may_open or own.watched & own.closure(term.columns)
+            for name in term.columns
+        ]
+        carried[owner] = own.closure([*touched, *own.formulas])
+    return recipes, carried
 
 
 def condition_name(condition: Expression) -> str:

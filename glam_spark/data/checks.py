@@ -56,6 +56,7 @@ class Checks:
                 f"{', '.join(sorted(examples)[:_EXAMPLES])}; {checks[i].mend}"
             )
         rows.release()
+        lines = lines or ["some values are too large to be added up; rescale them"]
         return InputError("\n  ".join([f"{self.name} cannot be used:", *lines]))
 
 

@@ -1,12 +1,13 @@
-"""Changing a column of packed cases, and evaluating the utilities' terms again."""
+"""Changing a column of packed cases, and working out again everything that reads it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
 from glam_spark.data.attributes import Attributes, condition_name
+from glam_spark.data.recipes import PERSON, RULE, Recipes, moves
 from glam_spark.data.scope import evaluate_on
 from glam_spark.engine.arrow_expr import floats
 from glam_spark.engine.cases import Array, Cases, attribute_label, condition_label
@@ -17,6 +18,25 @@ from glam_spark.study.policy_sections import Change, Lever, Policy, Scenario
 from glam_spark.study.schema import Study
 
 Effect = tuple[Lever, Array, Array]  # what multiplies its column and what is added, by case
+Columns = Mapping[str, Mapping[str, Array]]  # alternative: attribute: its values by case
+
+
+@dataclass(frozen=True)
+class Changed:
+    """Cases after some changes, with the attributes that are no longer those of their labels."""
+
+    cases: Cases
+    columns: Columns = field(default_factory=dict)
+    effects: Sequence[Effect] = ()
+
+    def column(self, owner: str, name: str) -> Array:
+        changed = self.columns.get(owner, {})
+        return changed[name] if name in changed else column_of(self.cases, owner, name)
+
+    def evaluate(self, owner: str, expression: Expression) -> Array:
+        """An expression in an alternative's attributes: [case]."""
+        table = {"": self.cases.draw, **{n: self.column(owner, n) for n in expression.columns}}
+        return evaluate_on(pa.table(table))(expression, "policy")
 
 
 @dataclass(frozen=True)
@@ -24,76 +44,120 @@ class Levers:
     """A control's term is not among these, so that no change moves a first stage's residual."""
 
     terms: dict[str, dict[str, Expression]]  # alternative: parameter: in terms of attributes
+    recipes: dict[str, Recipes]  # by alternative, and for PERSON
+    traits: tuple[str, ...]
+    owners: dict[tuple[str | None, str], list[str]]  # whom each lever moves, PERSON among them
 
     @classmethod
     def of(cls, study: Study, alternatives: list[str]) -> "Levers":
         assert study.policy
-        attributes = Attributes.of(study, alternatives)
+        attributes, owners = Attributes.of(study, alternatives), {}
         for key, lever in study.policy.levers():
-            for name in [lever.alternative] if lever.alternative else alternatives:
-                for attribute in attributes.of_utility(name):
-                    whole = {**attributes.own, **attributes.shared}[attribute]
-                    if attribute != lever.column and lever.column in study.ingredients(whole):
-                        raise InputError(
-                            f"policy.{key}: the utility of '{name}' reads '{lever.column}' through "
-                            f"'{attribute}', which is worked out before the markets are; write the "
-                            "term on the column itself, or derive the whole and change that"
-                        )
-        return cls({j: {k: attributes.terms[j][k] for k in study.utility(j)} for j in alternatives})
+            moved = owners[lever.alternative, lever.column] = [
+                owner
+                for owner, names in attributes.carried.items()
+                if lever.column in names and moves(study, lever, owner)
+            ]
+            if not moved:
+                raise InputError(
+                    f"policy.{key}: nothing that this model reads of the markets depends on "
+                    f"'{lever.column}', so changing it would do nothing"
+                )
+        terms = {j: {k: attributes.terms[j][k] for k in study.utility(j)} for j in alternatives}
+        return cls(terms, attributes.recipes, attributes.traits, owners)
 
     def moved(self, lever: Lever) -> list[str]:
-        """The alternatives whose utilities it changes."""
-        return [
-            name
-            for name, terms in self.terms.items()
-            if lever.alternative in (None, name)
-            and any(lever.column in t.columns for t in terms.values())
-        ]
+        """The alternatives whose utilities it changes; all, if it changes class membership."""
+        owners = self.owners[lever.alternative, lever.column]
+        if PERSON in owners and lever.alternative is None:
+            return list(self.terms)
+        return [name for name in self.terms if name in owners or name == lever.alternative]
 
-    def apply(self, scenario: Scenario, cases: Cases, effects: Sequence[Effect] = ()) -> Cases:
+    def apply(
+        self,
+        scenario: Scenario,
+        cases: Cases,
+        effects: Sequence[Effect] = (),
+        holding_availability: bool = False,
+    ) -> Changed:
         """The cases under a scenario's changes, and then the effects of congestion.
 
-        A term that it leaves undefined is NaN or infinite.
+        A term that it leaves undefined is NaN or infinite. Congestion never moves availability.
         """
         within, design = meeting(scenario.where, cases), cases.design
-        columns: dict[str, dict[str, Array]] = {}
-        for change, multiply, add in [*(_effect(c, within) for c in scenario.changes), *effects]:
-            for name in self.moved(change):
-                changed = columns.setdefault(name, {})
-                before = changed.get(change.column, column_of(cases, name, change.column))
-                changed[change.column] = before * multiply + add
-        values = cases.values.copy() if columns else cases.values
-        for name, changed in columns.items():
-            offered = cases.available[:, design.alternatives.index(name)]
+        changes, available = [_effect(c, within) for c in scenario.changes], cases.available.copy()
+        for j, name in enumerate(design.alternatives):
+            if RULE in self.recipes[name].formulas and not holding_availability:
+                rule = self._columns(name, cases, changes, {}).get(RULE)
+                if rule is not None:
+                    is_settled = ~np.isnan(rule) & ~np.isnan(column_of(cases, name, RULE))
+                    available[is_settled, j] = rule[is_settled] != 0
+        available &= ~(within[:, None] & np.isin(design.alternatives, scenario.remove))
+        return self.evaluated(cases, available, [*changes, *effects])
+
+    def evaluated(
+        self, cases: Cases, available: Array, effects: Sequence[Effect], held: Columns | None = None
+    ) -> Changed:
+        """The cases with these alternatives and effects, but for attributes that are `held`."""
+        design, held = cases.design, held or {}
+        columns = {o: self._columns(o, cases, effects, held.get(o, {})) for o in self.recipes}
+        changed, values, traits = Changed(cases, columns), cases.values, cases.traits
+        for j, name in enumerate(design.alternatives):
+            is_opened = (available[:, j] & ~cases.available[:, j]).any()
             for parameter, term in self.terms[name].items():
-                if changed.keys() & set(term.columns):
-                    table = {n: changed.get(n, column_of(cases, name, n)) for n in term.columns}
-                    value = evaluate_on(pa.table(table))(term, "policy")
-                    values[:, design.terms.index((name, parameter))] = np.where(offered, value, 0)
-        gone = within[:, None] & np.isin(design.alternatives, scenario.remove)
-        return replace(cases, values=values, available=cases.available & ~gone)
+                if is_opened or (columns[name] and columns[name].keys() & set(term.columns)):
+                    values = values.copy() if values is cases.values else values
+                    value = np.where(available[:, j], changed.evaluate(name, term), 0)
+                    values[:, design.terms.index((name, parameter))] = value
+        if columns[PERSON]:
+            given = zip(self.traits, traits.T, strict=True)
+            traits = np.column_stack([columns[PERSON].get(name, old) for name, old in given])
+        after = replace(cases, values=values, available=available, traits=traits)
+        return Changed(after, columns, effects)
+
+    def _columns(
+        self, owner: str, cases: Cases, effects: Sequence[Effect], held: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        """The attributes that change, each worked out after those that go into it."""
+        effects = [e for e in effects if owner in self.owners[e[0].alternative, e[0].column]]
+        formulas, found = self.recipes[owner].formulas, dict(held)
+        if not effects and not held:
+            return found
+        before, after = Changed(cases), Changed(cases, {owner: found})
+        raw = [lever.column for lever, _, _ in effects if lever.column not in formulas]
+        for name in dict.fromkeys(name for name in (*raw, *formulas) if name not in held):
+            if name in formulas and found.keys() & set(formulas[name].columns):
+                found[name] = after.evaluate(owner, formulas[name])
+                if name != RULE:  # a mean over trips need not be what the mean ingredients give
+                    gap = before.column(owner, name) - before.evaluate(owner, formulas[name])
+                    found[name] = found[name] + np.where(np.isfinite(gap), gap, 0)
+            for lever, multiply, add in effects:
+                if lever.column == name:
+                    found[name] = np.where(
+                        multiply == 0, add, after.column(owner, name) * multiply + add
+                    )
+        return found
 
 
 def lever_labels(
-    policy: Policy,
     attributes: Attributes,
     shared: dict[str, Array],
     own: dict[str, Array],
     row: Array,
+    has_row: Array,
 ) -> dict[str, Array]:
-    """For packing: every attribute of each term that the policy may change.
+    """For packing: every attribute that the policy may change or work something out from.
 
-    `shared` has values by market and `own` by row; `row` is [market, alternative].
+    `shared` has values by market and `own` by row; `row` and `has_row` are [market, alternative].
     """
-    labels = {}
-    for j, name in enumerate(attributes.alternatives):
-        moved = {lever.column for _, lever in policy.levers() if lever.alternative in (None, name)}
-        terms = (term for term in attributes.terms[name].values() if moved & set(term.columns))
-        for column in {column for term in terms for column in term.columns}:
-            by_row = name in attributes.users.get(column, ())
-            labels[attribute_label(name, column)] = (
-                own[column][row[:, j]] if by_row else shared[column]
-            )
+    labels = {attribute_label(PERSON, name): shared[name] for name in attributes.carried[PERSON]}
+    for j, alternative in enumerate(attributes.alternatives):
+        for name in attributes.carried[alternative]:
+            if name == RULE:  # only NaN matters: a long table may have no row to apply it to
+                values = np.zeros(len(row))
+            else:
+                values = own[name][row[:, j]] if name in own else shared[name]
+            labels[attribute_label(alternative, name)] = np.where(has_row[:, j], values, np.nan)
     return dict(sorted(labels.items()))
 
 

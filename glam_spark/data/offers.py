@@ -2,7 +2,8 @@
 
 Columns: market, key0.., segment, panel, holdout, alternative, available, count, own0.., shared0..,
 and, where the rows come straight from the user, `failing`, `rescaled` and any `weight` and
-grouping0... Users' own column names never appear, so they can be anything.
+grouping0... Markets of weighted trips have `squared_weights`. Users' own column names
+never appear, so they can be anything.
 """
 
 from collections.abc import Iterable
@@ -15,6 +16,8 @@ from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.study.schema import Study
+
+SQUARED = "squared_weights"  # a count as it would be with the squares of its trips' weights
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,7 @@ def markets_table(offers: Offers, study: Study) -> Table:
             "segment": table["segment"],
             "holdout": x.null("boolean") if drawn else table["holdout"],
             **table.pick(["trips", "alternative", "available", "count"]),
+            **table.pick([SQUARED] if study.data.weight else []),
             "share": table["count"] / table["trips"],
             "source": table["source"],
             "attributes": mapped("own", attributes.own),
@@ -103,4 +107,7 @@ def stored_offers(markets: Table, study: Study, alternatives: list[str]) -> Offe
         **spread("attributes", "own", attributes.own, "number"),
         **spread("market_attributes", "shared", attributes.shared, "number"),
     }
+    if study.data.weight:  # the first release stored none
+        is_stored = SQUARED in markets.schema.names
+        columns[SQUARED] = markets[SQUARED] if is_stored else x.null("number")
     return Offers(markets.select(columns), attributes)

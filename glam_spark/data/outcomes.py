@@ -12,6 +12,7 @@ from glam_spark.study.fields import EVERY
 
 SHARE_SLACK = 0.005  # shares this near a sum of one are taken as rounded, and rescaled
 _EXACT = 1e-6
+_ROUNDING = 1e-12  # the most that subtracting shares from one another leaves of nothing
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def _wide(table: Table, data: Data, scope: Scope, inside: list[str], observed: b
     else:
         key, amounts = "counts" if data.counts else "shares", {}
         for name, column in (data.counts or data.shares or {}).items():
-            amounts[name] = _amount(scope.column(column, f"data.{key}.{name}"), offered[name])
+            amounts[name] = _amount(scope.column(column, f"data.{key}.{name}"), offered[name], data)
             checks += not_negative(amounts[name], f"{key[:-1]} in column '{column}'")
     slots = [Slot(x.literal(name), offered[name], amounts[name]) for name in inside]
     start = Outcomes(table, slots, x.total(amounts.values()), checks)
@@ -98,7 +99,7 @@ def _long(
     if observed:
         key = "count" if data.count else "share" if data.share else "choice"
         column = getattr(data, key)
-        amount = _amount(scope.column(column, f"data.{key}"), slot.available)
+        amount = _amount(scope.column(column, f"data.{key}"), slot.available, data)
         checks += not_negative(amount, f"{key} in column '{column}'")
         if data.choice:
             neither = (amount > 0) & (x.calculate("abs", amount - 1) > 0)
@@ -151,22 +152,27 @@ def _complete(start: Outcomes, data: Data, scope: Scope, observed: bool) -> Outc
             Check((miss > SHARE_SLACK) & start.first, "shares that do not sum to one", mend, total)
         )
         rescaled, scale = (miss > _EXACT) & start.first, x.coalesce(size / whole, 0)
-        rest = (whole - total) * scale
+        rest = x.choose(whole - total > _EXACT, (whole - total) * scale, 0)
     elif observed and data.outside:
         over = (total > size * (1 + _EXACT)) & start.first
         checks.append(
             Check(over, "counts that exceed data.size", "correct one or the other", total)
         )
-        rest = x.calculate("max", size - total, 0)
+        rest = x.choose(size - total > size * _ROUNDING, size - total, 0)
     slots = [Slot(s.alternative, s.available, s.count * scale) for s in start.slots]
     if data.outside:
         slots.append(Slot(x.literal(data.outside), x.TRUE, rest, exists=start.first))
     return Outcomes(start.table, slots, size, checks, rescaled, start.first)
 
 
-def _amount(column: Expr, available: Expr) -> Expr:
+def _amount(column: Expr, available: Expr, data: Data) -> Expr:
     """A count or share, which may be left blank where the alternative is unavailable."""
-    return x.choose(available, x.number(column), x.coalesce(x.number(column), 0))
+    amount = x.number(column)
+    if data.shares or data.share:
+        # What a subtraction leaves has only a few binary digits, unlike a tiny share that is real.
+        is_remainder = ~(x.calculate("floor", amount * 2.0**60) < amount * 2.0**60) | (amount < 0)
+        amount = x.choose((x.calculate("abs", amount) < _ROUNDING) & is_remainder, 0, amount)
+    return x.choose(available, amount, x.coalesce(amount, 0))
 
 
 def _known(name: Expr, alternatives: list[str]) -> Check:

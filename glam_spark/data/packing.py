@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.levers import condition_labels, lever_labels
-from glam_spark.data.offers import Offers, numbered
+from glam_spark.data.offers import SQUARED, Offers, numbered
 from glam_spark.data.scope import evaluate_on
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats, whole
@@ -37,6 +37,7 @@ class Census(Sums):
     uninformative_training: int
     offered: Array  # [alternative]: markets that have it
     rescaled: int
+    without_squared_weights: int  # rows of weighted markets
     failing: int  # rows
     faults: Tally[str, Examples]  # problem: the markets that have it
 
@@ -93,6 +94,9 @@ def _pack(
     row[case, alternative] = np.arange(len(rows))
     available[case, alternative] = flags("available")
     counts[case, alternative] = floats(rows["count"])
+    squared = np.zeros(shape if SQUARED in rows.schema.names else (len(markets), 0))
+    if squared.size:
+        squared[case, alternative] = floats(rows[SQUARED])
 
     # A shared attribute is the mean over the market's rows, which normally all have one value.
     shared, uneven = {}, {}
@@ -128,7 +132,9 @@ def _pack(
     labels = _labels(study, markets, rows, first, counts @ np.ones(shape[1]))
     if study.policy:
         keys = {name: rows[c].take(first) for name, c in numbered("key", study.keys).items()}
-        labels |= lever_labels(study.policy, attributes, shared, own, row)
+        has_row = np.zeros(shape, bool)
+        has_row[case, alternative] = True
+        labels |= lever_labels(attributes, shared, own, row, has_row)
         labels |= condition_labels(study.policy, markets, keys, shared, faults)
     cases = Cases(
         design,
@@ -142,6 +148,7 @@ def _pack(
         floats(rows["weight"])[first] if "weight" in rows.schema.names else np.ones(len(markets)),
         _columns([shared[name] for name in attributes.traits], len(markets)),
         instruments,
+        squared,
     )
     informative = cases.informative
     return cases, Census(
@@ -151,6 +158,7 @@ def _pack(
         uninformative_training=int((~informative & ~holdout).sum()),
         offered=np.bincount(alternative[flags("available")], minlength=shape[1]),
         rescaled=len(np.unique(case[flags("rescaled")])),
+        without_squared_weights=int(np.isnan(squared).sum()),
         failing=int(flags("failing").sum()),
         faults=faults,
     )

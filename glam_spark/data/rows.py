@@ -181,7 +181,11 @@ def _attribute_checks(
     attributes: Attributes, own: dict[str, Expr], shared: dict[str, Expr], slots: list[Slot]
 ) -> list[Check]:
     """That attributes are finite wherever an available alternative needs them."""
-    checks = [finite(value, f"value of '{name}'") for name, value in shared.items()]
+    checks = [
+        finite(value, f"value of '{name}'")
+        for name, value in shared.items()
+        if name not in attributes.optional
+    ]
     for name, value in own.items():
         needed = (_needs(slot, attributes.users[name], attributes.alternatives) for slot in slots)
         checks.append(finite(value, f"value of '{name}'", x.any_of(needed)))

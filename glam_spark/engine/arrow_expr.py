@@ -77,6 +77,19 @@ def from_map(names: Sequence[str], maps: pa.Array) -> Any:
     return found[:, :-1]
 
 
+def to_lists(values: Any) -> pa.Array:
+    """A list for each row of `values[row, :]`."""
+    offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
+    return pa.ListArray.from_arrays(offsets, values.ravel())
+
+
+def from_lists(lists: pa.ChunkedArray, width: int) -> Any:
+    """The inverse of `to_lists`, with NaN for the rows that are null."""
+    found = np.full((len(lists), width), np.nan)
+    found[lists.is_valid().to_numpy()] = floats(pc.list_flatten(lists)).reshape(-1, width)
+    return found
+
+
 def _map(*args: Any) -> pa.Array:
     *columns, names = args
     by_row = np.arange(len(columns) * len(columns[0])).reshape(len(columns), -1).T.ravel()

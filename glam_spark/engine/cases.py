@@ -69,6 +69,9 @@ class Cases:
     weight: Array  # [case]: what its counts have been multiplied by
     traits: Array  # [case, trait]: the decision-maker's variables
     instruments: Array  # [case, column]: each alternative's in turn, zero where it is unavailable
+    # [case, alternative], or with no columns: what each count would be with its trips' weights
+    # squared, for markets that were aggregated from weighted trips
+    squared_weights: Array
 
     def __len__(self) -> int:
         return len(self.draw)
@@ -115,6 +118,7 @@ _ARRAYS = (
     "weight",
     "traits",
     "instruments",
+    "squared_weights",
 )
 
 

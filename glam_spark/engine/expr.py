@@ -210,7 +210,7 @@ def not_finite(e: Expr) -> Expr:
 
 
 def checked(e: Expr) -> Expr:
-    """A number that a check finds finite wherever it is used, so no engine need look for NaN."""
+    """A number whose NaN a check will find in its sum, so that an engine may leave it in."""
     return e if e.op == "literal" else Expr("checked", "number", (number(e),))
 
 

@@ -23,6 +23,9 @@ class Inputs(ExitStack, ABC):
     whole_study: Study
     study: Study  # without the sections that would ask the data for columns that this run needs not
     previous: dict[str, Any]  # by job: the summary of an earlier fit to start from
+    alternatives: list[str] | None = (
+        None  # those of a fitted model, which the data may not all have
+    )
 
     @abstractmethod
     def has(self, key: str) -> bool:
@@ -57,7 +60,8 @@ class Inputs(ExitStack, ABC):
         if self.study.aggregate:
             markets = from_offers(self._offers(), self.study)
         else:
-            markets = from_source(self.open("data.path"), self.study, self.name_of("data.path"))
+            source, name = self.open("data.path"), self.name_of("data.path")
+            markets = from_source(source, self.study, name, self.alternatives)
         self.callback(markets.packed.release)
         return markets
 

@@ -58,9 +58,11 @@ def from_offers(offers: Offers, study: Study) -> Markets:
     return Markets(packed, offers.table.engine)
 
 
-def from_source(source: Table, study: Study, name: str) -> Markets:
+def from_source(
+    source: Table, study: Study, name: str, alternatives: list[str] | None = None
+) -> Markets:
     """The markets of data that needs no aggregation."""
-    rows = read_rows(source, study, name)
+    rows = read_rows(source, study, name, names=alternatives)
     packed = pack_offers(offers_of(rows, study), study)
     if packed is None:
         raise no_rows(study, name)

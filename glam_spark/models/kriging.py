@@ -6,7 +6,7 @@ they share places, lie near, are as long, or are of one segment. How far is lear
 training markets out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from glam_spark.models.shares import softmax
 
 _UNKNOWN = 1e8  # the variance of a departure that a market does not measure
 _REACHES = {"same": 0.1, "near": 1.5, "far": 6.0}  # in typical distances between neighbours
-_STEPS = 25
+_STEPS, _LEAST_LEFT = 25, 0.05
 
 
 class Neighbourhoods(NamedTuple):
@@ -90,6 +90,9 @@ class Kriging:
     geometry: Geometry
     weights: dict[str, float]  # of each likeness
     variances: Array  # [alternative]
+    unexplained: float = (
+        1  # the part of the true shares' variation about the baseline that it leaves
+    )
 
     def departures(self, near: Neighbourhoods) -> Array:
         """[market, alternative]."""
@@ -99,7 +102,9 @@ class Kriging:
         return _solve(np.asarray(kernel, float), self.variances, near, gradient=False)[0]
 
 
-def learn(locations: int, near: Neighbourhoods, baseline: Array, observed: Array) -> Kriging:
+def learn(
+    locations: int, near: Neighbourhoods, baseline: Array, observed: Array, trips: Array
+) -> Kriging:
     """The weights that best predict these markets' `observed` shares from their neighbours alone.
 
     Both are [market, alternative], NaN where unavailable; `baseline` has logarithms.
@@ -133,9 +138,15 @@ def learn(locations: int, near: Neighbourhoods, baseline: Array, observed: Array
         bounds=bounds,
         options={"maxfun": _STEPS, "ftol": 1e-5},
     ).x
-    return Kriging(
+    found = Kriging(
         geometry, dict(zip(named, np.exp(x[:count]).tolist(), strict=True)), np.exp(x[count:])
     )
+    noise = (observed * (1 - observed)).sum(axis=1) @ (1 / np.maximum(trips - 1, 1))
+    left, whole = (
+        ((observed - shifted(baseline, departures)) ** 2).sum() - noise
+        for departures in (found.departures(near), 0 * observed)
+    )
+    return replace(found, unexplained=max(left / whole, _LEAST_LEFT) if whole > max(left, 0) else 1)
 
 
 def measurements(

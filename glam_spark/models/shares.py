@@ -6,6 +6,7 @@ import numpy as np
 
 from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array, Cases
+from glam_spark.models.totals import Totals
 
 METRICS = ("mae", "accuracy", "adjusted_r2")
 
@@ -26,6 +27,23 @@ def logit_shares(cases: Cases, tastes: Array) -> Array:
     return np.where(offered, shares, np.nan).T
 
 
+def term_scales(cases: Cases) -> Array:
+    """How much each parameter's terms typically differ within a market; one if they never do.
+
+    It is a median over the markets, so that codes such as 9999 do not sway it.
+    """
+    design, scales = cases.design, np.ones(len(cases.design.parameters))
+    share = cases.available / cases.available.sum(axis=1, keepdims=True)
+    for k in range(len(scales)):
+        terms = design.parameter == k
+        weight, values = share[:, design.alternative[terms]], cases.values[:, terms]
+        squares = (weight * values**2).sum(axis=1)
+        variance = squares - (weight * values).sum(axis=1) ** 2
+        if (varying := variance > 1e-12 * squares).any():
+            scales[k] = np.sqrt(np.median(variance[varying]))
+    return scales
+
+
 def softmax(odds: Array) -> Array:
     """Probabilities along the first axis."""
     weight = np.exp(odds - odds.max(axis=0))
@@ -42,12 +60,16 @@ class Scores(Sums):
     overlap: float
     residual: float
     null: float
+    totals: Totals
 
     @classmethod
     def of(cls, cases: Cases, predicted: Array) -> "Scores":
         """Score the informative markets that have a prediction."""
         scored = cases.informative & ~np.isnan(predicted).all(axis=1)
-        available = cases.available[scored]
+        available, totals = (
+            cases.available[scored],
+            Totals.of(cases.counts[scored], predicted[scored]),
+        )
         observed, predicted = cases.shares[scored][available], predicted[scored][available]
         sizes = available.sum(axis=1)
         return cls(
@@ -57,6 +79,7 @@ class Scores(Sums):
             float(np.minimum(predicted, observed).sum()),
             float(((predicted - observed) ** 2).sum()),
             float(((np.repeat(1 / sizes, sizes) - observed) ** 2).sum()),
+            totals,
         )
 
     def metrics(self, parameters: int) -> dict[str, float | None]:

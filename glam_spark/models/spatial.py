@@ -15,7 +15,10 @@ from glam_spark.models import kriging
 from glam_spark.models.kriging import Geometry, Kriging, Neighbourhoods
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.neighbours import Donors, Neighbours, find_neighbours, segments_of
-from glam_spark.models.posterior.markets import counts_of, laplace
+from glam_spark.models.posterior.beliefs import Beliefs
+from glam_spark.models.posterior.counts import counts_of
+from glam_spark.models.posterior.mode import modes
+from glam_spark.models.posterior.priors import Priors
 from glam_spark.models.shares import logit_shares
 from glam_spark.models.transfer import stored_donors
 
@@ -34,6 +37,7 @@ _NEIGHBOURS, _LEARNT_ON, _QUERIES = 72, 600, 2000  # markets
 _SIDEWAYS = 0.1  # what the other coordinates count for, in a search along one location
 _UNSIZED, _FIRM = 100.0, 1e5  # trips: of a market without a size; behind a predicted share
 _NEAREST = 10  # neighbours whose tastes are the starting point
+_CENTRINGS = 6  # steps that bring a posterior's mean shares to the kriged ones
 
 
 @dataclass(frozen=True)
@@ -46,16 +50,25 @@ class Transfer:
     spread: Array
     locations: int
     donors: int
+    priors: Priors | None  # of posterior tastes
 
     def donors_of(self, seed: int, rows: pa.Table) -> Donors:
-        """With each one's baseline and observed shares last, for learning."""
+        """With each one's baseline and observed shares and its trips last, for learning."""
         donors, names = stored_donors(self.design.parameters, seed, rows), self.design.alternatives
         observed, fitted, baseline = (
             from_map(names, whole(rows[n])) for n in ("observed", "fitted", "baseline")
         )
         trips = np.nan_to_num(floats(rows["trips"]), nan=_UNSIZED)
         measured = kriging.measurements(trips, observed, fitted, baseline)
-        parts = donors.gift, donors.place, _codes(donors.segment), *measured, baseline, observed
+        parts = (
+            donors.gift,
+            donors.place,
+            _codes(donors.segment),
+            *measured,
+            baseline,
+            observed,
+            trips,
+        )
         return donors._replace(gift=np.column_stack(parts))
 
     def learn(self, donors: Blocks[Donors]) -> Kriging:
@@ -70,13 +83,15 @@ class Transfer:
         )
         with np.errstate(divide="ignore"):
             baseline = np.log(np.maximum(cases.values[order, :count], 1e-300))
-        return kriging.learn(self.locations, near, baseline, cases.counts[order])
+        return kriging.learn(
+            self.locations, near, baseline, cases.counts[order], cases.weight[order]
+        )
 
     def search(self, donors: Blocks[Donors], queries: Blocks[Cases]) -> Blocks[Neighbours]:
         """The nearest in all coordinates and along each location, whatever their segment."""
         count, views = len(self.design.alternatives), self._views
         each = min(_NEIGHBOURS // views, self.donors)
-        viewed = donors.map(partial(_viewed_donors, self.locations, views, 2 * count))
+        viewed = donors.map(partial(_viewed_donors, self.locations, views, 2 * count + 1))
         asked = queries.flat_map(partial(_viewed_queries, self.locations, views))
         return find_neighbours(viewed, views * self.donors, asked, each).map(
             partial(_gathered, views)
@@ -84,8 +99,37 @@ class Transfer:
 
     def tastes(self, learnt: Kriging, found: Neighbours, new: bool) -> Array:
         """The least change to the nearest neighbours' tastes that gives the predicted shares."""
+        return self._giving(found.cases, *self._kriged(learnt, found, new))
+
+    def beliefs(self, learnt: Kriging, found: Neighbours, new: bool, cluster: Array) -> Beliefs:
+        """Gaussians whose mean shares are the predicted ones.
+
+        Each has its cluster's covariance, times the part of the variation that kriging leaves.
+        """
+        assert self.priors
+        cases, (shares, start) = found.cases, self._kriged(learnt, found, new)
+        chance, wanted = np.eye(len(self.priors.weights))[cluster], shares
+        covariances = learnt.unexplained * self.priors.dispersions[None].repeat(len(cases), axis=0)
+        for _ in range(_CENTRINGS):
+            tastes = self._giving(cases, wanted, start)
+            beliefs = Beliefs.of(
+                chance, tastes[:, None].repeat(chance.shape[1], axis=1), covariances
+            )
+            mean = np.maximum(beliefs.expected(cases, self.box)[1], 1e-300)
+            wanted = np.nan_to_num(logit_shares(cases, tastes) * shares / mean)
+            wanted /= np.maximum(wanted.sum(axis=1, keepdims=True), 1e-300)
+        return beliefs
+
+    def _giving(self, cases: Cases, shares: Array, start: Array) -> Array:
+        data = counts_of(replace(cases, counts=_FIRM * np.nan_to_num(shares)))
+        return modes(data, self.box.clip(start), self.spread, self.box)
+
+    def _kriged(self, learnt: Kriging, found: Neighbours, new: bool) -> tuple[Array, Array]:
+        """The predicted shares, and the mean of the nearest neighbours' tastes."""
         cases, count = found.cases, len(self.mean)
-        baseline = np.log(np.maximum(logit_shares(cases, self.mean[None]), 1e-300))
+        baseline = np.log(
+            np.maximum(baseline_shares(self.mean, self.priors, self.box, cases), 1e-300)
+        )
         near = self._near(found, new)
         chunks = (
             Neighbourhoods(*(a[i : i + 200] for a in near)) for i in range(0, len(cases), 200)
@@ -101,9 +145,7 @@ class Transfer:
             weight / weight.sum(axis=1, keepdims=True),
             found.gift[:, nearest, 1 : 1 + count],
         )
-        data = counts_of(replace(cases, counts=_FIRM * np.nan_to_num(shares)))
-        start = self.box.clip(start)
-        return self.box.clip(start + self.spread * laplace(data, start, self.spread, self.box).mode)
+        return shares, start
 
     @property
     def _views(self) -> int:
@@ -128,6 +170,11 @@ class Transfer:
         )
         codes[:, 0] -= new * (codes[:, 0] + 1)
         return kriging.without_repeats(near, codes)
+
+
+def baseline_shares(mean: Array, priors: Priors | None, box: Box, cases: Cases) -> Array:
+    """What kriging departs from: the shares of the mean tastes, or the priors' mean shares."""
+    return priors.mean_shares(cases, box) if priors else logit_shares(cases, mean[None])
 
 
 def _codes(segments: Array) -> Array:
@@ -189,7 +236,7 @@ def _gathered(views: int, found: Neighbours) -> Neighbours:
 
 
 def _as_queries(design: Design, fraction: float, donors: Donors) -> Sequence[Cases]:
-    """Some donors as cases whose `values` are their baseline shares and `counts` the observed."""
+    """Some donors as cases: `values` are the baseline shares, `counts` observed, `weight` trips."""
     rows, count = np.flatnonzero(redraw(donors.draw, 0, 6) < fraction), len(design.alternatives)
     labels = pa.table(
         {
@@ -197,7 +244,7 @@ def _as_queries(design: Design, fraction: float, donors: Donors) -> Sequence[Cas
             "segment": pa.array(donors.segment[rows], pa.string()),
         }
     )
-    baseline, observed = np.split(donors.gift[rows, -2 * count :], 2, axis=1)
+    baseline, observed = np.split(donors.gift[rows, -2 * count - 1 : -1], 2, axis=1)
     none, unused = np.zeros(len(rows)), np.empty((len(rows), 0))
     cases = Cases(
         design,
@@ -208,7 +255,8 @@ def _as_queries(design: Design, fraction: float, donors: Donors) -> Sequence[Cas
         donors.place[rows],
         none > 0,
         donors.draw[rows],
-        none,
+        donors.gift[rows, -1],
+        unused,
         unused,
         unused,
     )

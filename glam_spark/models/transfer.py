@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.engine.arrow_expr import floats, from_map, whole
+from glam_spark.engine.arrow_expr import floats, from_lists, from_map, whole
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.hashing import hash_text, uniform
@@ -26,9 +26,13 @@ def donors_of(labels: pa.Table, place: Array, gift: Array, seed: int) -> Donors:
     return Donors(segments_of(labels), place, draw, labels["market"].to_numpy(), gift)
 
 
-def stored_donors(parameters: Sequence[str], seed: int, rows: pa.Table) -> Donors:
-    """Rows of the table of tastes, each giving its cluster and then its tastes."""
-    gift = np.column_stack([floats(rows["cluster"]), from_map(parameters, whole(rows["tastes"]))])
+def stored_donors(parameters: Sequence[str], seed: int, rows: pa.Table, width: int = 0) -> Donors:
+    """Rows of the table of tastes, each giving its cluster, its tastes and any posterior.
+
+    `width` is that of a posterior, if they are to be given.
+    """
+    parts = [floats(rows["cluster"]), from_map(parameters, whole(rows["tastes"]))]
+    gift = np.column_stack([*parts, from_lists(rows["posterior"], width)] if width else parts)
     return donors_of(
         rows, floats(pc.list_flatten(rows["place"])).reshape(len(rows), -1), gift, seed
     )

@@ -1,89 +1,131 @@
 """The one prediction interface: any model is a mixture of tastes, and a rule of choice."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from glam_spark.engine.cases import Array, Cases
-from glam_spark.models.inversion.nests import NestedModel
+from glam_spark.models.inversion.nests import NestedModel, within
 from glam_spark.models.inversion.random_coefficients import RandomModel
+from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.logit.model import ChoiceModel
-from glam_spark.models.shares import utilities
+from glam_spark.models.posterior.beliefs import Beliefs
+from glam_spark.models.posterior.counts import counts_of
+from glam_spark.models.shares import softmax, utilities
 
 Model = ChoiceModel | NestedModel | RandomModel
-_LEAST_COST = 1e-9  # a cost taste must be below minus this to put utility in money
-
-
-class Component(NamedTuple):
-    weight: Array  # [case or 1]
-    tastes: Array  # [case or 1, parameter]
-    valuing: Array  # the same: those that put time and utility in money
 
 
 class Forecast(NamedTuple):
     shares: Array  # [alternative, case]; zero where unavailable, NaN where there is no answer
-    surplus: Array  # [case], in money for each trip; NaN where that is undefined
+    log_sums: Array  # [component, case]: the expected maximum utility
+    weights: Array  # [component, case or 1]
 
 
 @dataclass(frozen=True)
 class Demand:
-    """For one block."""
+    """For one block. A component is a latent class, a node of an integral, or all there is."""
 
-    components: Sequence[Component]
-    # From tastes to the logarithms of unnormalised shares [alternative, case], whose sum is the
-    # exponential of the expected maximum utility.
-    choose: Callable[[Cases, Array], Array] = utilities
+    tastes: Array  # [component, parameter, case or 1]
+    weights: Array  # [component, case or 1]
+    model: Model | None = None  # for its classes' membership, or its nests
+    # A normal cost taste comes arbitrarily near zero, so ratios to it have no mean. These tastes,
+    # [parameter, case or 1], then stand in for the components' own, or guard them.
+    valuing: Array | None = None
+    guard: Array | None = None
+    # Where it pivots or is calibrated:
+    shift: Array | None = None  # [alternative, case]: added to the utilities
+    unused: Array | None = None  # [case, alternative]: nobody was seen to take it
+    reweighting: Array | None = None  # [component, case]: logarithms of factors on the weights
 
     @classmethod
-    def of_markets(cls, tastes: Array) -> "Demand":
+    def of_markets(cls, tastes: Array, guard: Array | None = None) -> "Demand":
         """Each case has its own. Without any, one with a single alternative still has shares."""
-        return cls([Component(np.ones(1), np.asfortranarray(np.nan_to_num(tastes)), tastes)])
+        return cls(np.nan_to_num(tastes).T.copy()[None], np.ones((1, 1)), guard=guard)
+
+    @classmethod
+    def of_beliefs(cls, beliefs: Beliefs, cases: Cases, box: Box) -> "Demand":
+        """The points of the markets' posteriors, which must all have as many clusters."""
+        nodes = list(beliefs.nodes(counts_of(cases), box))
+        tastes = np.concatenate([np.ascontiguousarray(drawn.T) for _, _, drawn in nodes])
+        weights = np.array([weight for _, weight, _ in nodes]).repeat(nodes[0][2].shape[2], axis=0)
+        mean = np.einsum("nt,nkt->kt", weights, tastes)
+        return cls(tastes, weights, valuing=mean, guard=mean)
 
     @classmethod
     def of(cls, model: Model, cases: Cases) -> "Demand":
         if isinstance(model, ChoiceModel):
-            classes = zip(model.prior(cases.traits), model.tastes[:, None], strict=True)
-            return cls([Component(prior, tastes, tastes) for prior, tastes in classes])
+            return cls(model.tastes[:, :, None], model.prior(cases.traits), model)
         if isinstance(model, NestedModel):
-            tastes = model.tastes[None]
-            return cls([Component(np.ones(1), tastes, tastes)], model.solve)
-        # A normal cost taste comes arbitrarily near zero, so ratios to it have no mean.
-        mean = (model.weights @ model.tastes)[None]
-        nodes = zip(model.weights[:, None], model.tastes[:, None], strict=True)
-        return cls([Component(weight, tastes, mean) for weight, tastes in nodes])
+            return cls(model.tastes[None, :, None], np.ones((1, 1)), model)
+        mean = (model.weights @ model.tastes)[:, None]
+        return cls(model.tastes[:, :, None], model.weights[:, None], valuing=mean)
 
-    def forecast(self, cases: Cases, cost: int | None) -> Forecast:
-        offered, shares, surplus = cases.available.T, 0.0, np.zeros(len(cases))
-        for weight, tastes, valuing in self.components:
-            odds = np.where(offered, self.choose(cases, tastes), -np.inf)
+    def forecast(self, cases: Cases) -> Forecast:
+        weights, shares = self._weights(cases), np.zeros(cases.available.shape[::-1])
+        log_sums, offered = np.empty((len(self.tastes), len(cases))), self._offered(cases)
+        for n, tastes in enumerate(self.tastes):
+            odds = self._odds(cases, offered, tastes)
             top = np.where(offered.any(axis=0), odds.max(axis=0), 0)
             with np.errstate(invalid="ignore", divide="ignore"):
                 odds = np.exp(odds - top)
                 total = odds.sum(axis=0)
-                shares = shares + odds * (weight / np.where(total == 0, 1, total))
-                surplus += weight * (top + np.log(total)) / _money(valuing, cost)
-        return Forecast(np.asarray(shares), np.where(np.isfinite(surplus), surplus, np.nan))
+                shares += odds * (weights[n] / np.where(total == 0, 1, total))
+                log_sums[n] = top + np.log(total)
+        return Forecast(shares, log_sums, weights)
 
-    def mean(self, parameter: int) -> Array:
-        """Of a taste over the components: [case or 1]."""
-        return np.sum([c.weight * c.valuing[:, parameter] for c in self.components], axis=0)
+    def shifted(self, moves: Array) -> "Demand":
+        """With `moves[alternative, case]` added to the utilities."""
+        return replace(self, shift=moves if self.shift is None else self.shift + moves)
 
-    def value(self, parameter: int, cost: int) -> Array:
-        """What a unit less of a term is worth in money: [case or 1], NaN where undefined."""
-        ratios = [
-            c.weight * -c.valuing[:, parameter] / _money(c.valuing, cost) for c in self.components
-        ]
-        return np.sum(ratios, axis=0)
+    def pivoted(self, cases: Cases, observed: Array) -> "Demand":
+        """The demand that gives the shares `observed[alternative, case]`, where they are not NaN.
 
-    def weakest(self, cost: int) -> Array:
-        """The highest cost taste of any component: [case or 1]."""
-        return np.max([c.valuing[:, cost] for c in self.components], axis=0)
+        Each component's odds are multiplied by the observed over the predicted share, and its
+        weight by what that does to their sum. For a logit this is the incremental logit.
+        """
+        offered, seen = cases.available.T.copy(), observed > 0
+        base = self.forecast(cases)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            odds = np.array([self._odds(cases, offered, tastes) for tastes in self.tastes])
+            own, target = odds - base.log_sums[:, None], np.log(np.where(seen, observed, 0))
+            shift = np.where(
+                seen, target - logsumexp(own + np.log(base.weights)[:, None], axis=0), 0
+            )
+            total = logsumexp(np.where(seen, own + shift, -np.inf), axis=1)
+            if isinstance(self.model, NestedModel):  # its inverse, Eq. 11, has a closed form
+                inside = np.einsum(
+                    "d,dcj->jc", self.model.nesting, within(target.T, self.model.nests)
+                )
+                wanted = target - inside + base.log_sums[0]
+                shift = np.where(seen, wanted - utilities(cases, self.tastes[0].T), 0)
+        has_trips = seen.any(axis=0)
+        unused = (offered & ~seen & has_trips).T
+        return replace(self, shift=shift, unused=unused, reweighting=np.where(has_trips, total, 0))
 
+    def _offered(self, cases: Cases) -> Array:
+        """[alternative, case]. What nobody took stays unused while anything else is left."""
+        if self.unused is None:
+            return cases.available.T.copy()
+        used = cases.available & ~self.unused
+        return np.where(used.any(axis=1), used.T, cases.available.T)
 
-def _money(tastes: Array, cost: int | None) -> Array:
-    """The marginal utility of money; NaN unless it is positive."""
-    if cost is None:
-        return np.full(1, np.nan)
-    return np.where(tastes[:, cost] < -_LEAST_COST, -tastes[:, cost], np.nan)
+    def _weights(self, cases: Cases) -> Array:
+        weights = self.weights
+        if isinstance(self.model, ChoiceModel) and len(weights) > 1:
+            weights = self.model.prior(cases.traits)
+        if self.reweighting is None:
+            return weights
+        with np.errstate(divide="ignore"):
+            return softmax(np.log(weights) + self.reweighting)
+
+    def _odds(self, cases: Cases, offered: Array, tastes: Array) -> Array:
+        """The logarithms of unnormalised shares, whose sum is the exponential of the log-sum."""
+        utility = utilities(cases, tastes.T)
+        if self.shift is not None:
+            utility += self.shift
+        if isinstance(self.model, NestedModel):
+            utility = self.model.solve(offered.T, utility.T)
+        return np.where(offered, utility, -np.inf)

@@ -32,7 +32,8 @@ class Discounting(Question):
             situation.base.shares[j] * situation.trips,
             np.nan_to_num(shares) * situation.trips,
         )
-        fare = np.where(cases.available[:, j], column_of(cases, given.alternative, given.column), 0)
+        fare = column_of(cases, given.alternative, given.column)
+        fare = np.where(np.isfinite(fare), fare, 0)
         return Measured(
             {
                 "undefined": np.isnan(shares),

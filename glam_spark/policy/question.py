@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
 
-from glam_spark.data.levers import Effect, Levers
+from glam_spark.data.levers import Changed, Effect, Levers
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.tallies import Tally
 from glam_spark.policy.demand import Demand, Forecast
 from glam_spark.policy.distribution import Distribution
+from glam_spark.policy.money import Money, Worth
+from glam_spark.policy.welfare import Welfare
 from glam_spark.study.policy_sections import Scenario
 
 Grouping = tuple[str, ...]  # labels of the cases; none for the whole region
@@ -30,24 +32,34 @@ class Situation:
     demand: Demand
     trips: Array  # [case]
     levers: Levers
-    cost: int | None  # the parameter
-    near_zero: float  # a cost taste from here up to zero makes values in money unreliable
+    money: Money | None  # None without a cost parameter
     _groups: dict[Grouping, Any] = field(default_factory=dict)
 
     @cached_property
     def base(self) -> Forecast:
-        return self.demand.forecast(self.cases, self.cost)
+        return self.demand.forecast(self.cases)
 
-    def under(self, scenario: Scenario, effects: Sequence[Effect] = ()) -> tuple[Cases, Forecast]:
-        cases = self.levers.apply(scenario, self.cases, effects)
-        return cases, self.demand.forecast(cases, self.cost)
+    @cached_property
+    def welfare(self) -> Welfare:
+        assert self.money
+        worth = Worth(self.money, Changed(self.cases), self.base.shares)
+        return Welfare(self.demand, self.levers, worth, self.base)
+
+    def with_demand(self, demand: Demand) -> "Situation":
+        return replace(self, demand=demand)
+
+    def under(
+        self, scenario: Scenario, effects: Sequence[Effect] = (), holding_availability: bool = False
+    ) -> tuple[Changed, Forecast]:
+        changed = self.levers.apply(scenario, self.cases, effects, holding_availability)
+        return changed, self.demand.forecast(changed.cases)
 
     @cached_property
     def weak_cost(self) -> Array:
         """[case]: whether values in money are defined, but rest on a cost taste near zero."""
-        if self.cost is None:
-            return np.zeros(len(self.cases), bool)
-        return (self.demand.weakest(self.cost) >= self.near_zero) & ~np.isnan(self.base.surplus)
+        demand, welfare = self.demand, self.welfare
+        each = demand.tastes if demand.valuing is None else [demand.valuing]
+        return np.any([welfare.worth.is_weak(t) for t in each], axis=0) & ~np.isnan(welfare.surplus)
 
     def groups(self, grouping: Grouping) -> tuple[list[str | None], list[Array], Any]:
         """The groups' names, each one's cases, and the same as a matrix [group, case]."""
@@ -91,7 +103,7 @@ class Totals:
             if len(names) == 1:
                 return values.sum(axis=-1, dtype=float)[None]
             by_row = [members @ row for row in values.reshape(-1, values.shape[-1])]
-            return np.reshape(by_row, (*values.shape[:-1], len(names))).T
+            return np.moveaxis(np.reshape(by_row, (*values.shape[:-1], len(names))), -1, 0)
 
         sums = {name: total(values) for name, values in measured.sums.items()}
         distributions: Tally[str | None, Distribution] = Tally()

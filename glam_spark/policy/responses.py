@@ -18,13 +18,15 @@ class Response(Question):
 
     name: str
     lever: Lever
-    moved: list[int]  # the alternatives whose utilities have the column
+    moved: list[int]  # the alternatives whose utilities the column moves
     step: float
     key = "responses"
 
     def measure(self, situation: Situation) -> Measured:
         rise = Change(**dict(self.lever), multiply=1 + self.step)
-        before, after = situation.base.shares, situation.under(Scenario(changes=[rise]))[1].shares
+        # A few markets that cross a limit of availability would swamp so small a rise.
+        after = situation.under(Scenario(changes=[rise]), holding_availability=True)[1].shares
+        before = situation.base.shares
         available, undefined = situation.cases.available.T, np.isnan(after).any(axis=0)
         change = np.where(undefined, 0, after - before)
         exposed = available[self.moved].any(axis=0) & (available.sum(axis=0) > 1)

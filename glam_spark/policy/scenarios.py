@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from glam_spark.data.levers import meeting
-from glam_spark.engine.cases import Array, Cases
+from glam_spark.data.levers import Changed, meeting
+from glam_spark.engine.cases import Array
 from glam_spark.policy.congestion import Equilibrium
+from glam_spark.policy.demand import Forecast
 from glam_spark.policy.question import Measured, Question, Situation, over
 from glam_spark.study.policy_sections import Scenario
 
-_FELT = 1e-9  # a smaller change of surplus is neither a gain nor a loss
+_FELT = 1e-10  # in utility: a smaller change of surplus is neither a gain nor a loss
 COUNTS = ("markets", "affected_markets", "stranded_markets", "unvalued_markets", "near_zero_cost")
 AMOUNTS = ("stranded_trips", "gaining_trips", "losing_trips", "surplus_before", "surplus_after")
+_VALUED = (*AMOUNTS[1:], "surplus_change", "valued_trips", "near_zero_cost", "approximate")
 
 
 @dataclass(frozen=True)
@@ -28,33 +30,24 @@ class Outlook(Question):
 
     def measure(self, situation: Situation) -> Measured:
         trips, before = situation.trips, situation.base
-        cases, after = situation.under(self.scenario, self.equilibrium.effects(situation))
-        undefined, stranded = np.isnan(after.shares).any(axis=0), ~cases.available.any(axis=1)
-        old, new = before.shares * trips, np.where(undefined, 0, after.shares) * trips
-        gain, affected = after.surplus - before.surplus, meeting(self.scenario.where, cases)
-        valued = ~np.isnan(gain)
-        sums = {
+        changed, after = situation.under(self.scenario, self.equilibrium.effects(situation))
+        undefined = np.isnan(after.shares).any(axis=0)
+        stranded = ~changed.cases.available.any(axis=1)
+        affected = meeting(self.scenario.where, situation.cases)
+        sums: dict[str, Any] = {
             "undefined": undefined,
-            "markets": np.ones(len(cases), bool),
+            "markets": np.ones(len(trips), bool),
             "affected_markets": affected,
             "stranded_markets": stranded,
             "stranded_trips": stranded * trips,
-            "unvalued_markets": affected & ~valued,
-            "near_zero_cost": affected & valued & situation.weak_cost,
-            "valued_trips": valued * trips,
-            "gaining_trips": (gain > _FELT) * trips,
-            "losing_trips": (gain < -_FELT) * trips,
-            "surplus_before": np.where(valued, before.surplus, 0) * trips,
-            "surplus_after": np.where(valued, after.surplus, 0) * trips,
-            "surplus_change": np.where(valued, gain, 0) * trips,
-            "trips_before": old,
-            "trips_after": new,
+            "trips_before": before.shares * trips,
+            "trips_after": np.where(undefined, 0, after.shares) * trips,
         }
-        if situation.cost is not None:
-            paid, asked = (_prices(c, situation.cost) for c in (situation.cases, cases))
-            asked = np.where(undefined, 0, asked)
-            sums |= {"revenue_before": old * paid, "revenue_after": new * asked}
-            sums["charges"] = new * (asked - paid)
+        if situation.money:
+            gain, more = _in_money(situation, changed, after, sums)
+        else:
+            gain, more = np.nan * trips, dict.fromkeys(_VALUED, 0 * trips)
+        sums |= more | {"unvalued_markets": affected & np.isnan(gain)}
         return Measured(sums, gain if self.level is None else None)
 
     def answer(self, sums: dict[str, Any]) -> dict[str, Any]:
@@ -75,8 +68,24 @@ class Outlook(Question):
         }
 
 
-def _prices(cases: Cases, cost: int) -> Array:
-    """The cost parameter's terms: [alternative, case]."""
-    design, prices = cases.design, np.zeros(cases.available.shape[::-1])
-    prices[design.alternative[design.parameter == cost]] = cases.values.T[design.parameter == cost]
-    return prices
+def _in_money(
+    situation: Situation, changed: Changed, after: Forecast, sums: dict[str, Array]
+) -> tuple[Array, dict[str, Array]]:
+    """Each market's change of surplus for a trip, and the sums that are in money."""
+    welfare, trips = situation.welfare, situation.trips
+    worth, (gain, rises, is_approximate) = welfare.worth, welfare.gain(changed, after)
+    valued, felt = ~np.isnan(gain), gain * worth.overall(welfare.valuing[0])
+    before, change = (np.where(valued, each, 0) * trips for each in (welfare.surplus, gain))
+    return gain, {
+        "near_zero_cost": sums["affected_markets"] & valued & situation.weak_cost,
+        "approximate": is_approximate,
+        "valued_trips": valued * trips,
+        "gaining_trips": (felt > _FELT) * trips,
+        "losing_trips": (felt < -_FELT) * trips,
+        "surplus_before": before,
+        "surplus_after": before + change,
+        "surplus_change": change,
+        "revenue_before": sums["trips_before"] * worth.money.paid(worth.base),
+        "revenue_after": sums["trips_after"] * worth.money.paid(changed),
+        "charges": sums["trips_after"] * rises,
+    }

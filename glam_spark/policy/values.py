@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from glam_spark.engine.cases import Array
+from glam_spark.policy.money import Amount, marginal_utilities, weighted_mean
 from glam_spark.policy.question import Measured, Question, Situation, over
 from glam_spark.study.policy_sections import QUANTILES, Scenario
 
@@ -15,20 +16,29 @@ COUNTS = ("markets", "near_zero_cost", "no_cost_taste", "not_offered", "only_alt
 
 @dataclass(frozen=True)
 class ValueOfTime(Question):
+    """Minus the slope of utility in time, over that in money, averaged over the alternatives."""
+
     name: str  # of the parameter
     scale: float
+    times: list[Amount]  # one for each alternative that has the parameter
     key = "value_of_time"
 
     def measure(self, situation: Situation) -> Measured:
-        cases, demand, cost = situation.cases, situation.demand, situation.cost
-        assert cost is not None
-        design, time = cases.design, cases.design.parameters.index(self.name)
-        offered = cases.available[:, design.alternative[design.parameter == time]].sum(axis=1) > 0
-        value = np.where(offered, self.scale * demand.value(time, cost), np.nan)
-        tastes = np.array([np.where(offered, demand.mean(k), 0) for k in (time, cost)])
-        tastes = np.nan_to_num(tastes)
+        cases, demand, worth = situation.cases, situation.demand, situation.welfare.worth
+        slopes = [slope for time in self.times for slope in time.evaluated(worth.base)]
+        counts, own = np.zeros(worth.shares.shape, bool), cases.design.parameters.index(self.name)
+        for j, k, slope in slopes:
+            counts[j] |= (k == own) & cases.available[:, j] & np.not_equal(slope, 0)
+        mixture = zip(situation.base.weights, demand.tastes, strict=True)
+        value, tastes = np.zeros(len(cases)), np.zeros((2, len(cases)))
+        for weight, each in mixture if demand.valuing is None else [(np.ones(1), demand.valuing)]:
+            time = np.where(counts, marginal_utilities(slopes, each, counts.shape), np.nan)
+            money = worth.by_alternative(each) + 0 * time
+            value += weight * weighted_mean(-time / worth.positive(money), worth.weights)
+            tastes += weight * [weighted_mean(slope, worth.weights) for slope in (time, -money)]
+        tastes, offered = np.nan_to_num(tastes), counts.sum(axis=0) > 0
         sums = {"tastes": tastes, "trip_tastes": tastes * situation.trips}
-        return _measured(situation, value, offered, np.zeros_like(offered), sums)
+        return _measured(situation, self.scale * value, offered, np.zeros_like(offered), sums)
 
     def answer(self, sums: dict[str, Any]) -> dict[str, Any]:
         def ratio(time: float, cost: float) -> float:
@@ -49,10 +59,12 @@ class CompensatingVariation(Question):
     def measure(self, situation: Situation) -> Measured:
         available = situation.cases.available
         offered = available[:, situation.cases.design.alternatives.index(self.name)]
-        after = situation.under(Scenario(remove=[self.name]))[1]
-        value = np.where(offered, situation.base.surplus - after.surplus, np.nan)
+        changed, after = situation.under(Scenario(remove=[self.name]))
+        gain = situation.welfare.gain(changed, after)
+        value = np.where(offered, 0 - gain.value, np.nan)
         sums: dict[str, Any] = {
             "undefined": np.isnan(after.shares).any(axis=0),
+            "approximate": gain.is_approximate,
             "below": (value < np.reshape(self.tolls, (-1, 1))) * situation.trips,
         }
         return _measured(situation, value, offered, offered & (available.sum(axis=1) == 1), sums)

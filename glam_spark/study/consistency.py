@@ -223,8 +223,12 @@ def _policy_problems(study: "Study") -> Iterator[str]:
     for key, lever in policy.levers():
         names = [lever.alternative] if lever.alternative else study.utilities
         terms = [term for name in names for term in study.utility(name).values()]
+        readers = [*terms, *filter(None, map(study.availability, names))]
+        readers += study.latent_class.membership.all_variables if study.latent_class else []
+        if EVERY in names:
+            readers += study.data.available.values()
         known = not study.alternatives or lever.alternative in (None, *study.alternatives)
-        if known and lever.column not in study.ingredients(*terms):
+        if known and lever.column not in study.ingredients(*readers):
             whose = (
                 f"the utility of '{lever.alternative}' does not use"
                 if lever.alternative
@@ -237,5 +241,14 @@ def _policy_problems(study: "Study") -> Iterator[str]:
             )
     if policy.cost_parameter in policy.value_of_time:
         yield f"policy.value_of_time: '{policy.cost_parameter}' is the cost parameter itself"
-    if study.policy_job == "latent_class" and not study.latent_class:
+    read = study.ingredients(
+        *(term for terms in study.utilities.values() for term in terms.values())
+    )
+    for column in (name for name in policy.cost_columns if name not in read):
+        yield f"policy.cost_columns: no utility uses '{column}': {suggest(column, sorted(read))}"
+    if policy.model in policy.beside:
+        yield f"policy.beside: '{policy.model}' is policy.model itself"
+    if policy.without_clusters and "estimate" not in study.policy_jobs:
+        yield "policy.without_clusters: only GLAM has clusters, so ask that model"
+    if "latent_class" in study.policy_jobs and not study.latent_class:
         yield "policy.model: the study has no `latent_class` section"

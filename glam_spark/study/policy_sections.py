@@ -25,6 +25,8 @@ BY_ALTERNATIVE = [
     "charges",
 ]
 _WAYS = ("add", "multiply", "set")
+ModelName = Literal["glam", "logit", "latent_class", "mnl", "nested", "ipdl", "rcl"]
+Shares = dict[Name, Annotated[float, Field(gt=0, le=1)]]  # by alternative
 
 
 class Lever(Section):
@@ -89,23 +91,34 @@ class Sweep(Lever):
     set: list[float] = []
     congestion: Curves = []
     where: Formula | None = None
+    maximise: Annotated[
+        list[Literal["revenue", "surplus_plus_revenue"]], BeforeValidator(listed)
+    ] = []
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
         if sum(bool(getattr(self, way)) for way in _WAYS) != 1:
             raise ValueError("list the levels under exactly one of `add`, `multiply` and `set`")
+        if self.maximise and len(self.scenarios) < 2:
+            raise ValueError("`maximise` searches from the least level to the greatest; list two")
         return self
 
     @property
     def scenarios(self) -> dict[float, Scenario]:
         """By level."""
-        lever = {"alternative": self.alternative, "column": self.column}
+        levels = sorted([*self.add, *self.multiply, *self.set])
+        return {level: self.scenario(level) for level in levels}
+
+    @property
+    def takings(self) -> str:
+        """The answer that is its revenue: a toll's `charges`, or all that is paid of a fare."""
+        return "charges" if self.add else "revenue_after"
+
+    def scenario(self, level: float) -> Scenario:
+        way = next(way for way in _WAYS if getattr(self, way))
+        change = {"alternative": self.alternative, "column": self.column, way: level}
         shared = {"where": self.where, "congestion": self.congestion}
-        return {
-            level: Scenario.model_validate({"changes": lever | {way: level}} | shared)
-            for way in _WAYS
-            for level in sorted(getattr(self, way))
-        }
+        return Scenario.model_validate({"changes": change} | shared)
 
 
 class Discount(Lever):
@@ -117,6 +130,35 @@ class Discount(Lever):
     where: Formula | None = None
 
 
+class Calibrate(Section):
+    """Shares for the base forecast to meet: by alternative, or with `by` first by group."""
+
+    by: Names = []
+    targets: Annotated[
+        dict[Name, Annotated[float, Field(gt=0, le=1)] | Shares], Field(min_length=1)
+    ]
+
+    @field_validator("targets", mode="before")
+    @classmethod
+    def _groups_as_text(cls, given: Any) -> Any:
+        return {str(k): v for k, v in given.items()} if isinstance(given, dict) else given
+
+    @model_validator(mode="after")
+    def _fits_by(self) -> Self:
+        if any(not t or isinstance(t, dict) != bool(self.by) for t in self.targets.values()):
+            raise ValueError(
+                "write `targets` as {alternative: share}, or with `by` as {group: {alternative: "
+                "share}}"
+            )
+        return self
+
+    @property
+    def by_group(self) -> dict[str | None, dict[str, float]]:
+        """The targets of each group. The whole region's name is None."""
+        given: Any = self.targets
+        return given if self.by else {None: given}
+
+
 class Units(Section):
     money: Name | None = None
     time: Name | None = None
@@ -124,8 +166,15 @@ class Units(Section):
 
 
 class Policy(Section):
-    model: Literal["glam", "logit", "latent_class", "mnl", "nested", "ipdl", "rcl"] | None = None
+    model: ModelName | None = None
+    beside: Annotated[list[ModelName], BeforeValidator(listed)] = []
+    without_clusters: Annotated[
+        list[Annotated[int, Field(ge=0, strict=True)]], BeforeValidator(listed)
+    ] = []
+    pivot: bool = False
+    calibrate: Calibrate | None = None
     cost_parameter: Name | None = None
+    cost_columns: Names = []
     units: Units = Units()
     by: Annotated[list[Annotated[Names, Field(min_length=1)]], BeforeValidator(listed)] = []
     trips: Formula | None = None
@@ -148,12 +197,12 @@ class Policy(Section):
     @model_validator(mode="after")
     def _asks(self) -> Self:
         valued = self.value_of_time or self.compensating_variation
-        if not (valued or self.scenarios or any(self.levers())):
+        if not (valued or self.scenarios or self.calibrate or any(self.levers())):
             raise ValueError(
                 "ask something: `responses`, `value_of_time`, `compensating_variation`, "
                 "`scenarios`, `sweeps` or `discount`"
             )
-        if (valued or self.sweeps) and not self.cost_parameter:
+        if (valued or self.sweeps or self.cost_columns) and not self.cost_parameter:
             raise ValueError("`cost_parameter` is needed to put values in money")
         if self.tolls and not self.compensating_variation:
             raise ValueError("`tolls` are compared with `compensating_variation`; ask for that")
@@ -188,6 +237,7 @@ class Policy(Section):
         """Each column that splits the answers, with the key that asks."""
         zones = {self.discount.zones: "discount.zones"} if self.discount else {}
         zones |= {name: f"{key}.by" for key, curve in self._curves for name in curve.by}
+        zones |= dict.fromkeys(self.calibrate.by if self.calibrate else (), "calibrate.by")
         return {name: "by" for columns in self.by for name in columns} | zones
 
     def named_parameters(self) -> list[tuple[str, str]]:
@@ -195,7 +245,9 @@ class Policy(Section):
         return cost + [("value_of_time", name) for name in self.value_of_time]
 
     def named_alternatives(self) -> list[tuple[str, str]]:
+        targets = self.calibrate.by_group.values() if self.calibrate else ()
         return [
+            *(("calibrate.targets", name) for shares in targets for name in shares),
             *((key, lever.alternative) for key, lever in self.levers() if lever.alternative),
             *((key, curve.of) for key, curve in self._curves if curve.of),
             *(("compensating_variation", name) for name in self.compensating_variation),

@@ -145,7 +145,16 @@ class Study(Section):
     @property
     def policy_job(self) -> str:
         """The job whose model answers the policy's questions."""
-        model = self.policy and self.policy.model
+        return self.job_of(self.policy.model if self.policy else None)
+
+    @property
+    def policy_jobs(self) -> list[str]:
+        """That job, and those of the models whose answers stand beside its own."""
+        beside = self.policy.beside if self.policy else []
+        return list(dict.fromkeys([self.policy_job, *map(self.job_of, beside)]))
+
+    def job_of(self, model: str | None) -> str:
+        """The job that fits a model which `policy` can ask, or the default one."""
         if not model:
             return next(
                 (j for j in ("estimate", "latent_class", "logit") if getattr(self, j)), "estimate"
@@ -169,7 +178,7 @@ class Study(Section):
     def for_jobs(self, *jobs: str) -> Self:
         """The study as these jobs see it, without sections that ask the data for other columns."""
         needed = {*jobs, *(["assign", "estimate"] if {"estimate", "compare"} & {*jobs} else [])}
-        needed |= {self.policy_job} - {"estimate"} if "policy" in jobs else set()
+        needed |= set(self.policy_jobs) - {"estimate"} if "policy" in jobs else set()
         unused = dict.fromkeys({"estimate", "assign", "logit", "latent_class", "policy"} - needed)
         unused |= {"nightly": None} if "estimate" in unused else {}
         defaults = {"estimate": Estimate, "logit": Logit, "compare": Compare}
@@ -213,6 +222,12 @@ class Study(Section):
         if alternative == self.data.outside:
             return {}
         return {**self.utilities.get(EVERY, {}), **self.utilities.get(alternative, {})}
+
+    def availability(self, alternative: str) -> Expression | None:
+        """The rule for whether a case has an alternative, unless it always has."""
+        if alternative == self.data.outside:
+            return None
+        return self.data.available.get(alternative, self.data.available.get(EVERY))
 
     def terms(self, alternative: str) -> dict[str, Expression]:
         """Its utility, and a control for each endogenous attribute.

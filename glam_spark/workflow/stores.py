@@ -1,7 +1,7 @@
 """Where a run finds the results of earlier ones: in a warehouse, or in memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar
 
@@ -78,23 +78,19 @@ class WarehouseStore(Store):
 
 
 class MemoryStore(Store):
-    """The results of one earlier run that a program holds, or none."""
+    """The earlier results that a program holds, if any."""
 
     is_lasting = False
 
-    def __init__(
-        self,
-        study: Study | None = None,
-        summaries: Summaries | None = None,
-        tables: Mapping[str, Table] | None = None,
-    ) -> None:
-        self._study, self._summaries, self._tables = study, summaries or {}, tables or {}
+    def __init__(self, held: Sequence[tuple[Study, Summaries, Mapping[str, Table]]] = ()) -> None:
+        self._held = held
 
     def find(self, job: Job) -> Earlier | None:
-        if self._study is None or job.name not in self._summaries:
-            return None
-        summary, record = self._summaries[job.name], self._study.record()
-        return Earlier(summary, dict(self._tables), run_id=None, study=record, inputs={})
+        for study, summaries, tables in self._held:
+            if job.name in summaries:
+                summary, record = summaries[job.name], study.record()
+                return Earlier(summary, dict(tables), run_id=None, study=record, inputs={})
+        return None
 
     def missing(self, job: Job) -> InputError:
         return InputError(f"this needs a result of `{job.name}`, and was given none")

@@ -11,6 +11,7 @@ from glam_spark.data.aggregation import sums_of
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.days import Days
 from glam_spark.data.files import Source
+from glam_spark.data.offers import SQUARED
 from glam_spark.data.rows import read_rows
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
@@ -111,6 +112,7 @@ def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:
         list(attributes.users.items()),
         list(attributes.shared),
         skims and skims.schema.names,
+        *([SQUARED] if study.data.weight else []),
     ]
 
 

@@ -46,6 +46,9 @@ def test_the_pages_on_the_simulated_study_run():
     assert compare(study, trips).scores["failure"].isna().all()
     answers = ask(study, Glam(study).fit(trips), trips).summary()["policy"]["scenarios"]
     assert answers["toll"]["surplus_change"] < 0 < answers["faster_bus"]["surplus_change"]
+    study |= yaml.safe_load(snippet("docs/forecasts.md", "yaml"))
+    calibration = ask(study, Glam(study).fit(trips), trips).summary()["policy"]["calibration"]
+    assert calibration["shares_after"]["student"]["transit"] == pytest.approx(0.1)
 
 
 def test_the_posterior_page_runs():

@@ -66,7 +66,7 @@ def problem(kind, alternatives, parameters, markets, seed=0):
         np.zeros(markets, bool),
         rng.random(markets),
         np.ones(markets),
-        *np.zeros((2, markets, 0)),
+        *np.zeros((3, markets, 0)),
     )
     floor = FLOOR if kind == "infeasible" else 1e-12
     priors = rng.normal(size=(3, parameters))

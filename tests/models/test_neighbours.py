@@ -45,7 +45,7 @@ def test_neighbours_are_exact(monkeypatch, places, k, box, sample):
         np.ones(asked, bool),
         rng.random(asked),
         np.ones(asked),
-        *np.zeros((2, asked, 0)),
+        *np.zeros((3, asked, 0)),
     )
     blocks = find_neighbours(
         MemoryBlocks(Donors(*(f[i::3] for f in donors)) for i in range(3)),

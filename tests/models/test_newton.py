@@ -163,20 +163,3 @@ def test_fits_together_take_as_many_rounds_as_the_longest():
     assert rounds == [4, 2, 1, 1]
     assert drive(MemoryBlocks([1]), together([]), rounds.append) == []
     assert len(rounds) == 4
-
-
-def test_a_climb_ends_where_ten_steps_gain_less_than_its_crawl():
-    def objective(x):
-        yield from ()
-        return Point(x, -1e5 - x @ x / 2, -x, np.eye(1) * 10, np.eye(1))  # steps a tenth too short
-
-    with pytest.raises(StopIteration) as first:
-        next(objective(np.array([30.0])))
-    optimiser = Optimiser(first.value.value, 200, gain=1e-6, crawl=20.0)
-    assert not list(maximise(objective, optimiser, Box(*np.array([[-np.inf], [np.inf]])), 100.0))
-    assert optimiser.converged
-    assert (
-        optimiser.trace[-1][2] - optimiser.trace[-10][2]
-        <= 20
-        < optimiser.trace[-2][2] - optimiser.trace[-11][2]
-    )

@@ -1,6 +1,7 @@
 """The two promises: what commit 4a3485a gave is still given, and what it stored still opens."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -17,6 +18,9 @@ from glam_spark.workflow.registry import TABLES
 HERE = Path(__file__).parent
 # The way to a maximum depends on rounding. So do ids, times and paths, and these few figures.
 UNPINNED = {"current", "previous", "fixed_point_gap", "gap", "seconds", "passes", "start_spread"}
+LATER = re.compile("predicted totals miss|markets are small|the floor|units decide the tastes")
+# The first release's posterior was biased, so only the form of its results is pinned.
+CORRECTED = {"nightly"}
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +46,22 @@ def without_unpinned(value):
     return list(map(without_unpinned, value)) if isinstance(value, list) else value
 
 
+def as_released(found, golden):
+    """A summary without what has been added since: keys, and the warnings in `LATER`."""
+    if isinstance(golden, dict):
+        kept = {key: as_released(found[key], item) for key, item in golden.items()}
+        if "warnings" in golden:
+            kept["warnings"] = [text for text in found["warnings"] if not LATER.search(text)]
+        return kept
+    if isinstance(golden, list) and len(found) == len(golden):
+        return list(map(as_released, found, golden))
+    return found
+
+
+def same_as_released(found, golden):
+    same_summaries(without_unpinned(as_released(found, golden)), without_unpinned(golden))
+
+
 def tables_in(folder):
     return {file.stem: pd.read_parquet(file) for file in folder.glob("*.parquet")}
 
@@ -50,10 +70,11 @@ def tables_in(folder):
 def test_an_example_gives_its_golden_values(engine, released, laid_out, tmp_path, name):
     summaries = examples.run_example(laid_out, name, "--engine", engine.name)
     golden = json.loads((released / "golden" / name / "summary.json").read_text())
-    same_summaries(without_unpinned(summaries), without_unpinned(golden))
-    assert {job: set(summary) for job, summary in summaries.items()} == {
-        job: set(summary) for job, summary in golden.items()
-    }
+    assert summaries.keys() == golden.keys()
+    for job, expected in golden.items():
+        assert summaries[job].keys() >= expected.keys()
+        if job == "aggregate" or (name not in CORRECTED and job != "report"):
+            same_as_released(summaries[job], expected)
     if "report" in golden:
         assert summaries["report"]["figures"] == golden["report"]["figures"]
 
@@ -61,11 +82,10 @@ def test_an_example_gives_its_golden_values(engine, released, laid_out, tmp_path
     found, expected = tables_in(tmp_path / "found"), tables_in(released / "golden" / name)
     assert found.keys() == expected.keys()
     for table, rows in expected.items():
-        assert found[table].dtypes.to_dict() == rows.dtypes.to_dict(), table
-        if table != "class_trace":
-            commands.same(
-                *(t.drop(columns=[*UNPINNED], errors="ignore") for t in (found[table], rows))
-            )
+        kept = found[table].iloc[:, : rows.shape[1]]  # later columns come last
+        assert kept.dtypes.to_dict() == rows.dtypes.to_dict(), table
+        if table != "class_trace" and (name not in CORRECTED or table == "markets"):
+            commands.same(*(t.drop(columns=[*UNPINNED], errors="ignore") for t in (kept, rows)))
 
 
 def test_the_released_warehouse_has_every_table_of_its_release(released):
@@ -95,13 +115,32 @@ def test_the_released_warehouse_is_reported_on_and_built_on(engine, released, tm
     report = command("report", study, *options, "--json")["report"]
     assert report["figures"] == golden["report"]["figures"]
     assert "tastes sit on a bound" in Path(report["path"]).read_text("utf-8")
-    same_summaries(command("policy", study, *options, "--json")["policy"], golden["policy"])
+    same_as_released(command("policy", study, *options, "--json")["policy"], golden["policy"])
+
+
+def test_the_released_posterior_answers_questions_and_starts_a_night(released, tmp_path):
+    shutil.copytree(released / "warehouse", tmp_path / "warehouse")
+    command("simulate", released / "glam-days", *examples.SIZE, "--days", 4)
+    study, options = (
+        released / "conf" / "nightly.yaml",
+        settings(warehouse=str(tmp_path / "warehouse")),
+    )
+    golden = json.loads((released / "golden" / "nightly" / "summary.json").read_text())["policy"]
+    found = command("policy", study, *options, "--json")["policy"]
+    assert (found["markets"], found["unpredicted_markets"]) == (golden["markets"], 0)
+    assert "run `estimate` again" in found["warnings"][0] and "unassigned_markets" not in found
+    value, (low, high) = (
+        part["value_of_time"]["time"]["ratio_of_means"] for part in (golden, found["intervals"])
+    )
+    assert low < value < high
+    night = command("nightly", study, *options, *settings(nightly__max_accuracy_drop=1), "--json")
+    assert night["estimate"]["warm_start"] and night["estimate"]["converged"]
 
 
 def test_the_released_models_load_and_equal_new_fits(released):
     for name, result in examples.fit_models(CONF).items():
         loaded = getattr(glam_spark, name).load(released / "models" / name)
-        same_summaries(without_unpinned(result.summary()), without_unpinned(loaded.summary()))
+        same_as_released(result.summary(), loaded.summary())
         assert list(loaded.plots()) == list(result.plots())
         if name != "RouteChoiceResult":
             new = pd.read_csv(CONF / ("markets.csv" if name == "GlamResult" else "choices.csv"))

@@ -55,7 +55,11 @@ def same_summaries(found, expected, **tolerances):
         key: pytest.approx(leaf, **tolerances) if isinstance(leaf, float) else leaf
         for key, leaf in leaves(expected).items()
     }
-    assert leaves(found) == close
+    found = leaves(found)
+    assert found.keys() == close.keys(), found.keys() ^ close.keys()
+    assert found == close, {
+        key: (leaf, close[key]) for key, leaf in found.items() if leaf != close[key]
+    }
 
 
 def same(found, expected):

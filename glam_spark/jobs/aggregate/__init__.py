@@ -38,7 +38,7 @@ class AggregateSummary(JobSummary):
 class AggregateJob(Job):
     name = "aggregate"
     purpose = "Group trips into markets."
-    tables = {"markets": StoredTable(("market", "alternative"))}
+    tables = {"markets": StoredTable(("market", "alternative"), hidden=("squared_weights",))}
     main_table = "markets"
     makes_markets = True
 
@@ -46,7 +46,9 @@ class AggregateJob(Job):
         from glam_spark.jobs.aggregate.job import aggregate, skims_of
 
         skims, source = skims_of(section, inputs), inputs.open("data.path")
-        return aggregate(source, skims, inputs.study, inputs.name_of("data.path"))
+        return aggregate(
+            source, skims, inputs.study, inputs.name_of("data.path"), inputs.alternatives
+        )
 
     def validate(self, section: Aggregate, inputs: "Inputs") -> Mapping[str, Any]:
         return {"warnings": inputs.required(self.name).summary["warnings"]}

@@ -21,11 +21,15 @@ log = logging.getLogger(__name__)
 
 
 def aggregate(
-    source: Table, skims: Table | None, study: Study, name: str
+    source: Table,
+    skims: Table | None,
+    study: Study,
+    name: str,
+    alternatives: list[str] | None = None,
 ) -> Outcome[AggregateSummary]:
     """Group the rows of a source, which messages call `name`, into markets."""
     log.info("aggregate: reading %s", name)
-    rows = read_rows(source, study, name, skims=skims)
+    rows = read_rows(source, study, name, skims=skims, names=alternatives)
     return from_sums(sums_of(rows, study, {}), rows, source, skims, study)
 
 

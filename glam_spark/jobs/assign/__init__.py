@@ -12,7 +12,7 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.glam_sections import Assign
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary, Numbers
+from glam_spark.summaries import JobSummary, Numbers, TripTotals
 
 if TYPE_CHECKING:
     from glam_spark.jobs.inputs import Inputs
@@ -29,13 +29,16 @@ class AssignSummary(JobSummary):
     neighbours: NotRequired[int]
     likeness: NotRequired[Numbers]  # in place of `neighbours`, for spatial transfer
     out_of_sample: Numbers | None
+    totals: TripTotals | None
     alternatives: list[str]
 
 
 class AssignJob(Job):
     name = "assign"
     purpose = "Give held-out or new markets the tastes of their neighbours."
-    tables = {"assignments": StoredTable(("sample", "market"))}
+    tables = {
+        "assignments": StoredTable(("sample", "market"), hidden=("posterior", "residuals", "terms"))
+    }
     main_table = "assignments"
     settings = ("neighbours",)
     fingerprinted = ("assign.path", "data.path")
@@ -48,9 +51,8 @@ class AssignJob(Job):
         held = inputs.markets if inputs.study.data.holdout and inputs.has("data.path") else None
         fit = inputs.required("estimate", same_settings=False)
         new = inputs.new_markets(self.name, fit.summary["alternatives"])
-        return assign(
-            inputs.engine.adopt(fit.tables["tastes"]), fit.summary, inputs.study, held, new
-        )
+        known = [fit.tables[name] for name in ("tastes", "assignments") if name in fit.tables]
+        return assign([*map(inputs.engine.adopt, known)], fit.summary, inputs.study, held, new)
 
     def validate(self, section: Assign, inputs: "Inputs") -> Mapping[str, Any]:
         return {"new_markets": inputs.count_new_markets(self.name)}

@@ -1,68 +1,69 @@
 """Tastes for held-out and new markets, from their neighbours."""
 
 import logging
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from glam_spark.engine import expr as x
-from glam_spark.engine.blocks import Blocks, Sums
-from glam_spark.engine.cases import Array, Design, held_out
+from glam_spark.engine.blocks import Blocks
+from glam_spark.engine.cases import Design, held_out
 from glam_spark.engine.table import Table
-from glam_spark.engine.tallies import Examples
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs.assign import AssignSummary
+from glam_spark.jobs.assign.rows import (
+    AssignedSums,
+    Assigning,
+    averaged,
+    kriged,
+    posterior_priors,
+    rows_of,
+)
 from glam_spark.jobs.glam import EstimateSummary
 from glam_spark.jobs.markets import Markets, bounds_of, controlled
-from glam_spark.jobs.outcome import LABELS, NUMBERS, Outcome, by_name, with_columns
+from glam_spark.jobs.matching import union
+from glam_spark.jobs.outcome import Outcome
+from glam_spark.jobs.residuals import has_residuals, unstored_warning
 from glam_spark.models import spatial
-from glam_spark.models.kriging import Kriging
 from glam_spark.models.likelihood.newton import Box
-from glam_spark.models.neighbours import Donors, Neighbours, find_neighbours
-from glam_spark.models.shares import Scores, logit_shares
+from glam_spark.models.neighbours import Donors, find_neighbours
+from glam_spark.models.shares import Scores
 from glam_spark.models.spatial import Transfer
-from glam_spark.models.transfer import blinded, by_tastes, score_neighbours, stored_donors
+from glam_spark.models.transfer import by_tastes, score_neighbours, stored_donors
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
 log = logging.getLogger(__name__)
 _LEAST_SPATIAL = 10  # markets
-ASSIGNMENTS = pa.schema(
-    [
-        *LABELS,
-        ("sample", pa.string()),
-        ("cluster", pa.int32()),
-        ("fallback", pa.bool_()),
-        ("neighbours", pa.list_(pa.string())),
-        ("neighbour_distance", pa.float64()),
-        ("tastes", NUMBERS),
-        ("observed", NUMBERS),
-        ("predicted", NUMBERS),
-    ]
-)
-
-
-@dataclass(frozen=True)
-class _Totals(Sums):
-    held_out: int
-    new: int
-    scores: Scores
-    fallback: Examples
 
 
 def assign(
-    tastes: Table,
+    known: Sequence[Table],
     estimated: EstimateSummary,
     study: Study,
     held: Markets | None,
     new: Markets | None,
 ) -> Outcome[AssignSummary]:
-    """Assign to the holdout of `held` and to all of `new`. `estimated` is that job's summary."""
-    k, parameters = neighbours_of(estimated, study), estimated["parameters"]
+    """Assign to the holdout of `held` and to all of `new`.
+
+    `estimated` is that job's summary. `known` has its tastes, and then any earlier assignments.
+    """
+    k, parameters, tastes = neighbours_of(estimated, study), estimated["parameters"], known[0]
     samples = {name: some for name, some in {"holdout": held, "new": new}.items() if some}
-    transfer = _transfer(estimated, study, next(iter(samples.values())).packed.design)
+    design = next(iter(samples.values())).packed.design
+    transfer, assigning = (
+        _transfer(estimated, study, design),
+        Assigning.of(estimated, study, design),
+    )
+    samples = {n: controlled(m, study, estimated.get("first_stage"))[0] for n, m in samples.items()}
+    warnings, residuals = [], assigning.residuals
+    if new and residuals.names:
+        rows = residuals.in_markets(samples["holdout"]) if held else residuals.in_tables(known)
+        samples["new"] = residuals.kept_by(samples["new"], rows)
+        warnings += unstored_warning(bool(held) or has_residuals(estimated))
     if transfer:
         log.info("assign: learning how far markets are alike")
         donors = _spatial_donors(tastes, transfer, study.seed).cache()
@@ -74,20 +75,19 @@ def assign(
                 f"{counted(estimated['markets'], 'market')} estimated; ask for fewer"
             )
         log.info("assign: finding %s", counted(k, "neighbour"))
-        donors = donors_in(tastes, estimated, study.seed).cache()
-    parts: list[Blocks[tuple[pa.Table, _Totals]]] = []
+        donors = _donors(tastes, estimated, study.seed, assigning).cache()
+    parts: list[Blocks[tuple[pa.Table, AssignedSums]]] = []
     for sample, markets in samples.items():
-        queries = controlled(markets, study, estimated.get("first_stage"))[0].packed.cases
-        if markets is held:
+        queries, each = markets.packed.cases, replace(assigning, sample=sample)
+        if sample == "holdout":
             queries = queries.flat_map(lambda cases: cases.part(cases.holdout))
         if transfer:
-            parts.append(
-                transfer.search(donors, queries).map(partial(_kriged, transfer, learnt, sample))
-            )
+            found = transfer.search(donors, queries)
+            parts.append(found.map(partial(kriged, transfer, learnt, each)))
         else:
             found = find_neighbours(donors, estimated["markets"], queries, k)
-            parts.append(found.map(partial(_averaged, sample)))
-    blocks = reduce(lambda a, b: a.union(b), parts).cache()
+            parts.append(found.map(partial(averaged, each)))
+    blocks = union(parts).cache()
     totals = blocks.sum(lambda block: block[1])
     donors.release()
     if totals is None:
@@ -96,14 +96,13 @@ def assign(
             "data.holdout: 0 markets are held out, so there is nothing to assign; widen it"
         )
 
-    idle, warnings = totals.held_out - totals.scores.markets, []
+    idle, trips = totals.held_out - totals.scores.markets, totals.scores.totals
     if totals.fallback.count:
         warnings.append(
             JobWarning(
                 "other_segments",
                 f"{counted(totals.fallback.count, 'market')} searched all segments, their own "
-                "having "
-                f"fewer than {counted(k, 'estimated market')}, such as {totals.fallback}",
+                f"having fewer than {counted(k, 'estimated market')}, such as {totals.fallback}",
             )
         )
     if idle:
@@ -113,6 +112,7 @@ def assign(
                 f"{counted(idle, 'held-out market')} with one alternative or no trips not scored",
             )
         )
+    warnings += trips.warnings(design.alternatives, "of the holdout", _remedy(estimated, study))
     summary: AssignSummary = {
         "markets": totals.scores.markets + totals.new,
         "new_markets": totals.new,
@@ -120,6 +120,7 @@ def assign(
         "fallback_markets": totals.fallback.count,
         "method": "spatial" if transfer else "neighbours",
         "out_of_sample": totals.scores.metrics(len(parameters)) if totals.scores.markets else None,
+        "totals": trips.record(design.alternatives) if totals.scores.markets else None,
         "alternatives": estimated["alternatives"],
         "warnings": warnings,
     }
@@ -127,7 +128,7 @@ def assign(
         summary["likeness"] = learnt.weights
     else:
         summary["neighbours"] = k
-    table = tastes.engine.from_blocks(blocks, _rows, ASSIGNMENTS)
+    table = tastes.engine.from_blocks(blocks, rows_of, assigning.schema)
     return Outcome(summary, {"assignments": table}, [blocks.release])
 
 
@@ -138,10 +139,24 @@ def neighbours_of(estimated: EstimateSummary, study: Study) -> int:
     return best.get("neighbours", study.assign.neighbours)
 
 
-def donors_in(tastes: Table, estimated: EstimateSummary, seed: int) -> Blocks[Donors]:
+def _remedy(estimated: EstimateSummary, study: Study) -> str:
+    """What is left to try, where the held-out markets' totals are wrong."""
+    if estimated["method"] == "projection":
+        return "use estimate.method: posterior, or set policy.calibrate"
+    if study.assign and study.assign.method == "neighbours":
+        return "try assign.method: spatial, or set policy.calibrate"
+    return "the held-out markets are unlike the rest, so set policy.calibrate"
+
+
+def _donors(
+    tastes: Table, estimated: EstimateSummary, seed: int, assigning: Assigning
+) -> Blocks[Donors]:
     """The markets with tastes to lend. The search sorts them by place, so any order will do."""
-    parts = tastes.parts(["market", "segment", "place", "cluster", "tastes"])
-    return parts.flat_map(_solved).map(partial(stored_donors, estimated["parameters"], seed))
+    columns, width = ["market", "segment", "place", "cluster", "tastes"], 0
+    if assigning.uncertainty:
+        columns, width = [*columns, "posterior"], assigning.uncertainty.width
+    lend = partial(stored_donors, estimated["parameters"], seed, width=width)
+    return tastes.parts(columns).flat_map(_solved).map(lend)
 
 
 def _solved(rows: pa.Table) -> list[pa.Table]:
@@ -157,16 +172,18 @@ def holdout_scores(
     queries = controlled(markets, study, estimated.get("first_stage"))[0].packed.cases.flat_map(
         held_out
     )
+    assigning = Assigning.of(estimated, study, markets.packed.design)
     if transfer := _transfer(estimated, study, markets.packed.design):
         with _spatial_donors(tastes, transfer, study.seed).cached() as donors:
-            kriged = partial(_kriged, transfer, transfer.learn(donors), "holdout")
+            assigned = partial(kriged, transfer, transfer.learn(donors), assigning)
             return {
-                None: transfer.search(donors, queries).total(lambda found: kriged(found)[1].scores)
+                None: transfer.search(donors, queries).total(
+                    lambda found: assigned(found)[1].scores
+                )
             }
-    with donors_in(tastes, estimated, study.seed).cached() as donors:
-        found = score_neighbours(
-            donors, estimated["markets"], queries, sizes, partial(by_tastes, 1)
-        )
+    predictor = assigning.uncertainty.shares if assigning.uncertainty else partial(by_tastes, 1)
+    with _donors(tastes, estimated, study.seed, assigning).cached() as donors:
+        found = score_neighbours(donors, estimated["markets"], queries, sizes, predictor)
     return {k: found[0, k] for k in sizes}
 
 
@@ -184,7 +201,13 @@ def _transfer(estimated: EstimateSummary, study: Study, design: Design) -> Trans
         for values in (estimated["mean_tastes"], estimated["taste_spreads"])
     )
     return Transfer(
-        design, box, mean, spread * box.free, len(study.assign.locations), estimated["markets"]
+        design,
+        box,
+        mean,
+        spread * box.free,
+        len(study.assign.locations),
+        estimated["markets"],
+        posterior_priors(estimated),
     )
 
 
@@ -193,50 +216,3 @@ def _spatial_donors(tastes: Table, transfer: Transfer, seed: int) -> Blocks[Dono
     return solved.select(solved.pick(spatial.COLUMNS)).blocks(
         "market", partial(transfer.donors_of, seed)
     )
-
-
-def _averaged(sample: str, found: Neighbours) -> tuple[pa.Table, _Totals]:
-    return _assigned(sample, found, found.gift[:, :, 1:].mean(axis=1))
-
-
-def _kriged(
-    transfer: Transfer, learnt: Kriging, sample: str, found: Neighbours
-) -> tuple[pa.Table, _Totals]:
-    """Assign by spatial transfer. A market's row names the three nearest of its neighbours."""
-    tastes = transfer.tastes(learnt, replace(found, cases=blinded(found.cases)), sample == "new")
-    nearest = {name: getattr(found, name)[:, :3] for name in ("distance", "market", "gift")}
-    return _assigned(sample, replace(found, **nearest), tastes)
-
-
-def _assigned(sample: str, found: Neighbours, tastes: Array) -> tuple[pa.Table, _Totals]:
-    cases, design, k = found.cases, found.cases.design, found.market.shape[1]
-    predicted = logit_shares(cases, tastes)
-    columns = {
-        "sample": pa.repeat(sample, len(cases)),
-        "cluster": _commonest(found.gift[:, :, 0].astype(np.int32)),
-        "fallback": found.fallback,
-        "neighbours": pa.FixedSizeListArray.from_arrays(pa.array(found.market.ravel()), k),
-        "neighbour_distance": found.distance.mean(axis=1),
-        "tastes": by_name(design.parameters, tastes),
-        "observed": by_name(design.alternatives, cases.shares),
-        "predicted": by_name(design.alternatives, predicted),
-    }
-    held = len(cases) if sample == "holdout" else 0
-    labels = cases.labels if held else cases.labels.drop_columns("trips")
-    totals = _Totals(
-        held,
-        len(cases) - held,
-        Scores.of(cases, predicted),
-        Examples.of(labels["market"], found.fallback),
-    )
-    return with_columns(labels, columns, ASSIGNMENTS), totals
-
-
-def _rows(block: tuple[pa.Table, _Totals]) -> list[pa.Table]:
-    return [block[0]]
-
-
-def _commonest(clusters: Array) -> Array:
-    """Each row's most frequent value; of several, the nearest neighbour's."""
-    votes = np.column_stack([(clusters == column[:, None]).sum(axis=1) for column in clusters.T])
-    return clusters[np.arange(len(clusters)), votes.argmax(axis=1)]

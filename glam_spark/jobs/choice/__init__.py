@@ -9,7 +9,7 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.choice_sections import ChoiceJob
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary
+from glam_spark.summaries import JobSummary, TripTotals
 
 if TYPE_CHECKING:
     from glam_spark.jobs.inputs import Inputs
@@ -31,6 +31,8 @@ class FitMeasures(TypedDict):
     converged: bool
     holdout_cases: int
     holdout_log_likelihood: float | None
+    totals: TripTotals
+    holdout_totals: TripTotals | None
 
 
 class ChoiceSummary(FitMeasures, JobSummary):
@@ -40,6 +42,7 @@ class ChoiceSummary(FitMeasures, JobSummary):
     uninformative_cases: int
     excluded_rows: int
     new_cases: int
+    choice_weights: NotRequired[list[float]]  # by alternative, from `population_shares`
     alternatives: list[str]
     tests: NotRequired[list[dict[str, Any]]]
     segments: NotRequired[dict[str, Mapping[str, Any]]]

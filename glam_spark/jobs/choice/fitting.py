@@ -20,6 +20,7 @@ from glam_spark.errors import InputError, counted
 from glam_spark.jobs.choice import ChoiceSummary
 from glam_spark.jobs.choice.predictions import predict, unpredicted
 from glam_spark.jobs.choice.segments import Segment, fit_segments
+from glam_spark.jobs.choice.totals import TOTALS, added
 from glam_spark.jobs.markets import (
     Markets,
     bounds_of,
@@ -28,6 +29,7 @@ from glam_spark.jobs.markets import (
     rescaling_warnings,
 )
 from glam_spark.jobs.outcome import small_table
+from glam_spark.jobs.residuals import Residuals
 from glam_spark.models.control_function import Record
 from glam_spark.models.likelihood.hypotheses import Goodness
 from glam_spark.models.likelihood.newton import Box
@@ -35,6 +37,7 @@ from glam_spark.models.logit import kernel
 from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.logit.sample import Sampling
 from glam_spark.progress import PASSING
+from glam_spark.study.quantities import is_plain_ratio
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
@@ -156,14 +159,21 @@ def fit_job(
         summary = dict(fitted[None].summary)
     models = {segment: segment_fit.model for segment, segment_fit in fitted.items()}
     idle = packed.census.markets - packed.census.training - packed.census.held_out
-    warnings = [*summary.pop("warnings"), *_sample_warnings(task, markets, idle)]
+    warnings = [
+        *summary.pop("warnings"),
+        *_sample_warnings(task, markets, idle),
+        *_ratio_warnings(task),
+    ]
     if task.first_stage:
         warnings += [
             *first_stage_warnings(task.first_stage),
             JobWarning("first_stage_known", "the errors take the first stage as known"),
         ]
+    residuals = Residuals.of(task.study, task.design)
     if new:
         new, _ = controlled(new, task.study, task.first_stage)
+        if residuals.names:
+            new = residuals.kept_by(new, residuals.in_markets(markets))
         warnings += unpredicted_warning(unpredicted(models, by, new))
     summary |= {
         "first_stage": task.first_stage,
@@ -173,7 +183,9 @@ def fit_job(
         "alternatives": list(task.design.alternatives),
         "warnings": warnings,
     }
-    return cast(ChoiceSummary, summary), fitted, predict(job, models, by, markets, new)
+    if task.study.choice_jobs[job].population_shares:
+        summary["choice_weights"] = task.by_choice.tolist()
+    return cast(ChoiceSummary, summary), fitted, predict(job, models, by, residuals, markets, new)
 
 
 def small_tables(
@@ -232,6 +244,7 @@ def _combined(fitted: Mapping[Segment, SegmentFit], failed: dict[str, str]) -> d
         "converged": all(s["converged"] for s in summaries),
         "holdout_cases": sum(s["holdout_cases"] for s in summaries),
         "holdout_log_likelihood": sum(held) if held else None,
+        **{key: added([s[key] for s in summaries]) for key in TOTALS},
         "segments": dict(zip(fitted, summaries, strict=True)),
         "failed_segments": failed,
         "warnings": [
@@ -264,12 +277,27 @@ def _sample_warnings(task: Task, markets: Markets, idle: int) -> list[JobWarning
             )
         )
     if task.sampling_weights:
-        found.append(
-            JobWarning(
-                "sampling_weights",
-                "the sample is weighted: rely on robust errors, since standard ones, tests, AIC "
-                "and "
-                "BIC take the weights as counts",
-            )
+        # Markets that the first release aggregated do not say what their trips' weights were.
+        is_lost = task.study.aggregate and data.weight and census.without_squared_weights
+        trusted = "clustered" if is_lost and task.job == "logit" else "robust"
+        text = (
+            f"the sample is weighted: rely on {trusted} errors, since standard ones, tests, AIC "
+            "and BIC take the weights as counts"
         )
+        if trusted == "clustered":
+            text += "; so do robust ones, until `aggregate` is run again"
+        found.append(JobWarning("sampling_weights", text))
     return found
+
+
+def _ratio_warnings(task: Task) -> list[JobWarning]:
+    """A warning for each `value_of_time` whose tastes are not the whole slopes of the utility."""
+    text = (
+        "this is only the ratio of two tastes, while time or cost enters the utility in a curve or "
+        "in further terms; policy.value_of_time uses the whole utility's slopes"
+    )
+    return [
+        JobWarning("partial_ratio", text, f"{task.job}.value_of_time.{name}")
+        for name, ratio in task.study.choice_jobs[task.job].value_of_time.items()
+        if not is_plain_ratio(task.study, list(task.design.alternatives), ratio.time, ratio.cost)
+    ]

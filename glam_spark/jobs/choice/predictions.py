@@ -1,7 +1,7 @@
 """A row for each case, with the shares that a logit or a latent class model gives it."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +10,9 @@ from glam_spark.engine.cases import Cases
 from glam_spark.engine.table import Table
 from glam_spark.jobs.choice.segments import Segment, by_segment
 from glam_spark.jobs.markets import Markets
+from glam_spark.jobs.matching import union
 from glam_spark.jobs.outcome import LABELS, NUMBERS, by_name, with_columns
+from glam_spark.jobs.residuals import Residuals
 from glam_spark.models.logit.model import ChoiceModel
 
 Models = Mapping[Segment, ChoiceModel]
@@ -22,13 +24,19 @@ _SCHEMAS = {
 
 
 def predict(
-    job: str, models: Models, by: str | None, known: Markets | None, new: Markets | None
+    job: str,
+    models: Models,
+    by: str | None,
+    residuals: Residuals,
+    known: Markets | None,
+    new: Markets | None,
 ) -> Table:
     """Predict known cases, new ones or both. Those in a segment with no model get no shares."""
     given = [(markets, markets is new) for markets in (known, new) if markets]
     parts = [markets.packed.cases.map(partial(_tagged, fresh)) for markets, fresh in given]
-    blocks, schema = reduce(lambda a, b: a.union(b), parts), _SCHEMAS[job]
-    return given[0][0].engine.from_blocks(blocks, partial(_rows, schema, models, by), schema)
+    schema = residuals.added_to(_SCHEMAS[job])
+    rows = partial(_rows, schema, models, by, residuals)
+    return given[0][0].engine.from_blocks(union(parts), rows, schema)
 
 
 def stored_models(fits: Table) -> Models:
@@ -57,7 +65,11 @@ def _tagged(new: bool, cases: Cases) -> tuple[Cases, bool]:
 
 
 def _rows(
-    schema: pa.Schema, models: Models, by: str | None, tagged: tuple[Cases, bool]
+    schema: pa.Schema,
+    models: Models,
+    by: str | None,
+    residuals: Residuals,
+    tagged: tuple[Cases, bool],
 ) -> Iterator[pa.Table]:
     block, new = tagged
     for segment, cases in by_segment(by, block):
@@ -66,6 +78,7 @@ def _rows(
             "segment": pa.repeat(pa.scalar(segment, pa.string()), len(cases)),
             "sample": pa.array(samples).take(np.where(new, 2, cases.holdout)),
             "observed": by_name(alternatives, cases.shares),
+            **residuals.columns(cases),
         }
         if model := models.get(segment):
             columns["predicted"] = by_name(alternatives, model.predict(cases))

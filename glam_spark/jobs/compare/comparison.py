@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases, held_out, training
 from glam_spark.engine.tallies import Tally
@@ -14,10 +16,11 @@ from glam_spark.models.shares import Scores
 from glam_spark.models.transfer import blinded
 from glam_spark.study.glam_sections import Compare
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobWarning
+from glam_spark.summaries import JobWarning, TripTotals
 
 SAMPLES = ("in_sample", "out_of_sample")
-Metrics = dict[str, dict[str, float | None] | None]  # by sample
+TOTALS = dict(zip(SAMPLES, ("totals", "holdout_totals"), strict=True))
+Metrics = dict[str, Any]  # under each of `SAMPLES` its scores, and under `TOTALS` its totals
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,12 @@ class Comparison:
     ) -> tuple[Metrics, list[JobWarning]]:
         """Score both samples in one round, with a warning if a market has no prediction."""
         found, census = cases.total(partial(_scores, predict)), self.markets.packed.census
-        metrics: Metrics = dict.fromkeys(SAMPLES)
+        metrics = unscored()
         warnings = []
         for sample, count in zip(SAMPLES, (census.training, census.held_out), strict=True):
             if count and found[sample].markets == count:
-                metrics[sample] = found[sample].metrics(parameters)
+                metrics |= self.metrics(sample, found[sample], parameters)
+                warnings += self.wrong_totals(sample, found[sample])
             elif count:
                 unsolved = counted(count - found[sample].markets, "market")
                 warnings.append(
@@ -60,6 +64,30 @@ class Comparison:
                     )
                 )
         return metrics, warnings
+
+    def metrics(self, sample: str, scores: Scores, parameters: int) -> Metrics:
+        """One sample's scores and totals."""
+        totals = scores.totals.record(self.markets.alternatives)
+        return {sample: scores.metrics(parameters), TOTALS[sample]: totals}
+
+    def wrong_totals(self, sample: str, scores: Scores) -> list[JobWarning]:
+        where = "in sample" if sample == "in_sample" else "of the holdout"
+        remedy = "set policy.calibrate before forecasting with it"
+        return scores.totals.warnings(self.markets.alternatives, where, remedy)
+
+
+def unscored() -> Metrics:
+    return dict.fromkeys([*SAMPLES, *TOTALS.values()])
+
+
+def total_error(totals: TripTotals | None) -> float | None:
+    """The part of all trips that the totals give to the wrong alternative."""
+    if not totals:
+        return None
+    observed, predicted = (
+        np.array([trips[key] for trips in totals.values()]) for key in ("observed", "predicted")
+    )
+    return float(np.abs(predicted - observed).sum() / 2 / observed.sum())
 
 
 def _scores(predict: Callable[[Cases], Array], block: Cases) -> Tally[str, Scores]:

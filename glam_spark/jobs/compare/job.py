@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from glam_spark.errors import InputError
 from glam_spark.jobs.compare import CompareSummary, benchmark_models, neighbour_models
-from glam_spark.jobs.compare.comparison import SAMPLES, Comparison, Entry
+from glam_spark.jobs.compare.comparison import SAMPLES, TOTALS, Comparison, Entry, total_error
 from glam_spark.jobs.estimates import column
 from glam_spark.jobs.outcome import Outcome, small_table
 from glam_spark.models.shares import METRICS
@@ -26,6 +26,7 @@ _SCORES = pa.schema(
         *(("model", pa.string()), ("neighbours", pa.int32())),
         *((f"{sample}_{metric}", pa.float64()) for sample in SAMPLES for metric in METRICS),
         *(("seconds", pa.float64()), ("failure", pa.string()), ("fitted_model", pa.string())),
+        *((f"{sample}_total_error", pa.float64()) for sample in SAMPLES),
     ]
 )
 _PARAMETERS = pa.schema(
@@ -126,5 +127,6 @@ def _score_rows(entry: Entry) -> list[dict[str, Any]]:
     return [
         {"neighbours": k, "fitted_model": entry.model}
         | {f"{sample}_{name}": v for sample in SAMPLES for name, v in (found[sample] or {}).items()}
+        | {f"{sample}_total_error": total_error(found[key]) for sample, key in TOTALS.items()}
         for k, found in entry.scores.items()
     ]

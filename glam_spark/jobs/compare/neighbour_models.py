@@ -7,7 +7,7 @@ from typing import Any
 from glam_spark.engine.cases import Cases, held_out, training
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs.assign.job import holdout_scores, neighbours_of
-from glam_spark.jobs.compare.comparison import SAMPLES, Comparison, Entry, Metrics
+from glam_spark.jobs.compare.comparison import SAMPLES, Comparison, Entry, Metrics, unscored
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.models.neighbours import Donors
 from glam_spark.models.transfer import by_shares, donors_of, score_neighbours
@@ -19,22 +19,25 @@ def neighbour_shares(comparison: Comparison) -> Entry:
     assert comparison.study.assign
     packed, main = comparison.markets.packed, comparison.study.assign.neighbours
     count, sizes = packed.census.training, _sizes(comparison, main, packed.census.training - 1)
-    scores: dict[int | None, Metrics] = {k: dict.fromkeys(SAMPLES) for k in sizes}
+    scores: dict[int | None, Metrics] = {k: unscored() for k in sizes}
+    warnings = []
     known = packed.cases.flat_map(training)
     samples = [known, packed.cases.flat_map(held_out)][: 1 + bool(packed.census.held_out)]
     with known.map(partial(_share_donors, comparison.study.seed)).cached() as donors:
         for sample, queries in zip(SAMPLES, samples, strict=False):
             found = score_neighbours(donors, count, queries, sizes, by_shares, queries is known)
             for k in sizes:
-                scores[k][sample] = found[0, k].metrics(0)
-    return Entry(scores, neighbours=main)
+                scores[k] |= comparison.metrics(sample, found[0, k], 0)
+            warnings += comparison.wrong_totals(sample, found[0, main])
+    return Entry(scores, warnings=warnings, neighbours=main)
 
 
 def glam(estimated: Callable[[], Outcome[Any]], comparison: Comparison) -> Entry:
     """The `estimate` job's fit; its errors are those of the bootstrap, if it had one."""
     done, study = estimated(), comparison.study
     summary, main = done.summary, None
-    metrics: Metrics = {"in_sample": summary["in_sample"], "out_of_sample": None}
+    metrics = unscored() | {"in_sample": summary["in_sample"], "totals": summary.get("totals")}
+    warnings = []
     scores: dict[int | None, Metrics] = {None: metrics}
     if study.assign and comparison.markets.packed.census.held_out:
         main = neighbours_of(summary, study)
@@ -43,8 +46,12 @@ def glam(estimated: Callable[[], Outcome[Any]], comparison: Comparison) -> Entry
             holdout_scores(done, comparison.markets, study, sizes),
             len(summary["parameters"]),
         )
-        scores = {k: metrics | {"out_of_sample": each.metrics(count)} for k, each in found.items()}
+        scores = {
+            k: metrics | comparison.metrics("out_of_sample", each, count)
+            for k, each in found.items()
+        }
         main = main if main in scores else None
+        warnings += comparison.wrong_totals("out_of_sample", found[main])
     errors = (summary.get("bootstrap") or {}).get("errors", {})
     rows = [
         {
@@ -56,7 +63,6 @@ def glam(estimated: Callable[[], Outcome[Any]], comparison: Comparison) -> Entry
         for kind, key in (("taste", "mean_tastes"), ("spread", "taste_spreads"))
         for name, value in summary.get(key, {}).items()
     ]
-    warnings = []
     if not study.assign:
         warnings.append(
             JobWarning("no_scores", "no out-of-sample scores without an `assign` section")

@@ -8,6 +8,7 @@ from typing import Any
 
 from rich.table import Table
 
+from glam_spark.jobs.compare.comparison import TOTALS, total_error
 from glam_spark.report.terminal import beside, table_of
 
 _METRICS = {"mae": "mae", "accuracy": "accuracy", "adjusted_r2": "adj. R²"}
@@ -40,10 +41,11 @@ def comparison_tables(summary: dict[str, Any]) -> Iterator[Table]:
             metrics = (
                 (found[s] or {}).get(m) for s in ("in_sample", "out_of_sample") for m in _METRICS
             )
-            scores.append([label, *metrics, model["seconds"]])
+            totals = (total_error(found.get(key)) for key in TOTALS.values())
+            scores.append([label, *metrics, *totals, model["seconds"]])
     if fitted := [name for name, model in models.items() if model.get("parameters")]:
         labels = sorted(cells, key=lambda label: ": " in label)
         rows = [[label, *(cells[label].get(name, "") for name in fitted)] for label in labels]
         yield table_of(["(errors)", *fitted], rows)
     headings = (f"{sample}: {metric}" for sample in ("in", "out") for metric in _METRICS.values())
-    yield table_of(["model", *headings, "seconds"], scores)
+    yield table_of(["model", *headings, "in: total error", "out: total error", "seconds"], scores)

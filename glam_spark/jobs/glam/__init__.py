@@ -11,7 +11,7 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.glam_sections import Estimate
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary, Numbers
+from glam_spark.summaries import JobSummary, Numbers, TripTotals
 
 if TYPE_CHECKING:
     from rich.table import Table as TextTable
@@ -46,6 +46,7 @@ class MethodSummary(TypedDict):
     passes: int
     sample_passes: int
     in_sample: Numbers
+    totals: TripTotals
     cluster_markets: list[int]
     priors: list[Numbers]
     mean_tastes: Numbers
@@ -64,6 +65,7 @@ class MethodSummary(TypedDict):
     log_marginal_likelihood: NotRequired[float]
     prior_spreads: NotRequired[list[Numbers]]
     prior_errors: NotRequired[list[Numbers]]
+    prior_correlations: NotRequired[list[dict[str, Numbers]]]
     posterior_model: NotRequired[dict[str, Any]]
 
 
@@ -82,7 +84,9 @@ class EstimateJob(Job):
     name = "estimate"
     purpose = "Estimate GLAM logit: a taste vector for each market."
     tables = {
-        "tastes": StoredTable(("market",), hidden=("place", "baseline")),
+        "tastes": StoredTable(
+            ("market",), hidden=("place", "baseline", "posterior", "residuals", "terms")
+        ),
         "priors": StoredTable(("pass", "cluster")),
         "bootstrap": StoredTable(),
         "tuning": StoredTable(),

@@ -79,7 +79,13 @@ def _start(previous: Mapping[str, Any] | None, names: Sequence[str], clusters: i
         np.array([[row.get(name, 0) for name in names] for row in rows], float)
         for rows in (previous["priors"], previous.get("prior_spreads", [{}] * clusters))
     )
-    return Start(means, spreads, np.array(previous["cluster_markets"]))
+    correlations = np.array(
+        [
+            [[known.get(a, {}).get(b) or float(a == b) for b in names] for a in names]
+            for known in previous.get("prior_correlations", [{}] * clusters)
+        ]
+    )
+    return Start(means, spreads, correlations, np.array(previous["cluster_markets"]))
 
 
 def _warnings(summary: EstimateSummary, packed: Packed, study: Study) -> list[JobWarning]:
@@ -89,9 +95,8 @@ def _warnings(summary: EstimateSummary, packed: Packed, study: Study) -> list[Jo
             JobWarning(
                 "unidentified",
                 f"unidentified: {', '.join(summary['unidentified'])}; in some cluster the priors "
-                "can "
-                "move along these without changing the objective, so drop, merge or fix them by "
-                "bounds",
+                "can move along these without changing the objective, so drop, merge or fix them "
+                "by bounds",
             )
         )
     if summary["on_bound"]:
@@ -112,8 +117,7 @@ def _warnings(summary: EstimateSummary, packed: Packed, study: Study) -> list[Jo
                 JobWarning(
                     "small_cluster",
                     f"cluster {m} has only {counted(size, 'market')}, probably outliers; look at "
-                    "them "
-                    "in `tastes`, or narrow the bounds",
+                    "them in `tastes`, narrow the bounds, or set policy.without_clusters",
                 )
             )
     if summary["uninformative_markets"]:

@@ -1,6 +1,7 @@
 """`estimate.method: posterior`."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -11,9 +12,10 @@ import pyarrow as pa
 from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array, Cases, training
 from glam_spark.engine.tallies import Examples
-from glam_spark.errors import counted
+from glam_spark.errors import counted, listed
 from glam_spark.jobs.estimates import named
 from glam_spark.jobs.glam import MethodSummary
+from glam_spark.jobs.glam.count_checks import CountPattern
 from glam_spark.jobs.glam.tastes import Estimated, tastes_table
 from glam_spark.jobs.markets import Markets, bounds_of
 from glam_spark.jobs.outcome import Part, by_name, small_table
@@ -22,9 +24,11 @@ from glam_spark.models.glam.passes import Moments
 from glam_spark.models.glam.priors import Start
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.posterior import kernel
-from glam_spark.models.posterior.estimator import fit_posterior
-from glam_spark.models.posterior.markets import Priors, counts_of
-from glam_spark.models.shares import Scores, logit_shares
+from glam_spark.models.posterior.counts import counts_of
+from glam_spark.models.posterior.estimator import PosteriorFit, fit_posterior
+from glam_spark.models.posterior.likelihood import MOST_CORRELATED
+from glam_spark.models.posterior.priors import Priors
+from glam_spark.models.shares import Scores
 from glam_spark.progress import PASSING
 from glam_spark.study.glam_sections import Estimate
 from glam_spark.study.schema import Study
@@ -39,6 +43,7 @@ class _Totals(Sums):
     scores: Scores
     failed: Examples
     on_bound: Array
+    counts: CountPattern
 
 
 def posterior(
@@ -59,22 +64,27 @@ def posterior(
         lambda _: log.info("estimate: pass %d", next(passes), extra=PASSING),
         start,
     )
-    priors, optimiser = fit.priors, fit.optimiser
+    priors, alternatives = fit.priors, packed.design.alternatives
     solved = sample.map(partial(_solve, priors, box)).cache()
-    totals = solved.total(partial(_totals, settings.clusters, box))
+    totals = solved.total(partial(_totals, settings.clusters))
     moments = totals.moments
     errors = np.sqrt(np.einsum("mkk->mk", priors.covariances).clip(0))
     summary: MethodSummary = {
         "markets": int(moments.size.sum()),
         "failed_markets": totals.failed.count,
-        "converged": optimiser.converged,
-        "passes": optimiser.passes,
+        "converged": fit.converged,
+        "passes": fit.passes,
         "sample_passes": fit.sample_passes,
-        "log_marginal_likelihood": optimiser.point.sums.value,
+        "log_marginal_likelihood": fit.log_likelihood,
         "in_sample": totals.scores.metrics(len(names)),
+        "totals": totals.scores.totals.record(alternatives),
         "cluster_markets": moments.size.astype(int).tolist(),
         "priors": [named(names, row) for row in priors.means],
         "prior_spreads": [named(names, row) for row in priors.spreads],
+        "prior_correlations": [
+            {name: named(names, row) for name, row in zip(names, matrix, strict=True)}
+            for matrix in priors.correlations
+        ],
         "prior_errors": [
             named(names, np.where(fit.unidentified | ~box.free, np.nan, row)) for row in errors
         ],
@@ -84,59 +94,66 @@ def posterior(
         "unidentified": [name for name, flat in zip(names, fit.unidentified, strict=True) if flat],
         "posterior_model": priors.record(),
     }
-    warnings = []
-    if not optimiser.converged:
-        warnings.append(
-            JobWarning(
-                "not_converged",
-                f"not converged after {optimiser.passes} of estimate.max_passes; raise it",
-            )
-        )
-    if totals.failed.count:
-        failed = counted(totals.failed.count, "market")
-        warnings.append(
-            JobWarning(
-                "failed_markets", f"{failed} left out, having no mode, such as {totals.failed}"
-            )
-        )
+    warnings = _warnings(fit, names, totals.failed) + totals.counts.warnings(study)
+    remedy = "give those alternatives constants, or set policy.calibrate"
+    warnings += totals.scores.totals.warnings(alternatives, "in sample", remedy)
     clusters = settings.clusters
     last = {
-        "pass": np.full(clusters, optimiser.passes, np.int32),
+        "pass": np.full(clusters, fit.passes, np.int32),
         "step": ["posterior"] * clusters,
-        "objective": np.full(clusters, -optimiser.point.sums.value / packed.census.training),
+        "objective": np.full(clusters, -fit.log_likelihood / packed.census.training),
         "gap": pa.nulls(clusters, pa.float64()),
         "cluster": np.arange(clusters, dtype=np.int32),
         "markets": moments.size.astype(np.int64),
         "priors": by_name(names, priors.means),
     }
     tables = {
-        "tastes": tastes_table(markets, solved, study, moments.mean),
+        "tastes": tastes_table(markets, solved, study, moments.mean, priors),
         "priors": small_table(pa.table(last)),
     }
     return Part(summary, tables, warnings, [solved.release])
 
 
+def _warnings(fit: PosteriorFit, names: Sequence[str], failed: Examples) -> list[JobWarning]:
+    found = []
+    if not fit.converged:
+        text = f"not converged after {fit.passes} of estimate.max_passes; raise it"
+        found.append(JobWarning("not_converged", text))
+    if failed.count:
+        text = f"{counted(failed.count, 'market')} left out, having no posterior, such as {failed}"
+        found.append(JobWarning("failed_markets", text))
+    if fit.independent.any():
+        text = (
+            f"the prior has correlations among {MOST_CORRELATED} parameters at most, so these are "
+            f"taken as independent: {listed(names, fit.independent)}"
+        )
+        found.append(JobWarning("independent_tastes", text))
+    return found
+
+
 def _solve(priors: Priors, box: Box, cases: Cases) -> Estimated:
-    cluster, tastes, errors = priors.tastes(counts_of(cases), box)
-    status = np.where(np.isnan(tastes).any(axis=1), "failed", "ok")
+    beliefs, errors = priors.beliefs(counts_of(cases))
+    tastes, fitted = beliefs.expected(cases, box)
     return Estimated(
         cases,
         tastes,
-        cluster,
-        status,
+        beliefs.chance.argmax(axis=1),
+        np.where(np.isnan(tastes).any(axis=1), "failed", "ok"),
         np.full(len(cases), np.nan),
-        logit_shares(cases, tastes),
+        fitted,
         errors,
+        beliefs.packed(),
+        on_bound(beliefs.mean, *box),
     )
 
 
-def _totals(clusters: int, box: Box, block: Estimated) -> _Totals:
-    solved = block.status == "ok"
+def _totals(clusters: int, block: Estimated) -> _Totals:
+    solved, cases = block.status == "ok", block.cases
     tastes, member = block.tastes[solved], block.cluster[solved] == np.arange(clusters)[:, None]
-    moments = Moments(
-        member.sum(axis=1), member @ tastes, (tastes**2).sum(axis=0), 0.0, np.empty(0)
-    )
-    failed = Examples.of(block.cases.labels["market"], ~solved)
     return _Totals(
-        moments, Scores.of(block.cases, block.fitted), failed, on_bound(block.tastes, *box)
+        Moments(member.sum(axis=1), member @ tastes, (tastes**2).sum(axis=0), 0.0, np.empty(0)),
+        Scores.of(cases, block.fitted),
+        Examples.of(cases.labels["market"], ~solved),
+        block.on_bound,
+        CountPattern.of(cases, block.fitted),
     )

@@ -10,6 +10,7 @@ import pyarrow as pa
 from glam_spark.engine.cases import Design, training
 from glam_spark.errors import counted
 from glam_spark.jobs.glam import MethodSummary
+from glam_spark.jobs.glam.projection_checks import projection_warnings
 from glam_spark.jobs.glam.tastes import tastes_table
 from glam_spark.jobs.markets import Markets, bounds_of
 from glam_spark.jobs.outcome import Part, by_name, small_table
@@ -38,7 +39,9 @@ def projection(
         sample, packed.census.training, constraints, settings, study.seed, _progress, start
     )
     summary = _summary(fit, design, settings)
-    warnings = _warnings(fit, settings)
+    warnings = _warnings(fit, settings) + projection_warnings(fit, study, constraints)
+    remedy = "use estimate.method: posterior, or start forecasts from the data with policy.pivot"
+    warnings += fit.totals.scores.totals.warnings(design.alternatives, "in sample", remedy)
     tables = {
         "tastes": tastes_table(markets, fit.markets, study, fit.totals.moments.mean),
         "priors": small_table(_priors_table(fit.passes, design)),
@@ -107,6 +110,7 @@ def _summary(fit: Fit, design: Design, settings: Estimate) -> MethodSummary:
         "objective": moments.objective,
         "fixed_point_gap": fit.last.gap,
         "in_sample": totals.scores.metrics(len(design.parameters)),
+        "totals": totals.scores.totals.record(design.alternatives),
         "cluster_markets": moments.size.astype(int).tolist(),
         "priors": [named(prior) for prior in fit.last.priors],
         "mean_tastes": named(moments.mean),

@@ -4,6 +4,7 @@ Each function takes out of the summary the keys that it shows.
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 from rich.table import Table
@@ -42,6 +43,15 @@ def taste_tables(summary: dict[str, Any]) -> Iterator[Table]:
     summary.pop("on_bound", None)  # a warning has it
     priors = (f"prior {m}" for m in range(len(columns) - 2))
     yield table_of(["parameter", "mean taste", "spread", *priors], rows)
+    for m, matrix in enumerate(summary.pop("prior_correlations", ())):
+        if strongest := _strongest(matrix):
+            summary[f"prior_{m}_correlations"] = strongest
+
+
+def _strongest(correlations: Mapping[str, Mapping[str, float]]) -> str:
+    """A prior's three strongest correlations; --json has them all."""
+    pairs = sorted(combinations(correlations, 2), key=lambda p: -abs(correlations[p[0]][p[1]]))
+    return ", ".join(f"{a} and {b} {correlations[a][b]:.2f}" for a, b in pairs[:3])
 
 
 def _grid(tuning: Mapping[str, Any]) -> Table:

@@ -64,7 +64,7 @@ class LatentClassJob(LikelihoodJob):
         "class_trace": StoredTable(),
         "class_tests": StoredTable(),
         "class_memberships": StoredTable(("sample", "decision_maker")),
-        "class_predictions": StoredTable(("sample", "market")),
+        "class_predictions": StoredTable(("sample", "market"), hidden=("residuals", "terms")),
     }
     main_table = "class_fits"
     settings = ("by", "fixed", "population_shares", "classes", "membership", "select")

@@ -15,6 +15,7 @@ from glam_spark.errors import InputError, counted
 from glam_spark.jobs import estimates
 from glam_spark.jobs.choice import ChoiceSummary, fitting
 from glam_spark.jobs.choice.fitting import Row, SegmentFit, Task
+from glam_spark.jobs.choice.totals import totals_of
 from glam_spark.jobs.latent_class import ClassFitSummary
 from glam_spark.jobs.latent_class import tables as class_tables
 from glam_spark.jobs.latent_class.tables import Described
@@ -88,8 +89,11 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
     for fit in fits:
         fit["chosen"] = fit is winner
     summary = {key: winner[key] for key in winner if key not in ("chosen", "failure", "identified")}
-    summary |= {**chosen.summary(), "comparison": fits, "tests": tests}
-    summary["warnings"] = chosen.warnings() + _warnings(searches, fits, winner, settings)
+    totals, wrong_totals = totals_of(chosen.model, task.by_choice, task.design.alternatives, cases)
+    summary |= {**chosen.summary(), **totals, "comparison": fits, "tests": tests}
+    summary["warnings"] = (
+        chosen.warnings() + wrong_totals + _warnings(searches, fits, winner, settings)
+    )
     rows = chosen.rows() | {
         "class_fits": [
             fit | ({"model": chosen.model.to_json()} if fit is winner else {}) for fit in fits

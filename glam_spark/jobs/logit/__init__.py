@@ -42,7 +42,7 @@ class LogitJob(LikelihoodJob):
         "logit_parameters": StoredTable(),
         "logit_tests": StoredTable(),
         "logit_sensitivity": StoredTable(),
-        "logit_predictions": StoredTable(("sample", "market")),
+        "logit_predictions": StoredTable(("sample", "market"), hidden=("residuals", "terms")),
     }
     main_table = "logit_fits"
     has_defaults = True

@@ -14,6 +14,7 @@ from glam_spark.errors import InputError, counted
 from glam_spark.jobs import estimates
 from glam_spark.jobs.choice import ChoiceSummary, fitting
 from glam_spark.jobs.choice.fitting import Row, SegmentFit, Task
+from glam_spark.jobs.choice.totals import totals_of
 from glam_spark.jobs.logit import LogitFitSummary
 from glam_spark.jobs.logit.externality import SENSITIVITY, correct
 from glam_spark.jobs.markets import Markets
@@ -94,7 +95,8 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
         "passes": fit.optimiser.passes,
         **fitting.holdout_scores(task, model, sampling, cases),
     }
-    warnings = estimates.status_warnings(rows)
+    totals, wrong_totals = totals_of(model, task.by_choice, task.design.alternatives, cases)
+    warnings = estimates.status_warnings(rows) + wrong_totals
     if 0 < clusters < _FEW_CLUSTERS:
         warnings.append(
             JobWarning(
@@ -110,7 +112,7 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
             )
         )
     errors = {kind: estimates.column(rows, "taste", f"{kind}_error") for kind in found.covariances}
-    summary = cast(LogitFitSummary, dict(measures))
+    summary = cast(LogitFitSummary, measures | totals)
     summary["parameters"] = estimates.column(rows, "taste", "estimate")
     summary["clustered_errors"] = errors.get("clustered")
     summary["standard_errors"], summary["robust_errors"] = errors["standard"], errors["robust"]

@@ -1,7 +1,7 @@
 """The `policy` job: questions put to a fitted model."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from glam_spark.jobs.declaration import (
     Job,
@@ -34,6 +34,8 @@ class PolicyAnswers(TypedDict, total=False):
     scenarios: dict[str, dict[str, Any]]
     sweeps: dict[str, list[dict[str, Any]]]
     discount: dict[str, Any]
+    optima: dict[str, dict[str, dict[str, Any]]]
+    unmoved_markets: dict[str, int]
     intervals: dict[str, Any]
 
 
@@ -43,6 +45,13 @@ class PolicySummary(PolicyAnswers, JobSummary):
     trips: float
     unpredicted_markets: int
     alternatives: list[str]
+    unassigned_markets: NotRequired[int]
+    excluded_markets: NotRequired[int]
+    excluded_trips: NotRequired[float]
+    prices: NotRequired[dict[str, str]]
+    pivot: NotRequired[dict[str, int]]
+    calibration: NotRequired[dict[str, Any]]
+    beside: NotRequired[dict[str, dict[str, Any]]]
 
 
 class PolicyJob(Job):
@@ -53,19 +62,22 @@ class PolicyJob(Job):
         "policy_values": StoredTable(),
         "policy_scenarios": StoredTable(),
         "policy_discounts": StoredTable(),
+        "policy_optima": StoredTable(),
+        "policy_models": StoredTable(),
         "policy_intervals": StoredTable(),
         "policy_markets": StoredTable(("sample", "market")),
     }
 
     def run(self, section: Policy, inputs: "Inputs") -> "Outcome[PolicySummary]":
         from glam_spark.jobs.policy.job import policy
+        from glam_spark.jobs.policy.models import Sources
 
         with inputs.preloading(inputs.study.policy_job):
             markets, new = inputs.markets, None
         if section.trips:
             holder = new_markets_job(inputs.whole_study)
             new = inputs.new_markets(holder, markets.alternatives, reader=self.name)
-        return policy(markets, inputs.study, section, inputs.earlier, new)
+        return policy(Sources(markets, new, inputs.study, inputs.earlier), section)
 
     def validate(self, section: Policy, inputs: "Inputs") -> Mapping[str, Any]:
         from glam_spark.data.levers import Levers
@@ -74,7 +86,9 @@ class PolicyJob(Job):
         return {}
 
     def needs(self, study: Study) -> Sequence[str]:
-        return ["estimate", "assign"] if study.policy_job == "estimate" else [study.policy_job]
+        return (
+            [*study.policy_jobs, "assign"] if "estimate" in study.policy_jobs else study.policy_jobs
+        )
 
     def required_files(self, study: Study) -> Iterable[RequiredFile]:
         yield from super().required_files(study)

@@ -10,59 +10,25 @@ from glam_spark.engine.cases import Design
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs.estimates import named, number
-from glam_spark.jobs.outcome import NUMBERS, small_table
-from glam_spark.policy import scenarios, values
+from glam_spark.jobs.outcome import small_table
+from glam_spark.jobs.policy.tables import POINT, RESPONSES, SCHEMAS, ZONE_SUMS
+from glam_spark.policy import values
 from glam_spark.policy.discount import Discounting, choose_zones
+from glam_spark.policy.optimum import Optimum
 from glam_spark.policy.question import Grouping, Question, Row, Totals
 from glam_spark.policy.responses import Response
 from glam_spark.policy.scenarios import Outlook
 from glam_spark.policy.values import CompensatingVariation, ValueOfTime
-from glam_spark.study.policy_sections import BY_ALTERNATIVE
+from glam_spark.study.quantities import Quantity, prices_of, times_of
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
-_TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
-_RESPONSES = {
-    "elasticity": "elasticities",
-    "weighted_elasticity": "weighted_elasticities",
-    "diversion": "diversion",
-    "weighted_diversion": "weighted_diversion",
-}
 _NEAR_ZERO = "with a cost taste on its bound or near zero"
-_ZONE_SUMS = ("trips", "revenue", "added_trips", "revenue_loss")
-
-
-def _schema(*parts: tuple[Sequence[str], pa.DataType]) -> pa.Schema:
-    return pa.schema([(name, kind) for names, kind in parts for name in names])
-
-
-_WHERE = ("name", "grouping", "group_name"), _TEXT
-_SCHEMAS = {
-    "policy_responses": _schema(
-        _WHERE, (["alternative"], _TEXT), (["markets"], _WHOLE), (list(_RESPONSES), _REAL)
-    ),
-    "policy_values": _schema(
-        (["measure"], _TEXT),
-        _WHERE,
-        (["unit"], _TEXT),
-        (values.COUNTS, _WHOLE),
-        (
-            ["trips", "median", "weighted_median", "ratio_of_means", "weighted_ratio_of_means"],
-            _REAL,
-        ),
-        (["quantiles", "weighted_quantiles", "below_toll"], NUMBERS),
-    ),
-    "policy_scenarios": _schema(
-        _WHERE,
-        (["level"], _REAL),
-        (scenarios.COUNTS, _WHOLE),
-        ([*scenarios.AMOUNTS, "surplus_change", "surplus_change_per_trip"], _REAL),
-        (BY_ALTERNATIVE, NUMBERS),
-    ),
-    "policy_discounts": _schema(
-        (["budget"], _REAL), (["zone"], _TEXT), (["chosen"], pa.bool_()), (_ZONE_SUMS, _REAL)
-    ),
-}
+_APPROXIMATE = (
+    "with no single marginal utility of money, and so no exact surplus: a change of price is "
+    "valued "
+    "by the area under the demand curves, and any other at the marginal utility of the base"
+)
 
 
 class Answers:
@@ -76,14 +42,17 @@ class Answers:
             groupings,
         )
         cost = self._settings.cost_parameter
-        self._money = self._settings.units.money or f"units of the {cost} term"
+        names = list(design.alternatives)
+        self._times = {n: times_of(study, names, n) for n in self._settings.value_of_time}
+        prices = [price for some in prices_of(study, names).values() for price in some]
+        self._money = self._settings.units.money or f"units of {_measure(prices, cost)}"
         self.summary: dict[str, Any] = {"money_unit": self._money if cost else None}
         self.warnings: list[JobWarning] = []
         self._rows: dict[str, list[Row]] = {}
 
     @property
     def tables(self) -> dict[str, Table]:
-        return {n: small_table(pa.Table.from_pylist(r, _SCHEMAS[n])) for n, r in self._rows.items()}
+        return {n: small_table(pa.Table.from_pylist(r, SCHEMAS[n])) for n, r in self._rows.items()}
 
     def add(
         self, questions: Sequence[Question], totals: Mapping[tuple[int, Grouping], Totals]
@@ -107,6 +76,7 @@ class Answers:
                     "term that is not finite, or shares that cannot be solved; change it less, or "
                     "limit it with `where`"
                 )
+            self._warn_of(question, "approximate", groups[0][1].get("approximate", 0), _APPROXIMATE)
             match question:
                 case Response():
                     self._response(question, groups)
@@ -117,6 +87,29 @@ class Answers:
                 case Discounting():
                     self._discount(question, groups[1:])
         self.warnings = list(dict.fromkeys(self.warnings))  # the levels of a sweep repeat them
+
+    def add_optima(self, optima: Sequence[Optimum]) -> None:
+        for best in optima:
+            key = f"policy.sweeps.{best.sweep}"
+            if np.isnan(best.value):
+                raise InputError(f"{key}: {best.objective} is undefined at every level")
+            answer = {name: _plain(v, self._alternatives) for name, v in best.answer.items()}
+            point = self._point(best.sweep, best.level, answer) | {"value": best.value}
+            self.summary.setdefault("optima", {}).setdefault(best.sweep, {})[best.objective] = point
+            row = {"name": best.sweep, "objective": best.objective} | point
+            self._rows.setdefault("policy_optima", []).append(row)
+            if best.is_at_end:
+                text = (
+                    f"{best.objective} is greatest at {best.level:g}, an end of the sweep, so a "
+                    "level beyond may be better"
+                )
+                self.warnings.append(JobWarning("edge_of_sweep", text, key))
+
+    def _point(self, sweep: str, level: float, answer: Row) -> Row:
+        """A level of a sweep: its alternative's trips and takings, and everyone's surplus."""
+        swept = self._settings.sweeps[sweep].alternative
+        own = (answer[key][swept] for key in ("trips_after", "revenue_after", "charges"))
+        return {"level": level, **dict(zip(POINT, (*own, answer["surplus_change"]), strict=True))}
 
     def _warn(self, question: Question, kind: str, text: str) -> None:
         self.warnings.append(JobWarning(kind, text, _key(question)))
@@ -138,22 +131,25 @@ class Answers:
             shown = named(self._alternatives, found)
             if "diversion" in key:
                 shown = {n: v for j, (n, v) in enumerate(shown.items()) if j not in question.moved}
-            self.summary.setdefault(_RESPONSES[key], {})[question.name] = shown
+            self.summary.setdefault(RESPONSES[key], {})[question.name] = shown
         if len(question.moved) < len(self._alternatives):
-            unmoved = groups[0][1]["unmoved"]
-            self._warn_of(
-                question,
-                "no_diversion",
-                unmoved,
-                "with no diversion ratio, as the column or its taste is zero",
-            )
+            region = groups[0][1]
+            self.summary.setdefault("unmoved_markets", {})[question.name] = int(region["unmoved"])
+            if not region["diverting"]:
+                text = (
+                    "no trips move, so there is no diversion ratio: the column or its taste is zero"
+                )
+                self._warn(question, "no_diversion", text)
 
     def _value(
         self, question: ValueOfTime | CompensatingVariation, groups: list[tuple[Row, Row]]
     ) -> None:
         units, timed = self._settings.units, isinstance(question, ValueOfTime)
         span = f"{units.time_scale:g} units" if units.time_scale != 1 else "unit"
-        per = (units.time or f"{span} of the {question.name} term") if timed else "trip"
+        per = "trip"
+        if timed:
+            times = list(self._times[question.name].values())
+            per = units.time or f"{span} of {_measure(times, question.name)}"
         levels, tolls = ([f"{v:g}" for v in some] for some in (values.LEVELS, self._settings.tolls))
         answers = [
             {"unit": f"{self._money} per {per}"}
@@ -217,16 +213,7 @@ class Answers:
                 }
             self.summary.setdefault("scenarios", {})[question.name] = region | {"by": by}
         else:
-            swept = self._settings.sweeps[question.name].alternative
-            point = {
-                key: region[of][swept]
-                for key, of in (
-                    ("trips", "trips_after"),
-                    ("revenue", "revenue_after"),
-                    ("charges", "charges"),
-                )
-            }
-            point = {"level": question.level, **point, "surplus_change": region["surplus_change"]}
+            point = self._point(question.name, question.level, region)
             self.summary.setdefault("sweeps", {}).setdefault(question.name, []).append(point)
         if not region["affected_markets"]:
             self._warn(question, "no_market", "no market meets its `where`")
@@ -253,7 +240,7 @@ class Answers:
 
     def _discount(self, question: Discounting, groups: list[tuple[Row, Row]]) -> None:
         settings, zones = question.settings, [where["group_name"] for where, _ in groups]
-        sums = {key: np.array([found[key] for _, found in groups]) for key in _ZONE_SUMS}
+        sums = {key: np.array([found[key] for _, found in groups]) for key in ZONE_SUMS}
         gain, loss, frontier = sums["added_trips"], sums["revenue_loss"], []
         for budget in settings.budget:
             chosen = choose_zones(gain, loss, budget, settings.max_zones)
@@ -282,6 +269,13 @@ class Answers:
                     question, "empty_budget", f"a budget of {budget:,.10g} buys nothing: {why}"
                 )
         self.summary["discount"] = frontier[-1] | {"frontier": frontier}
+
+
+def _measure(quantities: Sequence[Quantity], parameter: str | None) -> str:
+    """What some amounts are measured in: a column, or else a parameter's term."""
+    if quantities and quantities[0].column and quantities[0].scale == 1:
+        return f"the column {quantities[0].column}"
+    return f"the {parameter} term"
 
 
 def _key(question: Question) -> str:

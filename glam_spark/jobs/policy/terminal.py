@@ -5,13 +5,24 @@ from typing import Any
 
 from rich.table import Table
 
+from glam_spark.jobs.policy.intervals import numbers_in
 from glam_spark.report.terminal import records_table, table_of
 
 _MOST_GROUPS = 12  # a longer breakdown is left to the stored table
+_HEADLINES = {
+    "value_of_time": {"median", "ratio_of_means"},
+    "compensating_variation": {"median"},
+    "scenarios": {"trips_after", "surplus_change"},
+    "optima": {"level"},
+}
 
 
 def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
-    alternatives = summary.pop("alternatives")
+    alternatives, beside = summary.pop("alternatives"), summary.pop("beside", None)
+    side_by_side = _side_by_side({summary["model"]: summary, **beside}) if beside else None
+    summary.pop("unmoved_markets", None)
+    if calibration := summary.pop("calibration", None):
+        yield _calibration(calibration, alternatives)
     keys = ("elasticities", "weighted_elasticities", "diversion", "weighted_diversion")
     if responses := {key: summary.pop(key) for key in keys if key in summary}:
         rows = [
@@ -30,6 +41,13 @@ def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
         yield records_table(
             levels, [f"sweep {name}", "trips", "revenue", "charges", "surplus_change"]
         )
+    if optima := summary.pop("optima", None):
+        points = [
+            {"maximum": f"{name}: {objective.replace('_', ' ')}", **point}
+            for name, found in optima.items()
+            for objective, point in found.items()
+        ]
+        yield records_table(points, list(points[0]))
     if discount := summary.pop("discount", None):
         budgets = [
             point | {"discount_budget": point["budget"], "zones": _few(point["zones"])}
@@ -38,6 +56,28 @@ def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
         yield records_table(budgets, ["discount_budget", "added_trips", "revenue_loss", "zones"])
     if (intervals := summary.pop("intervals", None)) and (table := _intervals(intervals)).rows:
         yield table
+    if side_by_side:
+        yield side_by_side
+
+
+def _side_by_side(summaries: dict[str, dict[str, Any]]) -> Table:
+    """The models' headline answers, as in the GLAM paper's Tables 8 and 9."""
+    numbers = [dict(numbers_in(summary)) for summary in summaries.values()]
+    rows = [
+        [" ".join(path).replace("_", " "), *(found.get(path) for found in numbers)]
+        for path in numbers[0]
+        if path[0] in ("elasticities", "diversion")
+        or (path[0] in _HEADLINES and "by" not in path[2:3] and _HEADLINES[path[0]] & set(path))
+    ]
+    return table_of(["answer", *summaries], rows)
+
+
+def _calibration(found: dict[str, Any], alternatives: list[str]) -> Table:
+    """How far each constant moved, for the region or for each group."""
+    moves = found["moves"]
+    by_group = moves if isinstance(next(iter(moves.values())), dict) else {"everyone": moves}
+    rows = [[group, *map(each.get, alternatives)] for group, each in by_group.items()]
+    return table_of(["constants moved for", *alternatives], rows)
 
 
 def _intervals(found: dict[str, Any]) -> Table:

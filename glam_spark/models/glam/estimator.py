@@ -100,7 +100,8 @@ def _tastes(constraints: Constraints, priors: Array, block: Labelled) -> Tastes:
 
 def on_bound(tastes: Array, lower: Array, upper: Array) -> Array:
     """How many markets have each taste on a bound that does not fix it."""
-    return (((tastes <= lower + 1e-9) | (tastes >= upper - 1e-9)) & (lower < upper)).sum(axis=0)
+    near = 1e-9 * np.fmin(np.fmax.reduce(np.abs(tastes), axis=0), 1)  # tastes may be tiny
+    return (((tastes <= lower + near) | (tastes >= upper - near)) & (lower < upper)).sum(axis=0)
 
 
 def _totals(constraints: Constraints, block: Tastes) -> Totals:

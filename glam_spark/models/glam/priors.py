@@ -23,10 +23,11 @@ _SETTLING_PASSES = 3
 
 @dataclass(frozen=True)
 class Start:
-    """An earlier fit's priors. What it did not have is zero."""
+    """An earlier fit's priors. What it did not have is zero, and uncorrelated."""
 
     means: Array  # [cluster, parameter]
     spreads: Array
+    correlations: Array  # [cluster, parameter, parameter]
     markets: Array  # [cluster]
 
 

@@ -52,15 +52,15 @@ class NestedModel:
     def predict(self, cases: Cases) -> Array:
         """NaN where unavailable, or where no solution was found."""
         with np.errstate(invalid="ignore"):
-            shares = softmax(self.solve(cases, self.tastes[None])).T
+            shares = softmax(self.solve(cases.available, utilities(cases, self.tastes[None]).T)).T
         return np.where(cases.available, shares, np.nan)
 
-    def solve(self, cases: Cases, tastes: Array) -> Array:
+    def solve(self, available: Array, target: Array) -> Array:
         """The logarithms of the shares that solve Eq. 11, unnormalised: [alternative, case].
 
+        `available` and the utilities, `target`, are [case, alternative].
         G is homogeneous, so the market's constant only scales them; it is their log-sum.
         """
-        available, target = cases.available, utilities(cases, tastes).T
         y = np.where(available, target, -np.inf)
         if len(self.nests) == 1:  # the nested logit's closed form
             inside = np.where(available, target / (1 - self.nesting[0]), -np.inf)

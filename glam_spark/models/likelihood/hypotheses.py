@@ -49,7 +49,7 @@ class HypothesisTest:
 
 def likelihood_ratio(restricted: Goodness, general: Goodness) -> HypothesisTest:
     """Whether a model fits worse than one that contains it."""
-    _require_same_choices(restricted, general)
+    require_same_choices(restricted, general)
     degrees = general.free_parameters - restricted.free_parameters
     if degrees <= 0:
         raise InputError(
@@ -66,7 +66,7 @@ def likelihood_ratio(restricted: Goodness, general: Goodness) -> HypothesisTest:
 
 def horowitz(first: Goodness, second: Goodness, names: tuple[str, str]) -> HypothesisTest:
     """A bound on the chance that the model with the lower adjusted rho² is the true one."""
-    _require_same_choices(first, second)
+    require_same_choices(first, second)
     worse, better = sorted((first, second), key=lambda m: m.log_likelihood - m.free_parameters)
     square = 2 * (better.log_likelihood - worse.log_likelihood)
     statistic = math.sqrt(max(square - (better.free_parameters - worse.free_parameters), 0))
@@ -89,7 +89,8 @@ def hausman(difference: Array, consistent: Array, efficient: Array) -> Hypothesi
     return HypothesisTest("hausman", statistic, degrees, p_value, note)
 
 
-def _require_same_choices(a: Goodness, b: Goodness) -> None:
+def require_same_choices(a: Goodness, b: Goodness) -> None:
+    """Refuse two fits whose samples differ in size, or in their choice sets."""
     if not np.allclose(
         [a.choices, a.null_log_likelihood], [b.choices, b.null_log_likelihood], rtol=1e-9, atol=0
     ):

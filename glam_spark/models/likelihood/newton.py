@@ -44,6 +44,10 @@ class Box(NamedTuple):
     def inside(self, x: Array) -> Array:
         return (self.lower < x) & (x < self.upper)
 
+    def blocks(self, x: Array, direction: Array) -> Array:
+        """Which entries are on a bound that a move in this direction would cross."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+
     def fixing(self, which: Array, values: Array) -> "Box":
         return Box(np.where(which, values, self.lower), np.where(which, values, self.upper))
 
@@ -67,7 +71,6 @@ class Optimiser:
     passes: int = 1
     converged: bool = False
     gain: float = GAIN
-    crawl: float = 0.0  # if set, the gain over _STALL steps under which the fit ends
     runaway: Array | None = None  # a direction in which the likelihood rises for ever
     trace: list[tuple[int, str, float]] = field(default_factory=list)  # pass, step, value
 
@@ -99,18 +102,15 @@ def propose(point: Point, box: Box, radius: float) -> Proposal:
     """The best step of the quadratic model within the radius and the bounds."""
     x, gradient = point.x, point.gradient
 
-    def blocked(direction: Array) -> Array:
-        return ((x <= box.lower) & (direction < 0)) | ((x >= box.upper) & (direction > 0))
-
     def gain(to: Array) -> float:
         return float((to - x) @ (gradient - point.information @ (to - x) / 2))
 
-    moving = box.free & ~blocked(gradient)
+    moving = box.free & ~box.blocks(x, gradient)
     while moving.any():
         curvature, axes = spectrum(point.information, point.metric, moving)
         slope = gradient @ axes
         step = axes @ _within(curvature, slope, radius)
-        if (stuck := blocked(step)).any():
+        if (stuck := box.blocks(x, step)).any():
             moving &= ~stuck
             continue
         to = box.clip(x + step)
@@ -141,7 +141,7 @@ def maximise(objective: Objective, optimiser: Optimiser, box: Box, radius: float
         lately = (
             here.value - optimiser.trace[-_STALL][2] if len(optimiser.trace) >= _STALL else np.inf
         )
-        crawl = optimiser.crawl or optimiser.tolerance / _CRAWL
+        crawl = optimiser.tolerance / _CRAWL
         if step.remaining <= optimiser.tolerance or max(step.remaining, lately) <= crawl:
             optimiser.converged = True
             break

@@ -11,19 +11,17 @@ Cases lie along the last axis, and are taken a tile of whole decision-makers at 
 the inner loops use vector instructions on data that stays in the cache.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from glam_spark.engine.cases import Array
-from glam_spark.engine.jit import inline, kernel, reordered
+from glam_spark.engine.jit import inline, kernel
+from glam_spark.models.vectorised import dot, vector_exp, vector_log
 
 TILE = 256  # cases
 # How much to compute; each level includes those before it.
 VALUE, COMPLETE, OBSERVED = 0, 1, 2
-_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
-_ATANH = tuple(1 / n for n in range(21, 0, -2))
 
 
 class People(NamedTuple):
@@ -74,37 +72,6 @@ class Scratch(NamedTuple):
     lines: Array  # [3, :]
 
 
-@reordered
-def _dot(a: Array, b: Array, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total += a[i] * b[i]
-    return total
-
-
-@reordered
-def _exp(x: float) -> float:
-    """exp(x) for x ≤ 0, in a form that vectorises as the C library's does not."""
-    near = max(x, -700.0)
-    power = np.floor(near * 1.4426950408889634 + 0.5)
-    rest, series = near - power * 0.6931471805599453, 0.0
-    for term in _SERIES:
-        series = series * rest + term
-    scale = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
-    return series * scale if x > -700.0 else 0.0
-
-
-@reordered
-def _log(x: float) -> float:
-    """ln(x) for x ≥ 1, likewise: x = 2^power · rest, and ln(rest) = 2 atanh(ratio)."""
-    power = (np.float64(x * 1.4142135623730951).view(np.int64) >> 52) - 1023
-    rest = x * np.int64((1023 - power) << 52).view(np.float64)
-    ratio, series = (rest - 1) / (rest + 1), 0.0
-    for term in _ATANH:
-        series = series * (ratio * ratio) + term
-    return np.int32(power) * 0.6931471805599453 + 2 * ratio * series
-
-
 @inline
 def _product(a: Array, b: Array, out: Array, n: int) -> None:
     for i in range(n):
@@ -138,10 +105,10 @@ def _softmax(rows: Array, log_sum: Array, total: Array, n: int) -> None:
     for j in range(len(rows)):
         row = rows[j]
         for i in range(n):
-            row[i] = _exp(row[i] - log_sum[i])
+            row[i] = vector_exp(row[i] - log_sum[i])
             total[i] += row[i]
     for i in range(n):
-        log_sum[i] += _log(total[i])
+        log_sum[i] += vector_log(total[i])
     for i in range(n):
         total[i] = 1.0 / total[i]
     for j in range(len(rows)):
@@ -202,11 +169,11 @@ def _curvature(
             _product(lines[1], data.values[t, low:], lines[2], cases)
             for u in range(t, data.start[j + 1]):
                 a, b = data.parameter[t], data.parameter[u]
-                out[min(a, b), max(a, b)] += _dot(lines[2], data.values[u, low:], cases)
+                out[min(a, b), max(a, b)] += dot(lines[2], data.values[u, low:], cases)
     for a in range(len(mean)):
         _product(lines[0], mean[a], lines[2], cases)
         for b in range(a, len(mean)):
-            out[a, b] -= _dot(lines[2], mean[b], cases)
+            out[a, b] -= dot(lines[2], mean[b], cases)
 
 
 @inline
@@ -224,7 +191,7 @@ def _between(
             for a in range(width):
                 _product(pair, scores[s, skip + a], weighted, people)
                 for b in range(a if r == s else 0, width):
-                    out[s * width + a, r * width + b] += _dot(weighted, scores[r, skip + b], people)
+                    out[s * width + a, r * width + b] += dot(weighted, scores[r, skip + b], people)
 
 
 @inline
@@ -280,7 +247,7 @@ def sweep(
                 posterior[n] = prior[n] + likelihood[n]
         for i in range(2):
             _softmax(work.prior if i else work.posterior, lines[0], lines[1], people)
-            out.value[i] += _dot(weight, lines[0], people)
+            out.value[i] += dot(weight, lines[0], people)
         if level == VALUE:
             continue
 
@@ -289,7 +256,7 @@ def sweep(
             member, exposure = lines[1], lines[0]
             _product(weight, work.posterior[s], member, people)
             for a in range(work.scores.shape[1]):
-                out.gradient[s, a] += _dot(member, work.scores[s, a], people)
+                out.gradient[s, a] += dot(member, work.scores[s, a], people)
             if people == cases:
                 _product(member, data.size[low:], exposure, cases)
             else:
@@ -300,7 +267,7 @@ def sweep(
             if conditional:
                 _product(weight, work.prior[s], member, people)
                 for f in range(len(data.features)):
-                    out.expected[s, f] += _dot(member, data.features[f, person:], people)
+                    out.expected[s, f] += dot(member, data.features[f, person:], people)
             if detail.posterior.size:
                 _add(1.0, work.posterior[s], detail.posterior[s, person:], people)
                 for k in range(parameters):

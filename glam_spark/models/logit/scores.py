@@ -24,7 +24,10 @@ def outer_products(
         own, score = slice(design.start[j], design.start[j + 1]), -mean.take(rows, axis=1)
         score[design.parameter[own]] += values[own].take(rows, axis=1)
         weighted = score * (by_choice * counts[j, rows])
-        robust += by_choice * weighted * sampling.inflation(cases.weight[rows]) @ score.T
+        weight = cases.weight[rows]
+        if cases.squared_weights.size:  # a market's trips each had a weight of their own
+            weight = np.nan_to_num(cases.squared_weights[rows, j] / counts[j, rows], nan=1)
+        robust += by_choice * weighted * sampling.inflation(weight) @ score.T
         if clustered:
             by_case[:, rows] += weighted
     if not clustered:

@@ -1,293 +1,386 @@
-"""Each market's posterior mode under its multinomial counts, and the Laplace approximation there.
+"""Each market's Gaussian variational posterior, under multinomial counts and a Gaussian prior.
 
-It works in standard scores, z = (taste − prior mean) / prior spread, so that the Hessian is the
-identity plus what the counts add, and a spread of zero fixes a taste.
+Counts speak only of differences of utility. Those are orthogonalised under the prior, which leaves
+as many coordinates as there are differences or parameters, whichever is fewer. In them the prior is
+standard normal, and the posterior has the precision I + E[−∇²f] and the mean E[∇f], where f is the
+log-likelihood and expectations are under that same posterior (Opper and Archambeau, 2009).
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from glam_spark.engine.cases import Array
-from glam_spark.engine.jit import inline, kernel
+from glam_spark.engine.jit import inline, kernel, reordered
+from glam_spark.models.posterior.counts import Counts
+from glam_spark.models.vectorised import dot, vector_exp, vector_log
 
-_STEPS, _HALVINGS = 200, 40
-_SETTLED = 1e-5  # the Newton decrement, after which one more step is taken
-
-
-class Counts(NamedTuple):
-    """A block of markets."""
-
-    start: Array  # [alternative + 1], as in Design
-    parameter: Array  # [term]
-    values: Array  # [market, term]
-    counts: Array  # [market, alternative], NaN where unavailable
-    draw: Array  # [market]
+_STEPS, _SWEEPS = 100, 200
+_SETTLED = 1e-6  # the squared length of an update, in standard deviations of the posterior
+_DEPENDENT = 1e-11  # a direction with less of its variance left lies in the span of the others
+_SLACK = 0.1  # by how much the points' error may lower the bound in a sound step
 
 
-class Prior(NamedTuple):
-    mean: Array  # [parameter]
-    spread: Array
-    lower: Array  # bounds on z
-    upper: Array
+class Basis(NamedTuple):
+    """Directions of taste that are orthonormal under a covariance. The last row is for work."""
 
-
-class Laplace(NamedTuple):
-    evidence: Array  # [market]: the log marginal likelihood, less that of a perfect fit
-    mode: Array  # [market, parameter], as z; it starts at zero
-    covariance: Array  # [market, parameter, parameter], of z
-    skew: Array  # [market, parameter]: the posterior mean less the mode, to first order
+    weights: Array  # [direction, parameter]: a coordinate is weights · (tastes − mean)
+    moves: Array  # the same times the covariance: how tastes move with a coordinate
+    loadings: Array  # [offer, direction]: how an available alternative's utility does
 
 
 class Scratch(NamedTuple):
-    shares: Array  # [alternative]
-    vectors: Array  # [4, parameter]
-    factor: Array  # [parameter, parameter]
+    """An offer is an available alternative."""
+
+    counts: Array  # [offer]
+    base: Array  # [offer]: the utility at the prior's mean, less that of the first
+    shares: Array  # [offer]: their mean over the points
+    odds: Array  # [offer, point]
+    centres: Array  # [direction, point]: the loadings, averaged with the shares at a point
+    lines: Array  # [2, point]
+    mean: Array  # [direction]
+    gradient: Array  # [direction]
+    information: Array  # [direction, direction]: the precision less I, in the lower triangle
+    target: Array  # the same: what the current posterior expects it to be
+    root: Array  # the same: the Cholesky factor of the posterior's covariance
+    work: Array  # [direction, parameter]
+    last: Array  # [5, direction]: the last mean, update and diagonal of `root`, and room for work
+    last_information: Array
+
+
+class Evidence(NamedTuple):
+    """With Σ the prior's covariance, the posterior has mean + Σ·pull and Σ − Σ·explained·Σ."""
+
+    bound: Array  # [market]: on the log marginal likelihood, less that of a perfect fit
+    pull: Array  # [market, parameter]: also the bound's gradient in the prior's mean
+    explained: Array  # [market, parameter, parameter]
+
+
+@reordered
+def _add(out: Array, multiple: float, values: Array, n: int) -> None:
+    for i in range(n):
+        out[i] += multiple * values[i]
 
 
 @inline
-def _value(d: Counts, prior: Prior, t: int, z: Array, shares: Array) -> float:
-    """The log posterior, leaving the shares in `shares`."""
-    top, value, trips, total = -math.inf, 0.0, 0.0, 0.0
-    for j in range(len(shares)):
-        utility = -math.inf
+def _fill(out: Array, value: float, n: int) -> None:
+    for i in range(n):
+        out[i] = value
+
+
+@inline
+def _extend(b: Basis, rank: int, loadings: Array) -> int:
+    """Orthogonalise row `rank` against those before it, by Gram-Schmidt; return the new rank."""
+    weights, moves, count = b.weights[rank], b.moves[rank], b.weights.shape[1]
+    whole = dot(weights, moves, count)
+    for e in range(rank):
+        along = loadings[e] = dot(weights, b.moves[e], count)
+        _add(weights, -along, b.weights[e], count)
+        _add(moves, -along, b.moves[e], count)
+    rest = dot(weights, moves, count)
+    if rank == count or not rest > _DEPENDENT * abs(whole):
+        return rank
+    length = loadings[rank] = math.sqrt(rest)
+    for k in range(count):
+        weights[k] *= 1 / length
+        moves[k] *= 1 / length
+    return rank + 1
+
+
+@inline
+def _span(d: Counts, t: int, covariance: Array, b: Basis) -> int:
+    """Span a market's differences of utility from its first offer; return their rank."""
+    count, rank, first, offer = len(covariance), 0, -1, 0
+    for j in range(d.counts.shape[1]):
+        if not d.counts[t, j] >= 0:
+            continue
+        _fill(b.loadings[offer], 0.0, b.loadings.shape[1])
+        if first < 0:
+            first = j
+        else:
+            weights, moves = b.weights[rank], b.moves[rank]
+            _fill(weights, 0.0, count)
+            _fill(moves, 0.0, count)
+            for term in range(d.start[j], d.start[j + 1]):
+                weights[d.parameter[term]] = d.values[t, term]
+            for term in range(d.start[first], d.start[first + 1]):
+                weights[d.parameter[term]] -= d.values[t, term]
+            for k in range(count):
+                if weights[k]:
+                    _add(moves, weights[k], covariance[k], count)
+            rank = _extend(b, rank, b.loadings[offer])
+        offer += 1
+    return rank
+
+
+@inline
+def _gather(d: Counts, t: int, mean: Array, s: Scratch) -> int:
+    """Copy out the offers' counts and utilities; return how many there are."""
+    offers, first = 0, 0.0
+    for j in range(d.counts.shape[1]):
         if d.counts[t, j] >= 0:
             utility = 0.0
             for term in range(d.start[j], d.start[j + 1]):
-                k = d.parameter[term]
-                utility += d.values[t, term] * (prior.mean[k] + prior.spread[k] * z[k])
-        shares[j], top = utility, max(top, utility)
-    for j in range(len(shares)):
-        if d.counts[t, j] > 0:
-            value, trips = value + d.counts[t, j] * (shares[j] - top), trips + d.counts[t, j]
-        shares[j] = math.exp(shares[j] - top)
-        total += shares[j]
-    for j in range(len(shares)):
-        shares[j] /= total
-    for k in range(len(z)):
-        value -= z[k] * z[k] / 2
-    return value - trips * math.log(total)
+                utility += d.values[t, term] * mean[d.parameter[term]]
+            if not offers:
+                first = utility
+            s.counts[offers], s.base[offers] = d.counts[t, j], utility - first
+            offers += 1
+    return offers
 
 
 @inline
-def _derivatives(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> None:
-    """The gradient, the mean term, and the lower triangle of minus the Hessian."""
-    gradient, mean, hessian = s.vectors[0], s.vectors[1], s.factor
-    for k in range(len(z)):
-        gradient[k], mean[k] = -z[k], 0.0
-    for j in range(len(s.shares)):
-        if d.counts[t, j] >= 0:
-            for term in range(d.start[j], d.start[j + 1]):
-                k = d.parameter[term]
-                x = d.values[t, term] * prior.spread[k]
-                gradient[k] += (d.counts[t, j] - trips * s.shares[j]) * x
-                mean[k] += s.shares[j] * x
-    for k in range(len(z)):
-        for other in range(k + 1):
-            hessian[k, other] = -trips * mean[k] * mean[other]
-        hessian[k, k] += 1
-    for j in range(len(s.shares)):
-        for term in range(d.start[j], d.start[j + 1]):
-            k = d.parameter[term]
-            x = trips * s.shares[j] * d.values[t, term] * prior.spread[k]
-            for earlier in range(d.start[j], term + np.uint64(1)):
-                other = d.parameter[earlier]
-                hessian[max(k, other), min(k, other)] += (
-                    x * d.values[t, earlier] * prior.spread[other]
-                )
-
-
-@inline
-def _cholesky(a: Array) -> None:
-    """In place, with reciprocals on the diagonal. No pivot of I + A is under 1 but by rounding."""
-    for j in range(len(a)):  # by columns, whose entries do not wait for each other
-        rest = a[j, j]
-        for k in range(j):
-            rest -= a[j, k] * a[j, k]
-        pivot = a[j, j] = 1 / math.sqrt(max(rest, 1.0))
-        for i in range(np.uint64(j + 1), np.uint64(len(a))):
-            rest = a[i, j]
-            for k in range(j):
-                rest -= a[i, k] * a[j, k]
-            a[i, j] = rest * pivot
-
-
-@inline
-def _solve(a: Array, b: Array) -> None:
-    """In place, from the factor."""
-    for i in range(len(b)):
-        rest = b[i]
-        for k in range(i):
-            rest -= a[i, k] * b[k]
-        b[i] = rest * a[i, i]
-    for i in range(len(b) - 1, -1, -1):
-        found = b[i] = b[i] * a[i, i]
-        for k in range(i):
-            b[k] -= a[i, k] * found
-
-
-@inline
-def _invert(a: Array, out: Array) -> None:
-    """From the factor, whose own inverse goes in its upper triangle."""
-    size = np.uint64(len(a))  # unsigned, so that no index is checked for being negative
-    for i in range(size):
+def _factor(s: Scratch, rank: int) -> None:
+    """Find `root` from I + information = LᵀL, with L lower triangular, as the inverse of L."""
+    lower, root = s.work, s.root
+    for j in range(rank - 1, -1, -1):
+        for i in range(j, -1, -1):
+            rest = s.information[j, i]
+            for k in range(j + 1, rank):
+                rest -= lower[k, j] * lower[k, i]
+            if i == j:  # no pivot is under 1 but by rounding
+                root[j, j] = 1 / math.sqrt(1 + max(rest, 0.0))
+            else:
+                lower[j, i] = rest * root[j, j]
+    for i in range(rank):
         for j in range(i):
             total = 0.0
             for k in range(j, i):
-                total -= a[i, k] * a[j, k]
-            a[j, i] = total * a[i, i]
-    for i in range(size):
-        for j in range(i + np.uint64(1)):
-            total = 0.0
-            for k in range(i, size):
-                total += a[i, k] * a[j, k]
-            out[i, j] = out[j, i] = total
+                total -= lower[i, k] * root[k, j]
+            root[i, j] = total * root[i, i]
 
 
 @inline
-def _outward(prior: Prior, z: Array, k: int, slope: float) -> bool:
-    if slope < 0:
-        return bool(z[k] <= prior.lower[k] + 1e-9)
-    return bool(slope > 0 and z[k] >= prior.upper[k] - 1e-9)
+def _solve(s: Scratch, rank: int, whitened: Array, step: Array) -> None:
+    """Newton's step from `gradient`, and the same in the posterior's standard deviations."""
+    for e in range(rank):
+        total = 0.0
+        for f in range(e, rank):
+            total += s.root[f, e] * s.gradient[f]
+        whitened[e] = total
+    for e in range(rank):
+        total = 0.0
+        for f in range(e + 1):
+            total += s.root[e, f] * whitened[f]
+        step[e] = total
 
 
 @inline
-def _direction(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
-    """The Newton step, holding tastes that it or the slope takes out of bounds; its decrement."""
-    gradient, step, held = s.vectors[0], s.vectors[2], s.vectors[3]
-    for k in range(len(z)):
-        held[k] = 0.0
-    largest, again = 0.0, True
-    while again:
-        _derivatives(d, prior, t, z, trips, s)
-        for k in range(len(z)):
-            if held[k] or _outward(prior, z, k, gradient[k]):
-                gradient[k] = 0.0
-                for other in range(len(z)):
-                    s.factor[max(k, other), min(k, other)] = 0.0
-            step[k] = gradient[k]
-        _cholesky(s.factor)
-        _solve(s.factor, step)
-        decrement, again = 0.0, False
-        for k in range(len(z)):
-            decrement += step[k] * gradient[k]
-            if not held[k] and _outward(prior, z, k, step[k]):
-                held[k], again = 1.0, True
-        largest = decrement if not decrement <= largest else largest  # NaN stays
-    return largest
+def _curvature(b: Basis, s: Scratch, offers: int, rank: int, trips: float, points: int) -> None:
+    """Set `target` to the expected information, from `shares` and `centres`."""
+    for e in range(rank):
+        for f in range(e + 1):
+            total = -dot(s.centres[e], s.centres[f], points) / points
+            for j in range(e + 1, offers):
+                total += s.shares[j] * b.loadings[j, e] * b.loadings[j, f]
+            s.target[e, f] = trips * total
 
 
 @inline
-def _leap(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
-    """From zero to weighted least squares on the observed log shares, if better; the value there.
+def _start(b: Basis, s: Scratch, offers: int, rank: int, trips: float) -> None:
+    """Start from weighted least squares on the log shares, smoothed by one trip of the prior's."""
+    top, total, level = -math.inf, 0.0, 0.0
+    for j in range(offers):
+        top = max(top, s.base[j])
+    for j in range(offers):
+        s.shares[j] = math.exp(s.base[j] - top)
+        total += s.shares[j]
+    for e in range(rank):
+        s.centres[e, 0] = s.gradient[e] = 0.0
+    for j in range(offers):
+        share = s.shares[j] = (s.counts[j] + s.shares[j] / total) / (trips + 1)
+        pull = trips * share * (math.log(share) - s.base[j]) if share > 0 else 0.0
+        level += pull
+        for e in range(rank):
+            s.centres[e, 0] += share * b.loadings[j, e]
+            s.gradient[e] += pull * b.loadings[j, e]
+    _curvature(b, s, offers, rank, trips, 1)
+    for e in range(rank):
+        s.gradient[e] -= level * s.centres[e, 0]
+        for f in range(e + 1):
+            s.information[e, f] = s.target[e, f]
+    _factor(s, rank)
+    _solve(s, rank, s.last[4], s.mean)
 
-    With many trips that is close to the mode, which Newton's first steps would overshoot.
-    """
-    gradient, mean, trial = s.vectors[0], s.vectors[1], s.vectors[3]
-    before, total = _value(d, prior, t, z, s.shares), 0.0
-    for k in range(len(z)):
-        trial[k] = 0.0
-    for j in range(len(s.shares)):
-        if s.shares[j] > 0:
-            smoothed = (d.counts[t, j] + s.shares[j]) / (trips + 1)
-            pull = trips * smoothed * math.log(smoothed / s.shares[j])
-            s.shares[j] = smoothed
-            total += pull
-            for term in range(d.start[j], d.start[j + 1]):
-                trial[d.parameter[term]] += pull * d.values[t, term]
-    _derivatives(d, prior, t, z, trips, s)
-    for k in range(len(z)):
-        trial[k] = gradient[k] + trial[k] * prior.spread[k] - total * mean[k]
-    _cholesky(s.factor)
-    _solve(s.factor, trial)
-    for k in range(len(z)):
-        trial[k] = min(max(trial[k], prior.lower[k]), prior.upper[k])
-    value = _value(d, prior, t, trial, s.shares)
-    if not value > before:
-        return _value(d, prior, t, z, s.shares)
-    for k in range(len(z)):
-        z[k] = trial[k]
+
+@reordered
+def _expect(b: Basis, s: Scratch, offers: int, rank: int, trips: float, points: Array) -> float:
+    """The bound at the current posterior, leaving its `gradient` and the `target` information."""
+    n, top, total, value = points.shape[1], s.lines[0], s.lines[1], 0.0
+    for i in range(n):
+        top[i], total[i] = -1e300, 0.0
+    for j in range(offers):
+        odds, loadings, width = s.odds[j], b.loadings[j], min(j, rank)
+        utility = s.base[j]
+        for e in range(width):
+            utility += loadings[e] * s.mean[e]
+        value += s.counts[j] * utility
+        _fill(odds, utility, n)
+        for e in range(width):
+            spread = 0.0
+            for f in range(e, width):
+                spread += loadings[f] * s.root[f, e]
+            _add(odds, spread, points[e], n)
+        for i in range(n):
+            top[i] = max(top[i], odds[i])
+    for j in range(offers):
+        odds = s.odds[j]
+        for i in range(n):
+            odds[i] = vector_exp(odds[i] - top[i])
+            total[i] += odds[i]
+    log_sums = 0.0
+    for i in range(n):
+        log_sums += top[i] + vector_log(total[i])
+        total[i] = 1 / total[i]
+    value -= trips * log_sums / n
+    for e in range(rank):
+        _fill(s.centres[e], 0.0, n)
+        s.gradient[e], squares = -s.mean[e], s.mean[e] ** 2
+        for f in range(e + 1):
+            squares += s.root[e, f] ** 2
+        value += vector_log(s.root[e, e]) + (1 - squares) / 2
+    for j in range(offers):
+        odds, share = s.odds[j], 0.0
+        for i in range(n):
+            odds[i] *= total[i]
+            share += odds[i]
+        s.shares[j] = share / n
+        for e in range(min(j, rank)):
+            _add(s.centres[e], b.loadings[j, e], odds, n)
+            s.gradient[e] += (s.counts[j] - trips * s.shares[j]) * b.loadings[j, e]
+    _curvature(b, s, offers, rank, trips, n)
     return value
 
 
 @inline
-def _climb(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
-    """Projected Newton steps. Returns the value at the mode, or NaN if they did not settle."""
-    step, trial = s.vectors[2], s.vectors[3]
-    value = _leap(d, prior, t, z, trips, s)
+def _settle(
+    b: Basis, s: Scratch, offers: int, rank: int, trips: float, points: Array, least: float
+) -> float:
+    """Take natural-gradient steps, shortened where they swing back; return the bound.
+
+    It stops early once the bound clearly cannot reach `least`.
+    """
+    last_mean, last_update, last_diagonal = s.last[0], s.last[1], s.last[2]
+    update, step = s.last[3], s.last[4]
+    best, length, last_size = -math.inf, 1.0, 0.0
     for _ in range(_STEPS):
-        decrement, noise = _direction(d, prior, t, z, trips, s), 1e-13 * abs(value)
-        length = room = 1.0
-        for k in range(len(z)):
-            if step[k]:
-                bound = prior.upper[k] if step[k] > 0 else prior.lower[k]
-                room = min(room, (bound - z[k]) / step[k])
-        settled = decrement <= _SETTLED + noise and room == 1
-        for _ in range(_HALVINGS):
-            for k in range(len(z)):
-                trial[k] = min(max(z[k] + length * step[k], prior.lower[k]), prior.upper[k])
-            found = _value(d, prior, t, trial, s.shares)
-            if settled or found >= value - noise:
-                break
-            # Halving alone would near the first bound for ever without landing on it.
-            length = max(length / 2, room) if length > room else length / 2
-        value = found
-        for k in range(len(z)):
-            z[k] = trial[k]
-        if settled:
-            return value
-    return math.nan
+        value = _expect(b, s, offers, rank, trips, points)
+        if value < best - _SLACK:  # it overshot, so go half of the way back
+            length, last_size = length / 2, 0.0
+            for e in range(rank):
+                s.mean[e] = (s.mean[e] + last_mean[e]) / 2
+                for f in range(e + 1):
+                    s.information[e, f] = (s.information[e, f] + s.last_information[e, f]) / 2
+            _factor(s, rank)
+            continue
+        best = value
+        for e in range(rank):
+            last_mean[e], last_diagonal[e] = s.mean[e], s.root[e, e]
+            for f in range(e + 1):
+                s.last_information[e, f] = s.information[e, f]
+                s.information[e, f] += length * (s.target[e, f] - s.information[e, f])
+        _factor(s, rank)
+        _solve(s, rank, update, step)
+        size, along, widening = 0.0, 0.0, 0.0
+        for e in range(rank):
+            s.mean[e] += length * step[e]
+            size += update[e] ** 2
+            along += update[e] * last_update[e]
+            last_update[e] = update[e]
+            widening += ((s.root[e, e] / last_diagonal[e] - 1) / length) ** 2
+        change = size + 2 * widening
+        if not change > _SETTLED or value + 10 * change < least:
+            break
+        if last_size > 0:  # Aitken's estimate of the length that would not swing back
+            length = min(length / (1 - min(max(along / last_size, -1.0), 0.5)), 1.0)
+        last_size = size
+    return best
 
 
 @inline
-def _skew(
-    d: Counts, prior: Prior, t: int, trips: float, s: Scratch, covariance: Array, out: Array
-) -> None:
-    """−Σ · ∇ ln det H / 2; that slope is trips · Σ_j p_j d_j (d_jᵀ Σ d_j), d = x − mean."""
-    mean, pulled, slope, spread = s.vectors[1], s.vectors[2], s.vectors[3], 0.0
-    for k in range(len(out)):
-        pulled[k] = slope[k] = 0.0
-        for other in range(len(out)):
-            pulled[k] += covariance[k, other] * mean[other]
-        spread += pulled[k] * mean[k]
-    total = 0.0
-    for j in range(len(s.shares)):
-        weight = spread
-        for term in range(d.start[j], d.start[j + 1]):
-            k = d.parameter[term]
-            along = -2 * pulled[k]
-            for second in range(d.start[j], d.start[j + 1]):
-                other = d.parameter[second]
-                along += covariance[k, other] * d.values[t, second] * prior.spread[other]
-            weight += along * d.values[t, term] * prior.spread[k]
-        weight *= trips * s.shares[j]
-        total += weight
-        for term in range(d.start[j], d.start[j + 1]):
-            slope[d.parameter[term]] += weight * d.values[t, term] * prior.spread[d.parameter[term]]
-    for k in range(len(out)):
-        out[k] = 0.0
-        for other in range(len(out)):
-            out[k] -= covariance[k, other] * (slope[other] - total * mean[other]) / 2
+def _report(b: Basis, s: Scratch, rank: int, pull: Array, explained: Array) -> None:
+    count = len(pull)
+    for e in range(rank):
+        _add(pull, s.mean[e], b.weights[e], count)
+        row = s.work[0]
+        for k in range(count):
+            row[k] = b.weights[e, k]
+        for f in range(rank):
+            covariance = 0.0
+            for g in range(min(e, f) + 1):
+                covariance += s.root[e, g] * s.root[f, g]
+            _add(row, -covariance, b.weights[f], count)
+        for k in range(count):
+            if b.weights[e, k]:
+                _add(explained[k], b.weights[e, k], row, count)
 
 
 @kernel
-def approximate(d: Counts, priors: Prior, s: Scratch, out: Laplace) -> None:
-    """But for the spread, `priors` has a row for each market, or one for all."""
+def approximate(
+    d: Counts,
+    mean: Array,
+    covariance: Array,
+    points: Array,
+    least: Array,
+    b: Basis,
+    s: Scratch,
+    out: Evidence,
+) -> None:
+    """Fill `out`, which starts at zero. A bound far under `least[market]` is found roughly."""
     for t in range(len(d.counts)):
-        n = t % len(priors.mean)
-        prior = Prior(priors.mean[n], priors.spread, priors.lower[n], priors.upper[n])
-        trips, perfect, z, covariance = 0.0, 0.0, out.mode[t], out.covariance[t]
-        for count in d.counts[t]:
-            if count > 0:
-                trips, perfect = trips + count, perfect + count * math.log(count)
-        evidence = (
-            _climb(d, prior, t, z, trips, s) - perfect + (trips * math.log(trips) if trips else 0)
-        )
-        _derivatives(d, prior, t, z, trips, s)
-        _cholesky(s.factor)
-        for k in range(len(z)):
-            evidence += math.log(s.factor[k, k])
-        _invert(s.factor, covariance)
-        _skew(d, prior, t, trips, s, covariance, out.skew[t])
-        out.evidence[t] = evidence
+        offers, rank, trips, perfect = _gather(d, t, mean, s), _span(d, t, covariance, b), 0.0, 0.0
+        for j in range(offers):
+            if s.counts[j] > 0:
+                trips, perfect = trips + s.counts[j], perfect + s.counts[j] * math.log(s.counts[j])
+        if trips > 0:
+            perfect -= trips * math.log(trips)
+            _start(b, s, offers, rank, trips)
+            out.bound[t] = _settle(b, s, offers, rank, trips, points, least[t] + perfect) - perfect
+            _report(b, s, rank, out.pull[t], out.explained[t])
+
+
+@kernel
+def factorise(d: Counts, covariances: Array, b: Basis, out: Array) -> None:
+    """Fill each market's `out[parameter, direction]`, at first zero, with a covariance's root.
+
+    Its first directions span the utilities as `approximate` does, so that forecasts are averaged
+    over the same points as the fit was.
+    """
+    count = covariances.shape[1]
+    for t in range(len(d.counts)):
+        rank = _span(d, t, covariances[t], b)
+        for k in range(count):
+            for other in range(count):
+                b.weights[rank, other] = 1.0 if other == k else 0.0
+                b.moves[rank, other] = covariances[t, k, other]
+            rank = _extend(b, rank, b.loadings[0])
+        for e in range(rank):
+            for k in range(count):
+                out[t, k, e] = b.moves[e, k]
+
+
+@kernel
+def confine(tastes: Array, covariances: Array, lower: Array, upper: Array, forces: Array) -> None:
+    """Move `tastes[market, parameter, draw]` to their likeliest points within the bounds.
+
+    Other tastes make up for the one that moves, so utilities that the counts have measured stay as
+    they are. This is Hildreth's method; `forces[parameter]` is for its multipliers.
+    """
+    count = len(lower)
+    for t in range(len(tastes)):
+        for i in range(tastes.shape[2]):
+            _fill(forces, 0.0, count)
+            for _ in range(_SWEEPS):
+                largest = 0.0
+                for k in range(count):
+                    variance, taste = covariances[t, k, k], tastes[t, k, i]
+                    if variance > 0 and (forces[k] or taste < lower[k] or taste > upper[k]):
+                        released = taste - variance * forces[k]
+                        push = (min(max(released, lower[k]), upper[k]) - taste) / variance
+                        forces[k] += push
+                        for other in range(count):
+                            tastes[t, other, i] += push * covariances[t, k, other]
+                        largest = max(largest, push * push * variance)
+                if largest < 1e-16:
+                    break
+            for k in range(count):
+                tastes[t, k, i] = min(max(tastes[t, k, i], lower[k]), upper[k])

@@ -100,9 +100,10 @@ def test_segments_that_differ_are_learnt_and_an_unknown_one_lies_between():
     assert keen - most > 1.5
 
 
-def test_new_markets_get_tastes_that_give_their_shares_whatever_their_company():
+@pytest.mark.parametrize("method", ["projection", "posterior"])
+def test_new_markets_get_tastes_that_give_their_shares_whatever_their_company(method):
     frame = markets(400, 80, zonal=0.8)
-    study = transferring("posterior", "spatial") | {"bounds": {"time": {"max": -1.98}}}
+    study = transferring(method, "spatial") | {"bounds": {"time": {"max": -1.98}}}
     result, new = Glam(study).fit(frame), markets(30, 80, 1).drop(columns=list(MODES))
     new = new.assign(id="new" + new["id"], x0=np.r_[120, new["x0"][1:]])  # one is far from all
     found = result.predict(new)
@@ -114,7 +115,11 @@ def test_new_markets_get_tastes_that_give_their_shares_whatever_their_company():
             for mode in MODES
         ]
     )
-    assert found.filter(like="predicted_").to_numpy() == pytest.approx(softmax(utility, axis=1))
+    predicted, at_mean = found.filter(like="predicted_").to_numpy(), softmax(utility, axis=1)
+    if method == "projection":
+        assert predicted == pytest.approx(at_mean)
+    else:  # averaging over what is unknown favours the rarest mode
+        assert predicted.min(axis=1).mean() > at_mean.min(axis=1).mean()
     assert found["taste_time"].max() <= -1.98
     pd.testing.assert_frame_equal(result.predict(new.head(1)), found.head(1), atol=1e-5)
 

@@ -103,7 +103,8 @@ def test_converged_reaches_the_fixed_point_of_plain_averaging(clusters):
         if np.abs(priors - old).max() < 1e-10:
             break
     result, summary = fit(frame, clusters=clusters)
-    assert (summary["converged"], summary["warnings"]) == (True, [])
+    assert summary["converged"]
+    assert [text[:17] for text in summary["warnings"]] == ["markets are small"]
     assert summary["passes"] < 20
     assert summary["fixed_point_gap"] < 1e-6
     assert_allclose(result.tastes[TASTES], tastes, atol=1e-5)

@@ -19,82 +19,9 @@ from posterior_data import (
     markets,
     transferring,
 )
-from scipy.optimize import approx_fprime, minimize
-from scipy.special import log_softmax, logsumexp, softmax, xlogy
+from scipy.special import logsumexp, softmax
 
 from glam_spark import Glam, GlamResult, InputError, ask, compare
-from glam_spark.engine.cases import Design
-from glam_spark.models.likelihood.newton import Box
-from glam_spark.models.posterior.kernel import Counts
-from glam_spark.models.posterior.markets import laplace
-
-
-def one_market(seed, parameters):
-    rng = np.random.default_rng(seed)
-    design = Design.of({name: [str(k) for k in range(parameters)] for name in "abcd"})
-    x, counts = rng.normal(size=(4, parameters)), rng.multinomial(40, [0.7, 0.3, 0, 0]) * 1.0
-    counts[3] = np.nan
-    data = Counts(design.start, design.parameter, x.reshape(1, -1), counts[None], np.zeros(1))
-    return data, lambda taste: counts[:3] @ log_softmax(x[:3] @ taste, axis=0)
-
-
-@pytest.mark.parametrize("bounded", [False, True])
-@pytest.mark.parametrize("seed", range(5))
-def test_the_mode_and_its_covariance(seed, bounded):
-    (data, likelihood), mean, spread = (
-        one_market(seed, 4),
-        np.full(4, -0.1),
-        np.array([1, 2, 0.5, 0]),
-    )
-    box = Box(np.full(4, -0.4), np.full(4, 0.1)) if bounded else None
-    found = laplace(data, mean, spread, box)
-
-    def loss(z):
-        return z @ z / 2 - likelihood(mean + spread * z)
-
-    limits = [(-0.3 / s, 0.2 / s) if s and bounded else (None, None) for s in spread]
-    expected = minimize(loss, np.zeros(4), bounds=limits, method="L-BFGS-B", tol=1e-14).x
-    assert found.mode[0] == pytest.approx(expected, abs=1e-5)
-    hessian = approx_fprime(expected, lambda z: approx_fprime(z, loss, 1e-5), 1e-5)
-    assert found.covariance[0] == pytest.approx(np.linalg.inv(hessian), abs=2e-3)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_evidence_and_the_mean_are_near_those_of_quadrature(seed):
-    (data, likelihood), z = one_market(seed, 1), np.linspace(-8, 8, 8001)
-    found, counts = laplace(data, np.zeros(1), np.ones(1)), data.counts[0, :3]
-    density = likelihood(z[None]) - z**2 / 2 + np.log(0.002 / np.sqrt(2 * np.pi))
-    assert found.evidence[0] == pytest.approx(
-        logsumexp(density) - xlogy(counts, counts / 40).sum(), abs=0.03
-    )
-    assert found.mode[0, 0] + found.skew[0, 0] == pytest.approx(softmax(density) @ z, abs=0.01)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_evidence_in_two_dimensions(seed):
-    (data, likelihood), axis = one_market(seed, 2), np.linspace(-7, 7, 351)
-    mean, spread = np.array([0.3, -0.2]), np.array([0.5, 0.8])
-    z, counts = np.stack(np.meshgrid(axis, axis)).reshape(2, -1), data.counts[0, :3]
-    density = likelihood(mean[:, None] + spread[:, None] * z) - (z**2).sum(axis=0) / 2
-    expected = logsumexp(density) + np.log(0.04**2 / (2 * np.pi)) - xlogy(counts, counts / 40).sum()
-    assert laplace(data, mean, spread).evidence[0] == pytest.approx(expected, abs=0.03)
-
-
-@pytest.mark.parametrize("trips", [0, 1, 100, 100_000, 10_000_000])
-def test_every_bounded_mode_meets_the_conditions_for_a_maximum(trips):
-    rng, count = np.random.default_rng(trips), 20_000
-    design = Design.of({name: list("uvwxyz") for name in "abcd"})
-    x = rng.normal(size=(count, 4, 6))
-    counts = rng.multinomial(trips, rng.dirichlet(np.full(4, 0.5), count)) * 1.0
-    data = Counts(design.start, design.parameter, x.reshape(count, -1), counts, np.zeros(count))
-    box = Box(np.r_[-0.5, -0.5, -0.5, [-np.inf] * 3], np.r_[0.5, 0.5, 0, 0.2, np.inf, np.inf])
-    found = laplace(data, np.zeros(6), np.ones(6), box)
-    assert np.isfinite(found.evidence).all()
-    z = found.mode
-    residuals = counts - trips * softmax(np.einsum("tjk,tk->tj", x, z), axis=1)
-    slope = np.einsum("tj,tjk->tk", residuals, x) - z
-    slope /= np.sqrt(1 + trips)  # in standard errors, roughly
-    assert abs(box.clip(z + slope) - z).max() < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -111,7 +38,7 @@ def test_sparse_counts_give_the_true_ratio_and_honest_intervals(seed):
     for name, true in zip(NAMES, MEAN, strict=True):
         assert abs(summary["priors"][0][name] - true) < 4 * summary["prior_errors"][0][name] < 0.2
     covered = [abs(tastes[f"taste_{n}"] - frame[n]) < 1.645 * tastes[f"error_{n}"] for n in NAMES]
-    assert 0.85 < np.mean(covered) < 0.95
+    assert 0.85 < np.mean(covered) < 0.95 and np.mean(covered, axis=1).min() > 0.75
 
 
 def test_a_small_market_leans_on_the_prior_and_a_large_one_on_itself():
@@ -131,7 +58,8 @@ def test_clusters_bounds_and_the_order_of_rows():
     assert [p["asc_bus"] for p in result.summary()["estimate"]["priors"]] == pytest.approx(
         [-1, 3], abs=0.15
     )
-    assert result.tastes["taste_time"].max() == -1.9
+    assert result.tastes["taste_time"].max() <= -1.9
+    assert result.summary()["estimate"]["on_bound"]["time"] > 0
     assert (result.tastes[["taste_cost", "error_cost"]] == [-0.5, 0]).all(axis=None)
     pd.testing.assert_frame_equal(Glam(study).fit(frame[::-1]).tastes, result.tastes)
 
@@ -164,7 +92,7 @@ def test_the_units_of_an_attribute_change_only_its_taste():
     cents = frame.assign(**{f"cost_{mode}": 100 * frame[f"cost_{mode}"] for mode in MODES})
     expected, found = (Glam(STUDY).fit(each).tastes for each in (frame, cents))
     found[["taste_cost", "error_cost"]] *= 100
-    pd.testing.assert_frame_equal(found, expected, atol=5e-3)
+    pd.testing.assert_frame_equal(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("count", "clusters"), [(1, 1), (3, 3), (40, 4)])
@@ -196,7 +124,10 @@ def test_policy_intervals_cover_the_truth_and_narrow_with_more_trips():
     def interval(seed, trips):
         frame, study = markets(400, trips, seed), STUDY | {"policy": POLICY}
         rows = ask(study, Glam(study).fit(frame), frame).intervals
-        assert ((rows["low"] < rows["estimate"]) & (rows["estimate"] < rows["high"])).all()
+        has_room = (rows["estimate"] < rows["high"]) | (
+            rows["high"] == 400 * trips
+        )  # all there are
+        assert ((rows["low"] < rows["estimate"]) & has_room).all()
         rows = rows.set_index(rows["answer"].map(".".join))
         utility = frame.filter(like="utility_").to_numpy() + np.outer(frame["cost"], [2, 0, 0])
         truths = {
@@ -281,3 +212,125 @@ def test_policy_intervals_cover_the_truth_with_held_out_markets():
         ):
             covered.append(low < true < high)
     assert np.mean(covered) >= 0.8
+
+
+@pytest.mark.parametrize("clusters", [1, 2])
+def test_at_the_optimum_free_constants_give_the_observed_totals(clusters):
+    frame = markets(1500, (3, 10, 60), apart=4)
+    study = STUDY | {"estimate": {"method": "posterior", "clusters": clusters}, "policy": POLICY}
+    result = Glam(study).fit(frame)
+    found, asked = result.summary()["estimate"], ask(study, result, frame).summary()["policy"]
+    assert found["converged"] and not found["warnings"]
+    for mode in MODES:
+        trips = found["totals"][mode]
+        assert trips["observed"] == frame[mode].sum()
+        assert trips["predicted"] == pytest.approx(frame[mode].sum(), rel=2e-3)
+        assert asked["scenarios"]["toll"]["trips_before"][mode] == pytest.approx(trips["predicted"])
+
+
+def test_a_fit_that_is_cut_short_is_not_converged():
+    study = STUDY | {"estimate": {"method": "posterior", "max_passes": 6}}
+    found = Glam(study).fit(markets(1000, (3, 10, 60), apart=4)).summary()["estimate"]
+    assert not found["converged"] and "estimate.max_passes" in found["warnings"][0]
+
+
+def correlated_markets(count, trips, seed=0):
+    """The two constants move together, with a correlation of 0.8."""
+    frame, rng = markets(count, trips, seed).copy(), np.random.default_rng(seed + 1)
+    constants = rng.multivariate_normal(MEAN[2:], [[1, 0.8], [0.8, 1]], count)
+    utility = frame.filter(like="utility_").to_numpy(copy=True)
+    utility[:, 1:] += constants - frame[NAMES[2:]].to_numpy()
+    frame[list(MODES)] = rng.multinomial(trips, softmax(utility, axis=1))
+    return frame, utility
+
+
+def test_correlated_constants_are_found_and_a_toll_is_forecast_rightly():
+    frame, utility = correlated_markets(5000, 100)
+    study = STUDY | {"policy": POLICY | {"draws": 0}}
+    result = Glam(study).fit(frame)
+    (found,) = result.summary()["estimate"]["prior_correlations"]
+    assert (
+        found["asc_bus"]["asc_taxi"] == found["asc_taxi"]["asc_bus"] == pytest.approx(0.8, abs=0.05)
+    )
+    toll = ask(study, result, frame).summary()["policy"]["scenarios"]["toll"]
+    after = utility + np.outer(frame["cost"], [2, 0, 0])
+    lost = 100 * (softmax(utility, axis=1) - softmax(after, axis=1))[:, 0].sum()
+    gain = 100 * ((logsumexp(after, axis=1) - logsumexp(utility, axis=1)) / -frame["cost"]).sum()
+    assert toll["trips_before"]["car"] - toll["trips_after"]["car"] == pytest.approx(lost, rel=0.04)
+    assert toll["surplus_change"] == pytest.approx(gain, rel=0.01)
+
+
+@pytest.mark.parametrize("transfer", ["neighbours", "spatial"])
+def test_held_out_totals_average_over_what_is_unknown(transfer):
+    frame = correlated_markets(2500, 100)[0]
+    study = transferring("posterior", transfer) | {"policy": POLICY | {"draws": 0}}
+    study["data"] = study["data"] | {"holdout": 0.6}
+    result = Glam(study).fit(frame)
+    summary = result.summary()
+    for mode in MODES:
+        assert summary["assign"]["totals"][mode]["ratio"] == pytest.approx(1, abs=0.08)
+    before = ask(study, result, frame).summary()["policy"]["scenarios"]["toll"]["trips_before"]
+    both = (summary[job]["totals"]["taxi"]["predicted"] for job in ("estimate", "assign"))
+    assert before["taxi"] == pytest.approx(sum(both))
+
+
+def test_many_ragged_alternatives_and_a_code_for_no_service():
+    rng, count, offers = np.random.default_rng(0), 600, 40
+    tastes = rng.normal([-1, 0.5], [0.3, 0.2], (count, 2))
+    x = rng.normal(size=(count, offers, 2))
+    x[::10, 0, 0] = 9999
+    offered = (rng.random((count, offers)) < 0.7) | (np.arange(offers) < 2)
+    shares = softmax(np.where(offered, np.einsum("tjk,tk->tj", x, tastes), -np.inf), axis=1)
+    rows = {"id": np.arange(count).repeat(offers), "name": np.tile(np.arange(offers), count)}
+    rows |= {
+        "a": x[..., 0].ravel(),
+        "b": x[..., 1].ravel(),
+        "n": rng.multinomial(30, shares).ravel(),
+    }
+    data = {"layout": "long", "id": "id", "alternative": "name", "count": "n"}
+    study = STUDY | {"data": data, "utilities": {"*": {"a": "a", "b": "b"}}}
+    found = Glam(study).fit(pd.DataFrame(rows)[offered.ravel()]).summary()["estimate"]
+    assert found["converged"] and not found["failed_markets"]
+    assert list(found["priors"][0].values()) == pytest.approx([-1, 0.5], abs=0.05)
+    assert list(found["prior_spreads"][0].values()) == pytest.approx([0.3, 0.2], abs=0.04)
+
+
+def test_parameters_beyond_the_limit_are_independent_and_named(monkeypatch):
+    monkeypatch.setattr("glam_spark.models.posterior.estimator.MOST_CORRELATED", 3)
+    found = Glam(STUDY).fit(markets(600, 80)).summary()["estimate"]
+    assert found["converged"] and found["warnings"][0].endswith("independent: asc_taxi")
+    assert list(found["prior_correlations"][0]["asc_taxi"].values()) == [0, 0, 0, 1]
+    assert found["totals"]["taxi"]["ratio"] == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "sign"),
+    [
+        (lambda counts: counts * 0.7, "are fractional"),
+        (lambda counts: counts * 400, "a multiple of 400"),
+        (lambda counts: (counts * 12.3).round(), "0 counts are 1"),
+    ],
+)
+def test_counts_that_are_not_independent_trips_are_warned_of(change, sign):
+    frame = markets(400, 8).copy()
+    frame[list(MODES)] = change(frame[list(MODES)])
+    assert any(sign in text for text in Glam(STUDY).fit(frame).summary()["estimate"]["warnings"])
+
+
+def test_intervals_stay_within_what_is_possible():
+    frame, changes = markets(6, 4), {"changes": {"column": "cost_car", "add": 8}}
+    policy = POLICY | {"level": 0.999, "scenarios": {"toll": changes}}
+    study = STUDY | {"policy": policy, "bounds": {"cost": {"max": -0.1}}}
+    found = ask(study, Glam(study).fit(frame), frame).summary()["policy"]["intervals"]
+    toll = found["scenarios"]["toll"]
+    for key, most in (("trips_after", 24), ("shares_after", 1)):
+        ends = np.array(list(toll[key].values()))
+        assert ends.min() == 0 and ends.max() <= most
+
+
+def test_fixed_tastes_and_an_alternative_that_nobody_takes():
+    fixed = {name: {"min": mean, "max": mean} for name, mean in zip(NAMES, MEAN, strict=True)}
+    found = Glam(STUDY | {"bounds": fixed}).fit(markets(50, 80)).summary()["estimate"]
+    assert list(found["mean_tastes"].values()) == pytest.approx(MEAN) and found["converged"]
+    found = Glam(STUDY).fit(markets(200, 80).assign(taxi=0)).summary()["estimate"]
+    assert found["converged"] and found["totals"]["taxi"]["predicted"] < 0.01

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from compare_data import GROUPS, INSTRUMENTS, MODES, UTILITIES
-from policy_data import DEARER, DISCOUNT, FARE, Asker, in_order, simulate, study, warns
+from policy_data import DEARER, DISCOUNT, FARE, Asker, simulate, study, warns
 from pytest import approx
 
 from glam_spark import Glam, InputError, Logit, ask, compare
@@ -70,20 +70,7 @@ def test_mistaken_questions(glam, questions, message):
         glam(**questions)
 
 
-@pytest.mark.parametrize(
-    ("term", "data"),
-    [
-        ("paid", {"derive": {"paid": "2 * bus_cost"}}),
-        ("bus_cost + paid", {"derive": {"paid": "2 * bus_cost"}}),
-        ("coalesce(bus_cost, 0)", {}),
-    ],
-)
-def test_a_column_that_the_change_cannot_reach(frame, term, data):
-    with pytest.raises(InputError, match="the utility of 'bus' reads 'bus_cost' through"):
-        Asker(Logit, bus_pays(term, data), frame).scenario(DEARER)
-
-
-def test_the_advice_to_change_the_derived_column_works(frame):
+def test_a_derived_column_can_be_changed_itself(frame):
     derived = Asker(Logit, bus_pays("paid", {"derive": {"paid": "coalesce(bus_cost, 0)"}}), frame)
     found = derived.scenario({"changes": {"column": "paid", "add": 0.5}})
     expected = Asker(Logit, study(), frame).scenario(DEARER)
@@ -184,14 +171,6 @@ def test_splitting_an_aggregated_market(frame, questions, message):
     asker = Asker(Logit, study({"holdout": None}, aggregate={"by": ["zone"]}), frame)
     with pytest.raises(InputError, match=message):
         asker(**questions)
-
-
-def test_held_out_markets_without_tastes_are_counted(frame):
-    result, held = Asker(Glam, study(assign=None), frame)(**RESPONSE), frame.test == 1
-    found = result.summary()["policy"]
-    assert (found["markets"], found["unpredicted_markets"]) == ((~held).sum(), held.sum())
-    assert found["trips"] == approx(frame["size"][~held].sum()) and warns(found, "need `assign`")
-    assert in_order(result.by_market, frame[held]).own_elasticity_fare.isna().all()
 
 
 def test_a_segment_without_a_model_is_counted(frame):

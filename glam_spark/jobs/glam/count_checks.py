@@ -1,0 +1,65 @@
+"""Whether counts look like the independent trips that the posterior takes them for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glam_spark.engine.blocks import Sums
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.errors import counted
+from glam_spark.study.schema import Study
+from glam_spark.summaries import JobWarning
+
+_ENOUGH = 20  # counts, before anything is read into their pattern
+
+
+@dataclass(frozen=True)
+class _Divisor:
+    """A greatest common divisor, which adds as one."""
+
+    value: int
+
+    def __add__(self, other: "_Divisor") -> "_Divisor":
+        return _Divisor(int(np.gcd(self.value, other.value)))
+
+
+@dataclass(frozen=True)
+class CountPattern(Sums):
+    positive: int
+    fractional: int
+    ones: int
+    expected_ones: float  # were the trips drawn from the fitted shares
+    divisor: _Divisor
+
+    @classmethod
+    def of(cls, cases: Cases, fitted: Array) -> "CountPattern":
+        counts = cases.counts[cases.counts > 0]
+        whole, trips = np.rint(counts), cases.counts.sum(axis=1, keepdims=True)
+        with np.errstate(all="ignore"):
+            chance_of_one = trips * fitted * (1 - fitted) ** np.maximum(trips - 1, 0)
+        return cls(
+            len(counts),
+            int((np.abs(counts - whole) > 1e-6).sum()),
+            int((whole == 1).sum()),
+            float(np.nansum(chance_of_one)),
+            _Divisor(int(np.gcd.reduce(whole.clip(max=2**62).astype(np.int64)))),
+        )
+
+    def warnings(self, study: Study) -> list[JobWarning]:
+        """A warning if the counts are fractional, or seem to be expanded from fewer trips."""
+        if self.fractional:
+            sign = f"{counted(self.fractional, 'count')} of {self.positive:,} are fractional"
+        elif self.divisor.value > 1 and self.positive >= _ENOUGH:
+            sign = f"every count is a multiple of {self.divisor.value:,}"
+        elif study.data.weight:
+            sign = "the counts are multiplied by data.weight"
+        elif self.expected_ones >= _ENOUGH and self.ones < 0.2 * self.expected_ones:
+            sign = f"{self.ones:,} counts are 1, where about {self.expected_ones:,.0f} would be"
+        else:
+            return []
+        text = (
+            f"{sign}, as in weighted, expanded, rounded or modelled data. The posterior takes each "
+            "trip as observed by itself, so expanded counts make its errors too small and its "
+            "spreads too wide; give the trips that were really observed, if you have them"
+        )
+        return [JobWarning("expanded_counts", text)]

@@ -1,0 +1,43 @@
+"""Helpers for kernels, written so that loops which call them use vector instructions."""
+
+import math
+
+import numpy as np
+
+from glam_spark.engine.cases import Array
+from glam_spark.engine.jit import reordered
+
+_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+_ATANH = tuple(1 / n for n in range(21, 0, -2))
+
+
+@reordered
+def dot(a: Array, b: Array, n: int) -> float:
+    """The inner product of the first `n` entries."""
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
+
+
+@reordered
+def vector_exp(x: float) -> float:
+    """exp(x) for x ≤ 0, in a form that vectorises as the C library's does not."""
+    near = max(x, -700.0)
+    power = np.floor(near * 1.4426950408889634 + 0.5)
+    rest, series = near - power * 0.6931471805599453, 0.0
+    for term in _SERIES:
+        series = series * rest + term
+    scale = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
+    return series * scale if x > -700.0 else 0.0
+
+
+@reordered
+def vector_log(x: float) -> float:
+    """ln(x) for x > 0, likewise: x = 2^power · rest, and ln(rest) = 2 atanh(ratio)."""
+    power = (np.float64(x * 1.4142135623730951).view(np.int64) >> 52) - 1023
+    rest = x * np.int64((1023 - power) << 52).view(np.float64)
+    ratio, series = (rest - 1) / (rest + 1), 0.0
+    for term in _ATANH:
+        series = series * (ratio * ratio) + term
+    return np.int32(power) * 0.6931471805599453 + 2 * ratio * series

@@ -1,0 +1,266 @@
+"""Which amounts of money and of time an alternative's utility reads.
+
+A study names parameters, and a term such as `log(cost)` or `cost / income` is not itself an amount.
+The amount is then the column within it, and so it is when several terms read that column.
+"""
+
+import ast
+import math
+import re
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+
+from glam_spark.study.expression import columns_in
+from glam_spark.study.schema import Study
+
+_MONEY = {"charge", "cost", "fare", "fee", "price", "tariff", "toll"}
+_TIME = {"duration", "hour", "ivt", "ivtt", "min", "minute", "ovt", "ovtt", "time", "tt", "wait"}
+_DISTANCE = {"dist", "distance", "km", "length", "mile", "zone"}
+_FLAG = {"asc", "bridge", "dummy", "flag", "free", "has", "is", "per", "road", "route"}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """An amount in one alternative: a column times `scale`, or else the parameter's whole term."""
+
+    parameter: str
+    column: str | None = None
+    scale: float = 1.0
+    doubt: str = field(default="", compare=False)  # what had to be guessed, for a warning
+
+
+class _Shape(IntEnum):
+    LINEAR = 0  # in its columns, apart from tests that switch it on or off
+    PRODUCT = 1  # of columns
+    CURVED = 2
+
+
+@dataclass(frozen=True)
+class _Form:
+    """The columns that a term grows with, each with its constant factor."""
+
+    columns: dict[str, float]
+    shape: _Shape = _Shape.LINEAR
+
+    def times(self, factor: float) -> "_Form":
+        if self.shape == _Shape.CURVED:
+            return self
+        return replace(self, columns={name: factor * old for name, old in self.columns.items()})
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Finds one kind of amount in terms. Names decide only what the structure leaves open."""
+
+    study: Study
+    words: set[str]  # that name this kind
+    other_words: set[str]  # that name other kinds
+
+    def quantities(self, alternative: str, parameter: str, apart_from: str = "") -> list[Quantity]:
+        """The amounts in a parameter's term, the one that the fewest other terms read first."""
+        utility = self.study.utility(alternative)
+        form = self.form(utility[parameter].tree)
+        others = [
+            self.study.ingredients(t)
+            for k, t in utility.items()
+            if k not in (parameter, apart_from)
+        ]
+        readers = {name: sum(name in read for read in others) for name in form.columns}
+        likely = [
+            name
+            for name, factor in form.columns.items()
+            if self.is_named(name) or (self.is_possible(name) and self._converts(factor))
+        ]
+        if form.shape == _Shape.PRODUCT and len(likely) > 1:
+            likely = []
+        is_shared = any(readers[name] for name in likely)
+        if likely and (is_shared or form.shape == _Shape.CURVED):
+            return [
+                Quantity(parameter, name, abs(form.columns[name]))
+                for name in sorted(likely, key=lambda name: readers[name])
+            ]
+        term = utility[parameter]
+        is_unclear = all(map(self.is_possible, term.columns)) and (
+            form.shape == _Shape.PRODUCT or any(readers.values())
+        )
+        return [Quantity(parameter, doubt=f"all of '{term.text}'" if is_unclear else "")]
+
+    def is_named(self, name: str) -> bool:
+        return bool(_words(name) & self.words) and self.is_possible(name)
+
+    def is_possible(self, name: str) -> bool:
+        return not _words(name) & self.other_words
+
+    def form(self, node: ast.expr, deriving: tuple[str, ...] = ()) -> _Form:
+        match node:
+            case ast.Name(id=name):
+                return self._of_column(name, deriving)
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
+                return self.form(operand, deriving)
+            case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+                return self._merged([left, right], deriving)
+            case ast.IfExp(body=body, orelse=other):
+                return self._merged([body, other], deriving)
+            case ast.Call(func=ast.Name(id="coalesce"), args=arguments):
+                return self._merged(arguments, deriving)
+            case ast.BinOp(left=left, op=ast.Mult(), right=right):
+                return self._product(left, right, deriving)
+            case ast.BinOp(left=left, op=ast.Div(), right=right) if not columns_in(right):
+                return self.form(left, deriving).times(1 / (_constant(right) or 1))
+            case ast.BinOp(left=left):
+                return self._curved(self.form(left, deriving))
+            case ast.Call(func=ast.Name(id=function), args=arguments) if function != "missing":
+                return self._curved(self._preferring_named(self._merged(arguments, deriving)))
+        return _Form({})
+
+    def _of_column(self, name: str, deriving: tuple[str, ...]) -> _Form:
+        """A derived column is looked through where it is made of amounts of this kind."""
+        recipe, policy = self.study.data.derive.get(name), self.study.policy
+        moved = {lever.column for _, lever in policy.levers()} if policy else set()
+        if recipe and name not in (*deriving, *moved, *recipe.columns):
+            inner = self.form(recipe.tree, (*deriving, name))
+            is_moved = inner.shape == _Shape.CURVED and inner.columns.keys() & moved
+            known = self.is_possible if is_moved or _has_logarithm(recipe.tree) else self.is_named
+            if inner.columns and all(map(known, inner.columns)):
+                return inner
+        return _Form({name: 1.0})
+
+    def _merged(self, nodes: list[ast.expr], deriving: tuple[str, ...]) -> _Form:
+        forms = [self.form(node, deriving) for node in nodes]
+        columns = {name: factor for form in forms for name, factor in form.columns.items()}
+        return _Form(columns, max(form.shape for form in forms))
+
+    def _product(self, left: ast.expr, right: ast.expr, deriving: tuple[str, ...]) -> _Form:
+        a, b = self.form(left, deriving), self.form(right, deriving)
+        if not a.columns or not b.columns:
+            return a.times(_constant(right)) if a.columns else b.times(_constant(left))
+        factors = math.prod(next(iter(form.columns.values())) for form in (a, b))
+        shape = max(a.shape, b.shape, _Shape.PRODUCT)
+        both = _Form(dict.fromkeys([*a.columns, *b.columns], factors), shape)
+        if shape == _Shape.CURVED and not any(map(self.is_named, both.columns)):
+            return replace(both, shape=_Shape.PRODUCT)
+        return self._preferring_named(both)
+
+    def _preferring_named(self, form: _Form) -> _Form:
+        named = {name: factor for name, factor in form.columns.items() if self.is_named(name)}
+        return replace(form, columns=named or form.columns)
+
+    def _curved(self, form: _Form) -> _Form:
+        """Within a curve, only a change from minutes or seconds to hours sets the unit."""
+        kept = {
+            name: factor if self.words is _TIME and _is_sexagesimal(factor) else 1.0
+            for name, factor in form.columns.items()
+        }
+        return _Form(kept, _Shape.CURVED if kept else _Shape.LINEAR)
+
+    def _converts(self, factor: float) -> bool:
+        """Whether a column's factor changes only its unit, unlike a price for each kilometre."""
+        is_decimal = any(math.isclose(abs(factor), unit) for unit in (1, 1e-2, 1e-3, 1e-6))
+        return is_decimal or (self.words is _TIME and _is_sexagesimal(factor))
+
+
+def _money_reader(study: Study) -> _Reader:
+    return _Reader(study, _MONEY, _TIME | _DISTANCE)
+
+
+def _time_reader(study: Study) -> _Reader:
+    return _Reader(study, _TIME, _MONEY | _DISTANCE)
+
+
+def prices_of(study: Study, alternatives: list[str]) -> dict[str, list[Quantity]]:
+    """The amounts of money that each alternative costs, the cost parameter's first."""
+    policy = study.policy
+    if not policy or not (cost := policy.cost_parameter):
+        return {name: [] for name in alternatives}
+    if policy.cost_columns:
+        return {
+            name: [
+                Quantity(cost, column)
+                for column in policy.cost_columns
+                if column in study.ingredients(*study.utility(name).values())
+            ]
+            for name in alternatives
+        }
+    reader = _money_reader(study)
+    prices = {
+        name: reader.quantities(name, cost) if cost in study.utility(name) else []
+        for name in alternatives
+    }
+    terms = [study.utility(name)[cost] for name in alternatives if prices[name]]
+    known = {c for term in terms for c in reader.form(term.tree).columns if reader.is_possible(c)}
+    for name, found in prices.items():
+        for parameter in study.utility(name):
+            if parameter != cost:
+                found += _further_prices(reader, name, parameter, found, known)
+    return prices
+
+
+def times_of(study: Study, alternatives: list[str], parameter: str) -> dict[str, Quantity]:
+    """The amount of time that a parameter stands for, in each alternative that has it."""
+    reader = _time_reader(study)
+    cost = (study.policy and study.policy.cost_parameter) or ""
+    return {
+        name: reader.quantities(name, parameter, apart_from=cost)[0]
+        for name in alternatives
+        if parameter in study.utility(name)
+    }
+
+
+def is_plain_ratio(study: Study, alternatives: list[str], time: str, cost: str) -> bool:
+    """Whether two tastes' ratio is a value of time: each is the only one on its term's amount."""
+    money, duration = _money_reader(study), _time_reader(study)
+    return all(
+        reader.quantities(name, parameter, apart_from)[0].column is None
+        for reader, parameter, apart_from in ((money, cost, ""), (duration, time, cost))
+        for name in alternatives
+        if parameter in study.utility(name)
+    )
+
+
+def _further_prices(
+    reader: _Reader, alternative: str, parameter: str, found: list[Quantity], known: set[str]
+) -> list[Quantity]:
+    """The money in a term with a taste of its own. `known` has the cost parameter's columns."""
+    study, utility = reader.study, reader.study.utility(alternative)
+    columns = set(reader.form(utility[parameter].tree).columns)
+    counted = study.ingredients(*(utility[quantity.parameter] for quantity in found))
+    if not columns or study.ingredients(utility[parameter]) & counted & (known | columns):
+        return []
+    if columns & known:  # in a wide row, that is another alternative's cost
+        return [] if study.data.layout == "wide" else reader.quantities(alternative, parameter)
+    discount = study.policy and study.policy.discount
+    if discount and discount.alternative == alternative and discount.column in columns:
+        return reader.quantities(alternative, parameter)
+    names = [parameter, *columns]
+    if any(map(reader.is_named, names)) and not any(
+        _words(name) & _FLAG or not reader.is_possible(name) for name in names
+    ):
+        doubt = f"'{utility[parameter].text}', by its name"
+        return [replace(q, doubt=doubt) for q in reader.quantities(alternative, parameter)]
+    return []
+
+
+def _words(name: str) -> set[str]:
+    """The words of a name such as `bus_fares` or `busFare`, in the singular."""
+    found = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    return {*found, *(word.removesuffix("s") for word in found)}
+
+
+def _constant(node: ast.expr) -> float:
+    """The value of a product or a quotient of numbers. Anything else, such as a test, is one."""
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return float(value)
+        case ast.BinOp(left=left, op=ast.Mult(), right=right):
+            return _constant(left) * _constant(right)
+        case ast.BinOp(left=left, op=ast.Div(), right=right):
+            return _constant(left) / (_constant(right) or 1)
+    return 1.0
+
+
+def _is_sexagesimal(factor: float) -> bool:
+    return any(math.isclose(abs(factor), 60.0**power) for power in (-2, -1, 1, 2))
+
+
+def _has_logarithm(tree: ast.expr) -> bool:
+    return any(isinstance(n, ast.Call) and ast.unparse(n.func) == "log" for n in ast.walk(tree))
