@@ -19,6 +19,12 @@ def utilities(cases: Cases, tastes: Array) -> Array:
     return utility
 
 
+def shortfalls(cases: Cases, tastes: Array) -> Array:
+    """How far each utility is under its market's best: [case, alternative], zero if unavailable."""
+    utility = np.where(cases.available.T, utilities(cases, tastes), -np.inf)
+    return np.where(cases.available, (utility.max(axis=0) - utility).T, 0)
+
+
 def logit_shares(cases: Cases, tastes: Array) -> Array:
     """Eq. 16: [case, alternative], NaN where unavailable."""
     offered = cases.available.T.copy()

@@ -6,10 +6,13 @@ import numpy as np
 
 from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.tallies import Examples
 from glam_spark.errors import counted
+from glam_spark.models.shares import shortfalls
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
+_RULED_OUT = 200.0  # a shortfall of utility that no real attribute gives
 _ENOUGH = 20  # counts, before anything is read into their pattern
 
 
@@ -30,9 +33,10 @@ class CountPattern(Sums):
     ones: int
     expected_ones: float  # were the trips drawn from the fitted shares
     divisor: _Divisor
+    coded: Examples  # markets with an alternative that seems to have a code for no service
 
     @classmethod
-    def of(cls, cases: Cases, fitted: Array) -> "CountPattern":
+    def of(cls, cases: Cases, tastes: Array, fitted: Array) -> "CountPattern":
         counts = cases.counts[cases.counts > 0]
         whole, trips = np.rint(counts), cases.counts.sum(axis=1, keepdims=True)
         with np.errstate(all="ignore"):
@@ -43,9 +47,24 @@ class CountPattern(Sums):
             int((whole == 1).sum()),
             float(np.nansum(chance_of_one)),
             _Divisor(int(np.gcd.reduce(whole.clip(max=2**62).astype(np.int64)))),
+            Examples.of(
+                cases.labels["market"], (shortfalls(cases, tastes) > _RULED_OUT).any(axis=1)
+            ),
         )
 
     def warnings(self, study: Study) -> list[JobWarning]:
+        return self._expansion_warning(study) + self._code_warning()
+
+    def _code_warning(self) -> list[JobWarning]:
+        text = (
+            f"in {counted(self.coded.count, 'market')}, such as {self.coded}, an attribute rules "
+            "out an alternative altogether, which narrows the prior of its taste and can keep the "
+            "fit from converging; if a value such as 9999 means no service, say so in "
+            "data.available"
+        )
+        return [JobWarning("ruled_out", text)] if self.coded.count else []
+
+    def _expansion_warning(self, study: Study) -> list[JobWarning]:
         """A warning if the counts are fractional, or seem to be expanded from fewer trips."""
         if self.fractional:
             sign = f"{counted(self.fractional, 'count')} of {self.positive:,} are fractional"

@@ -155,5 +155,5 @@ def _totals(clusters: int, block: Estimated) -> _Totals:
         Scores.of(cases, block.fitted),
         Examples.of(cases.labels["market"], ~solved),
         block.on_bound,
-        CountPattern.of(cases, block.fitted),
+        CountPattern.of(cases, block.tastes, block.fitted),
     )

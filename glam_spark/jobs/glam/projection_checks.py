@@ -17,7 +17,7 @@ from glam_spark.models.glam import newton
 from glam_spark.models.glam.estimator import Fit, Tastes
 from glam_spark.models.glam.passes import Variant, unobserved
 from glam_spark.models.glam.projection import Constraints, Observed
-from glam_spark.models.shares import term_scales, utilities
+from glam_spark.models.shares import shortfalls, term_scales
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
@@ -84,9 +84,7 @@ def projection_warnings(fit: Fit, study: Study, constraints: Constraints) -> lis
 def _signs(constraints: Constraints, priors: Array, fraction: float, block: Tastes) -> _Signs:
     cases, floor = block.cases, constraints.share_floor
     shares = np.where(cases.shares < _NOTHING, 0, cases.shares)
-    utility = np.where(cases.available.T, utilities(cases, priors[block.cluster]), -np.inf)
-    behind = (utility - utility.max(axis=0)).T
-    out_of_reach = behind < np.log(floor) - _OUT_OF_REACH
+    out_of_reach = shortfalls(cases, priors[block.cluster]) > _OUT_OF_REACH - np.log(floor)
     return _Signs(
         int(cases.available.sum()),
         int((shares == 0).sum()),

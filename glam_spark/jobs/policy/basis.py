@@ -15,6 +15,7 @@ from glam_spark.policy.calibration import Calibration
 from glam_spark.policy.money import Amount
 from glam_spark.study.algebra import derivative
 from glam_spark.study.expression import Expression, columns_in
+from glam_spark.study.policy_sections import Lever
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
@@ -151,8 +152,24 @@ def _held_warnings(study: Study, asking: Asking) -> Iterator[JobWarning]:
             and lever.column in study.ingredients(Expression.of_column(section.by))
         ):
             held.append(f"every market stays in its segment of '{section.by}'")
+        if readers := _other_readers(study, lever):
+            held.append(f"only for '{lever.alternative}', though '{readers[0]}' reads it too")
         for text in held:
             yield JobWarning("held", f"it changes '{lever.column}', but {text}", f"policy.{key}")
+
+
+def _other_readers(study: Study, lever: Lever) -> list[str]:
+    """The others that read a wide row's column, if it is named after the lever's alternative."""
+    own = lever.alternative
+    if study.data.layout != "wide" or not own or own.lower() not in lever.column.lower():
+        return []
+    return [
+        name
+        for name in study.alternatives or ()
+        for rule in [study.availability(name)]
+        if name != own
+        and lever.column in study.ingredients(*study.utility(name).values(), *filter(None, [rule]))
+    ]
 
 
 def _is_averaged_apart(formula: Expression, column: str) -> bool:

@@ -291,6 +291,7 @@ def test_many_ragged_alternatives_and_a_code_for_no_service():
     study = STUDY | {"data": data, "utilities": {"*": {"a": "a", "b": "b"}}}
     found = Glam(study).fit(pd.DataFrame(rows)[offered.ravel()]).summary()["estimate"]
     assert found["converged"] and not found["failed_markets"]
+    assert found["warnings"][0].startswith("in 60 markets") and "9999" in found["warnings"][0]
     assert list(found["priors"][0].values()) == pytest.approx([-1, 0.5], abs=0.05)
     assert list(found["prior_spreads"][0].values()) == pytest.approx([0.3, 0.2], abs=0.04)
 

@@ -90,6 +90,33 @@ def test_a_column_that_only_availability_reads(frame):
         ask(study, model, blank)
 
 
+def test_a_change_for_one_alternative_says_that_another_reads_its_column(frame):
+    utilities = {mode: {"cost": f"{mode}_cost"} for mode in MODES}
+    utilities["rail"]["rival"] = "bus_time"
+    utilities["bus"]["time"] = "bus_time"
+    rows, data = widened(frame), {"layout": "wide", "id": "id", "choice": "choice"}
+    model, slower = (
+        Logit({"data": data, "utilities": utilities}).fit(rows),
+        {"column": "bus_time", "add": 5},
+    )
+    whole, own = (
+        ask(
+            {
+                "data": data,
+                "utilities": utilities,
+                "policy": {"scenarios": {"it": {"changes": change}}},
+            },
+            model,
+            rows,
+        ).summary()["policy"]
+        for change in (slower, slower | {"alternative": "bus"})
+    )
+    assert whole["scenarios"]["it"]["trips_after"] == approx(
+        predicted(model, rows.assign(bus_time=rows.bus_time + 5))
+    )
+    assert not whole["warnings"] and warns(own, "though 'rail' reads it too")
+
+
 @pytest.mark.parametrize("variable", ["income", "log(income)", "rich"])
 def test_class_membership_follows(frame, variable):
     section = {"classes": 2, "starts": 2, "membership": {"model": "logit", "variables": [variable]}}
