@@ -97,9 +97,10 @@ class Kriging:
     def departures(self, near: Neighbourhoods) -> Array:
         """[market, alternative]."""
         kernel = sum(
-            self.weights[name] * like for name, like in self.geometry.likenesses(near).items()
+            self.weights[name] * like.astype(float)
+            for name, like in self.geometry.likenesses(near).items()
         )
-        return _solve(np.asarray(kernel, float), self.variances, near, gradient=False)[0]
+        return _solve(np.asarray(kernel), self.variances, near, gradient=False)[0]
 
 
 def learn(
@@ -113,18 +114,19 @@ def learn(
 
     geometry = Geometry.of(locations, near.place)
     named = geometry.likenesses(near)
-    likenesses, count = np.array([like.ravel() for like in named.values()]), len(named)
+    # In double precision, since the search would magnify the rounding of single.
+    likenesses, count = np.array([like.ravel() for like in named.values()], float), len(named)
     shape, observed = named["itself"].shape, np.nan_to_num(observed)
     start = np.r_[np.full(count, np.log(0.5 / count)), np.zeros(observed.shape[1])]
 
     def loss(x: Array) -> tuple[float, Array]:
         weights, variances = np.exp(x[:count]), np.exp(x[count:])
-        kernel = (weights.astype(np.float32) @ likenesses).reshape(shape).astype(float)
+        kernel = (weights @ likenesses).reshape(shape)
         departures, left, right = _solve(kernel, variances, near, gradient=True)
         shares = shifted(baseline, departures)
         value = -(observed * np.log(np.maximum(shares, 1e-300))).sum()
         left = left * ((shares - observed) * variances)[:, :, None]
-        by_weight = likenesses @ (left.transpose(0, 2, 1) @ right).ravel().astype(np.float32)
+        by_weight = likenesses @ (left.transpose(0, 2, 1) @ right).ravel()
         by_variance = np.einsum("tja,tja->j", left @ kernel, right)
         drift = x - start  # a slight pull to the start steadies small samples
         return value + 0.005 * drift @ drift, np.r_[by_weight * weights, by_variance] + 0.01 * drift

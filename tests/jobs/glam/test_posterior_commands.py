@@ -9,8 +9,7 @@ from posterior_data import MODES, PLACES, POLICY, markets, transferring
 
 from glam_spark import Glam, ask
 
-# The weights of likenesses are found in single precision.
-CLOSE = {"atol": 1e-3, "rtol": 1e-3}
+CLOSE = {"atol": 1e-6, "rtol": 1e-6}
 
 
 class Example:
@@ -63,7 +62,7 @@ def test_assignments_equal_those_in_memory(example):
         rows = found[found["sample"] == sample]
         close(*(t.filter(regex="^(market|taste_|predicted_)") for t in (rows, expected)))
     expected = example.model.summary()["assign"]["out_of_sample"]
-    assert example.assigned["out_of_sample"] == pytest.approx(expected, abs=1e-3)
+    assert example.assigned["out_of_sample"] == pytest.approx(expected, abs=1e-6)
 
 
 def test_policy_intervals_equal_those_in_memory(example):
@@ -71,7 +70,7 @@ def test_policy_intervals_equal_those_in_memory(example):
     found = command("policy", example.study, "--json")["policy"]
     expected = example.answers.summary()["policy"]
     assert found["markets"] == 305
-    assert leaves(found["intervals"]) == pytest.approx(leaves(expected["intervals"]), rel=1e-3)
+    assert leaves(found["intervals"]) == pytest.approx(leaves(expected["intervals"]), rel=1e-6)
 
 
 def test_the_summaries_read_well(example):
