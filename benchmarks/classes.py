@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks.common import Figure, local_spark, measured_run, seconds
 from benchmarks.people import TASTES, TERMS, UTILITIES, long_choices
+from glam_spark.data.dataset import prepare
 from glam_spark.data.files import open_source
 from glam_spark.engine.rounds import ask, drive, together
 from glam_spark.jobs.markets import from_source
@@ -58,7 +59,7 @@ def _pass_seconds(path: Path) -> dict[int, float]:
     """One round that gives the full Hessian, for one start and for all of them."""
     study, engine = load_study(path), local_spark()
     source = open_source(engine, study.data.path, None, "data.path", study.files).table
-    packed = from_source(source, study, "the data").packed
+    packed = from_source(prepare(source, "the data", study), study).packed
     features, design = Features(np.zeros(2), np.ones(2)), packed.design
     sampling = Sampling(np.ones(len(design.alternatives)), False, True, features)
     entries = np.random.default_rng(0).normal(size=(3, len(design.parameters) + len(features)))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from benchmarks.common import Figure, seconds, wide_markets
 from glam_spark.backends import to_table
+from glam_spark.data.dataset import prepare
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.jobs.glam.job import estimate
 from glam_spark.jobs.markets import from_source
@@ -27,7 +28,7 @@ class Contest:
     def __init__(self) -> None:
         frame, given = wide_markets()
         study = check_study(given | {"estimate": {"clusters": 1}})
-        markets = from_source(to_table(frame), study, "the frame")
+        markets = from_source(prepare(to_table(frame), "the frame", study), study)
         self.prior = np.array(
             list(estimate(markets, study, study.estimate).summary["priors"][0].values())
         )

@@ -22,6 +22,7 @@ from benchmarks.common import (
 )
 from glam_spark import Glam
 from glam_spark.backends import to_table
+from glam_spark.data.dataset import prepare
 from glam_spark.data.files import open_source
 from glam_spark.engine.blocks import MemoryBlocks
 from glam_spark.jobs.glam.job import estimate
@@ -90,7 +91,7 @@ def _fitted(markets, study):
 def _a_pass(path: Path) -> Figure:
     study, engine = load_study(path), local_spark()
     source = open_source(engine, study.data.path, None, "data.path", study.files).table
-    markets = from_source(source, study, "the data")
+    markets = from_source(prepare(source, "the data", study), study)
     blocks, solve = _fitted(markets, study)
     nothing = engine.spark.sparkContext.parallelize(range(blocks.width), blocks.width)
     sides = (
@@ -129,7 +130,9 @@ def _alternatives(sampled: bool) -> Iterator[Figure]:
     for count in ALTERNATIVES:
         frame, given = _choice_sets(count, sampled)
         study = check_study(given)
-        blocks, solve = _fitted(from_source(to_table(frame), study, "the frame"), study)
+        blocks, solve = _fitted(
+            from_source(prepare(to_table(frame), "the frame", study), study), study
+        )
         works = partial(blocks.total, solve), partial(Glam(given).fit, frame)
         found[count] = np.array([seconds(work, 2) / CASES * 1e6 for work in works])
     for i, what in enumerate(("a pass", "estimate")):

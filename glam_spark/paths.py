@@ -2,6 +2,7 @@
 
 import re
 
+CONTAINER = r"(?i)\.(zip|rda|rdata)/"  # a path may go on to name a table within one of these
 _FILE_URI = re.compile(r"^file:(//(localhost)?)?(?=/)")
 
 

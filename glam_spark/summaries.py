@@ -1,6 +1,6 @@
 """Warnings as the package holds them, and summaries as users get them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NotRequired, TypedDict
 
@@ -29,6 +29,7 @@ class JobSummary(TypedDict):
     """The keys that every job's summary has. The runner adds the optional ones."""
 
     warnings: list[JobWarning]
+    levels: NotRequired[Mapping[str, Sequence[str]]]  # of the text columns that its terms test
     seconds: NotRequired[float]
     resumed_rounds: NotRequired[int]
 

@@ -4,6 +4,7 @@ import pandas as pd
 
 from glam_spark.api.base import (
     Frame,
+    Joins,
     Result,
     Specification,
     after_aggregating,
@@ -29,9 +30,11 @@ class Comparison(Result):
         return self._frame("comparison_parameters")
 
 
-def compare(study: Specification, frame: Frame, *, skims: Frame | None = None) -> Comparison:
+def compare(
+    study: Specification, frame: Frame, *, skims: Frame | None = None, joins: Joins | None = None
+) -> Comparison:
     """Fit and score the study's `compare.models`, and GLAM if it has an `estimate` section."""
     checked = study_of(study).for_jobs("compare")
-    tables, jobs = data_tables(checked, frame, skims), after_aggregating(checked, "compare")
+    tables, jobs = data_tables(checked, frame, skims, joins), after_aggregating(checked, "compare")
     on_demand = ["estimate"] if checked.estimate else []
     return Comparison._of(checked, runner_on(tables, checked, jobs, on_demand=on_demand))

@@ -1,25 +1,28 @@
 """The multinomial logit and latent class models."""
 
-import warnings
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import pandas as pd
 
 from glam_spark.api.base import (
     Fitted,
     Frame,
+    Joins,
     Specification,
     after_aggregating,
     data_tables,
+    join_tables,
     runner_on,
     study_of,
+    tell,
 )
-from glam_spark.backends import to_table
+from glam_spark.api.order import like_markets
 from glam_spark.errors import InputError
 from glam_spark.jobs.choice.fitting import unpredicted_warning
 from glam_spark.jobs.choice.predictions import Models, predict, stored_models, unpredicted
-from glam_spark.jobs.markets import controlled, from_new
+from glam_spark.jobs.markets import controlled, new_alternatives
 from glam_spark.jobs.residuals import Residuals, has_residuals, unstored_warning
+from glam_spark.study.schema import Study
 
 
 class ChoiceResult(Fitted):
@@ -48,23 +51,36 @@ class ChoiceResult(Fitted):
         """A row for each training and held-out case: observed and predicted shares."""
         return self._frame(f"{self._prefix}_predictions")
 
-    def predict(self, frame: Frame) -> Frame:
-        """Shares for new cases, which need no outcomes, as a frame of the same kind."""
-        source, models, by = to_table(frame), self._models, self._study.choice_jobs[self._job].by
+    def predict(self, frame: Frame, *, joins: Joins | None = None) -> Frame:
+        """Shares for new cases, which need no outcomes, as a frame of the same kind.
+
+        A pandas frame's cases come back in its order.
+        """
+        study, models, by = self._study, self._models, self._study.choice_jobs[self._job].by
         summary, name = self._summary[self._job], f"{self._prefix}_predictions"
-        new = from_new(source, self._study, "the frame", summary["alternatives"])
-        try:
-            new, _ = controlled(new, self._study, summary.get("first_stage"))
-            residuals, found = Residuals.of(self._study, new.packed.design), []
+        with runner_on(self._new_tables(f"{self._job}.path", frame, joins), study, []) as runner:
+            runner.levels = summary.get("levels", {})
+            new = runner.new_markets(self._job, summary["alternatives"])
+            assert new
+            new, _ = controlled(new, study, summary.get("first_stage"))
+            residuals, found = Residuals.of(study, new.packed.design), runner.warnings
             if residuals.names:
                 known = residuals.in_tables([new.engine.adopt(self._tables[name])])
-                new, found = residuals.kept_by(new, known), unstored_warning(has_residuals(summary))
-            for warning in found + unpredicted_warning(unpredicted(models, by, new)):
-                warnings.warn(str(warning), stacklevel=2)
+                new = residuals.kept_by(new, known)
+                found += unstored_warning(has_residuals(summary))
+            tell(found + unpredicted_warning(unpredicted(models, by, new)))
             rows = predict(self._job, models, by, residuals, None, new)
-        finally:
-            new.packed.release()
-        return self._wide(name, rows)
+        further = new_alternatives(new, summary["alternatives"])
+        return self._wide(name, like_markets(rows, new) or rows, (), new_alternatives=further)
+
+    @classmethod
+    def _fitted(cls, study: Study, frame: Frame, skims: Frame | None, joins: Joins | None) -> Self:
+        tables, name = data_tables(study, frame, skims, joins), f"{cls._prefix}_predictions"
+        runner = runner_on(tables, study, after_aggregating(study, cls._job))
+        result = cls._of(study, runner)
+        result._joins = join_tables(study, joins)
+        result._reorder(name, like_markets(result._tables[name], runner.markets))
+        return result
 
     @property
     def _models(self) -> Models:
@@ -116,13 +132,11 @@ class Logit:
     def __init__(self, study: Specification) -> None:
         self._study = study_of(study).for_jobs("logit")
 
-    def fit(self, frame: Frame, *, skims: Frame | None = None) -> LogitResult:
+    def fit(
+        self, frame: Frame, *, skims: Frame | None = None, joins: Joins | None = None
+    ) -> LogitResult:
         """Aggregate if the study says so, estimate, and score any holdout."""
-        tables, jobs = (
-            data_tables(self._study, frame, skims),
-            after_aggregating(self._study, "logit"),
-        )
-        return LogitResult._of(self._study, runner_on(tables, self._study, jobs))
+        return LogitResult._fitted(self._study, frame, skims, joins)
 
 
 class LatentClass:
@@ -133,8 +147,8 @@ class LatentClass:
         if self._study.latent_class is None:
             raise InputError("the study has no `latent_class` section; add one, with `classes`")
 
-    def fit(self, frame: Frame, *, skims: Frame | None = None) -> LatentClassResult:
+    def fit(
+        self, frame: Frame, *, skims: Frame | None = None, joins: Joins | None = None
+    ) -> LatentClassResult:
         """Aggregate if the study says so, fit each number of classes, and choose one."""
-        tables = data_tables(self._study, frame, skims)
-        jobs = after_aggregating(self._study, "latent_class")
-        return LatentClassResult._of(self._study, runner_on(tables, self._study, jobs))
+        return LatentClassResult._fitted(self._study, frame, skims, joins)

@@ -58,7 +58,8 @@ def _require_same_sample(*results: ChoiceResult) -> None:
         sample_digest(r._tables[f"{r._prefix}_predictions"], r._summary[r._job]["alternatives"])
         for r in results
     )
-    same_keys = results[0]._study.keys == results[1]._study.keys
+    studies = [result._study for result in results]
+    same_keys = studies[0].keys == studies[1].keys and not any(s.numbers_rows for s in studies)
     if not first.matches(second, by_id=same_keys):
         raise InputError(
             "the models were fitted on different choices, though on as many; fit both on the same "

@@ -7,10 +7,12 @@ import pandas as pd
 
 from glam_spark.api.base import (
     Frame,
+    Joins,
     Result,
     Specification,
     after_aggregating,
     data_tables,
+    join_tables,
     runner_on,
     study_of,
 )
@@ -18,6 +20,7 @@ from glam_spark.backends import to_table
 from glam_spark.errors import InputError
 from glam_spark.jobs.policy import new_markets_job
 from glam_spark.study.policy_sections import Policy
+from glam_spark.summaries import JobWarning
 
 _MODEL_JOBS = ("compare", "estimate", "logit", "latent_class")
 
@@ -75,6 +78,7 @@ def ask(
     *,
     skims: Frame | None = None,
     new: Frame | None = None,
+    joins: Joins | None = None,
 ) -> PolicyResult:
     """Answer the study's `policy` section for the markets of `frame`, and any `new` ones.
 
@@ -106,7 +110,8 @@ def ask(
             raise InputError(f"policy.{key} {name}, but this is a result of {jobs}")
     if policy.without_clusters and "estimate" not in whole.policy_jobs:
         raise InputError("policy.without_clusters: only GLAM has clusters, so ask that model")
-    tables, on_demand = data_tables(whole, frame, skims), []
+    tables, on_demand = data_tables(whole, frame, skims, joins), []
+    tables = tables | models[0]._joins | join_tables(whole, joins)
     if new is not None:
         tables[f"{new_markets_job(whole)}.path"] = "the new frame", to_table(new)
         if whole.policy_job == "estimate":
@@ -117,6 +122,12 @@ def ask(
     if on_demand and whole.assign is None:
         raise InputError("new markets need neighbours, so the study needs `assign`")
     answers = PolicyResult._of(runner.study, runner)
+    if whole.numbers_rows and "estimate" in whole.policy_jobs:
+        text = (
+            "without data.id, markets find their tastes by their rows' numbers, so the frame must "
+            "have the rows that were fitted, in the same order"
+        )
+        answers._summary["policy"]["warnings"].append(JobWarning("by_row_number", text))
     answers._model = results[whole.policy_job]
     return answers
 

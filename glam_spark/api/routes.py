@@ -13,8 +13,14 @@ from glam_spark.api.base import (
     runner_on,
     study_of,
 )
+from glam_spark.api.order import like_rows, numbered_table
 from glam_spark.backends import to_table
+from glam_spark.backends.embedded.table import EmbeddedTable
+from glam_spark.data.dataset import ROW_NUMBER
+from glam_spark.data.paths import DemandColumns
+from glam_spark.data.scope import Scope
 from glam_spark.data.tntp import is_tntp, read_tntp
+from glam_spark.engine import expr as x
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, suggest
 from glam_spark.jobs.outcome import small_table
@@ -65,7 +71,10 @@ class RouteChoiceResult(Fitted):
         return self._frame("route_simulated", "route_choice.simulate")
 
     def predict(self, **tables: Any) -> "RouteChoiceResult":
-        """Apply the estimates, held fixed, to a network's `paths`, its `demand` or both."""
+        """Apply the estimates, held fixed, to a network's `paths`, its `demand` or both.
+
+        The rows for a pandas frame's trips or pairs come back in its order.
+        """
         settings, fit = self._study.route_choice, self._summary[self._job]
         assert settings
         kept = {"fixed": fit["parameters"], "flow_reference": fit["flow_reference"] or {}}
@@ -74,10 +83,11 @@ class RouteChoiceResult(Fitted):
             "holdouts": 0,
             "simulate": settings.simulate if "demand" in tables else 0,
         }
-        return _run(
-            self._study.model_copy(update={"route_choice": settings.model_copy(update=kept)}),
-            tables,
-        )
+        study = self._study.model_copy(update={"route_choice": settings.model_copy(update=kept)})
+        given = _tables(tables)
+        result = _run(study, given)
+        _keep_orders(result, given)
+        return result
 
 
 class RouteChoice:
@@ -90,11 +100,14 @@ class RouteChoice:
 
     def fit(self, **tables: Any) -> RouteChoiceResult:
         """From a frame, or the path of a TNTP file, for each table that `network` would name."""
-        return _run(self._study, tables)
+        return _run(self._study, _tables(tables))
 
 
-def _run(study: Study, given: dict[str, Any]) -> RouteChoiceResult:
-    tables = {name: _table(name, source) for name, source in given.items() if source is not None}
+def _tables(given: dict[str, Any]) -> dict[str, Table]:
+    return {name: _table(name, source) for name, source in given.items() if source is not None}
+
+
+def _run(study: Study, tables: dict[str, Table]) -> RouteChoiceResult:
     journeys = [name for name in ("paths", "demand") if name in tables]
     if not journeys:
         raise InputError(NO_JOURNEYS)
@@ -103,11 +116,26 @@ def _run(study: Study, given: dict[str, Any]) -> RouteChoiceResult:
     return RouteChoiceResult._of(study, runner_on(named, study, ["route_choice"]))
 
 
+def _keep_orders(result: RouteChoiceResult, given: dict[str, Table]) -> None:
+    """Put the rows for a pandas frame's trips or pairs in its order."""
+    for source, name in (("paths", "route_paths"), ("demand", "route_skims")):
+        table, rows = given.get(source), result._tables.get(name)
+        if table and isinstance(rows, EmbeddedTable) and ROW_NUMBER in table.schema.names:
+            if source == "paths":
+                keys = rows["trip"], x.text(Scope(table.schema, source).column("trip", source))
+            else:
+                keys = (
+                    x.identifier([rows["origin"], rows["destination"]]),
+                    DemandColumns.of(table).pair,
+                )
+            result._reorder(name, like_rows(rows, keys[0], table, keys[1]))
+
+
 def _table(name: str, source: Any) -> Table:
     if name not in TABLES:
         raise InputError(f"a network has no table '{name}': {suggest(name, TABLES)}")
     if not isinstance(source, str | os.PathLike) or not is_tntp(str(source)):
-        return to_table(source)
+        return numbered_table(source) if name in ("paths", "demand") else to_table(source)
     try:
         return small_table(read_tntp(name, Path(source).read_bytes(), str(source)))
     except OSError as error:

@@ -32,15 +32,15 @@ def to_table(frame: Any) -> "Table":
     """A pandas frame as a table of the embedded engine, or a Spark frame as one of Spark."""
     import pandas as pd
 
-    from glam_spark.backends.embedded.frames import from_pandas, require_distinct
     from glam_spark.backends.embedded.table import EmbeddedTable
+    from glam_spark.engine.frames import from_pandas, require_distinct
 
     if isinstance(frame, pd.DataFrame):
-        return EmbeddedTable.of(from_pandas(frame))
+        rows, meanings = from_pandas(frame)
+        return EmbeddedTable.of(rows).meaning(meanings)
     if not any(kind.__module__.startswith("pyspark.") for kind in type(frame).__mro__):
         raise InputError(f"expected a pandas or Spark DataFrame, not {type(frame).__name__}")
     from glam_spark.backends.spark.engine import from_frame
 
-    table = from_frame(frame)
-    require_distinct(frame.columns)
-    return table
+    require_distinct(frame.columns if hasattr(frame, "toPandas") else [])
+    return from_frame(frame)

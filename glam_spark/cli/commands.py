@@ -48,6 +48,10 @@ def _settings(overrides: list[str] | None, engine: str | None) -> list[str]:
     return [*(overrides or ()), f"engine={engine}"] if engine else overrides or []
 
 
+def _listed(names: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in names.split(",") if name.strip())
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"glam-spark {__version__}")
@@ -74,7 +78,7 @@ def run(
 ) -> None:
     """Run every job that has a section in the study, and commit the results."""
     study = load_study(study_file, _settings(overrides, engine))
-    jobs = plan(study, [job.strip() for job in only.split(",") if job.strip()])
+    jobs = plan(study, _listed(only))
 
     def work(started: "Engine", reason: str) -> dict[str, Any]:
         from glam_spark.workflow.run import run_jobs
@@ -173,17 +177,42 @@ def init(
         list[str] | None,
         typer.Option("--set", metavar="KEY=YAML", help="A key of `files` or of `spark`."),
     ] = None,
+    layout: Annotated[
+        str | None, typer.Option(metavar="wide|long|trips", help="What a row is.")
+    ] = None,
+    choice: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="What names or marks the choice.")
+    ] = None,
+    codes: Annotated[
+        str, typer.Option(metavar="1=car,2=bus", help="The alternative of each code.")
+    ] = "",
+    alternative: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="What names each row's alternative.")
+    ] = None,
+    ids: Annotated[
+        str, typer.Option("--id", metavar="A,B", help="The columns that tell cases apart.")
+    ] = "",
+    counts: Annotated[str, typer.Option(metavar="A,B", help="The columns of counts.")] = "",
+    by: Annotated[str, typer.Option(metavar="A,B", help="The columns that make a market.")] = "",
     engine: EngineOption = None,
     as_json: Json = False,
     verbose: Verbose = False,
 ) -> None:
-    """Look at some data, and write a commented study to start from."""
+    """Look at some data, and write a commented study. Flags settle what it cannot tell."""
     from glam_spark.data.files import open_source
+    from glam_spark.data.survey import Hints
     from glam_spark.workflow.draft import require_new, write_draft
 
     refuse_credentials(data)
     require_file(data, "DATA")
     require_new(study_file)
+    if layout not in (None, "wide", "long", "trips"):
+        raise InputError(f"--layout: choose from wide, long and trips, not '{layout}'")
+    pairs = [[part.strip() for part in pair.split("=")] for pair in _listed(codes)]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise InputError("--codes: write them like 1=car,2=bus")
+    named = {pair[0]: pair[1] for pair in pairs}
+    hints = Hints(layout, choice, alternative, _listed(ids), _listed(counts), _listed(by), named)
     settings = load_settings(_settings(overrides, engine))
     path = data if is_uri(data) else str(Path(data).resolve())
 
@@ -191,7 +220,7 @@ def init(
         table = open_source(started, path, None, "DATA", settings.files).table
         files = settings.files.model_dump(mode="json", exclude_unset=True)
         with started.reporting_damage():
-            return {"init": write_draft(table, path, study_file, files)}
+            return {"init": write_draft(table, path, study_file, files, hints)}
 
     on_paths(settings, {"STUDY": str(study_file), "DATA": path}, work, as_json, verbose)
 

@@ -10,7 +10,7 @@ from glam_spark.report.terminal import records_table, text
 from glam_spark.summaries import plain
 from glam_spark.workflow.registry import JOBS
 
-_UNSHOWN = ("warnings", "segments", "failed_segments", "figures")
+_UNSHOWN = ("warnings", "segments", "failed_segments", "figures", "levels", "averaged")
 
 
 def show(summaries: Mapping[str, Any], as_json: bool) -> None:

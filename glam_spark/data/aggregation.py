@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from glam_spark.data.checks import Check, Checks
+from glam_spark.data.checks import Check, Checks, no_rows
 from glam_spark.data.filling import fill_attributes
 from glam_spark.data.offers import SQUARED, Offers, numbered
-from glam_spark.data.rows import Rows, no_rows
+from glam_spark.data.rows import Rows
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Columns, Table, Totals
@@ -79,11 +79,9 @@ def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
     """
     slots = rows.outcomes.slots
     keys = dict(zip(numbered("key", study.keys).values(), rows.keys, strict=True)) | {**apart}
-    named = slots[0].alternative
-    untrimmed = named
-    while untrimmed.op in ("respell", "trim"):
-        untrimmed = untrimmed.args[0]
-    by = keys if named.op == "literal" else keys | {"alternative": untrimmed}
+    by = (
+        keys if slots[0].alternative.op == "literal" else keys | {"alternative": rows.naming.source}
+    )
     after = {e: x.column(name, e.kind) for name, e in by.items()}
     variants = _addends(rows, study)
     distinct = dict.fromkeys(e for variant in variants for e in variant.values())
@@ -141,6 +139,7 @@ def _addends(rows: Rows, study: Study) -> list[dict[str, Expr]]:
         "trips": trips,
         "rows": x.ONE,
         "rescaled": x.number(x.holds(outcomes.rescaled)),
+        "doubtful": x.number(rows.doubtful),
         "held": x.number(x.holds(rows.holdout)),
         **{c: trips * rows.shared[n] for n, c in numbered("shared", rows.shared).items()},
         **{c: x.number(x.holds(rows.offered[n])) for n, c in _ruled(rows).items()},
@@ -168,6 +167,7 @@ def _markets(sums: Table, rows: Rows, study: Study) -> Table:
         "rows",
         "failing",
         "rescaled",
+        "doubtful",
         "held",
         *shared,
         *_ruled(rows).values(),
@@ -193,6 +193,7 @@ def _census(markets: Table, enough: Expr, rows: Rows, study: Study) -> dict[str,
         "dropped_markets": x.number(~enough),
         "dropped_trips": x.choose(enough, 0, x.number(markets["trips"])),
         "rescaled_cases": markets["rescaled"],
+        "doubtful": markets["doubtful"],
         "failing": markets["failing"],
         "split": x.number(split),
     }

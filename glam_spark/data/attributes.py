@@ -1,16 +1,19 @@
 """Which values the utilities need from the data.
 
 Aggregation averages columns, and utilities are evaluated on the averages, so that a scenario can
-later change a column. Text cannot be averaged, so a comparison with text, such as
-`purpose == "work"`, is an attribute in its own right.
+later change a column. Codes and text cannot be averaged, so a test such as `purpose == 3` is an
+attribute in its own right, as is whatever such a test decides.
 """
 
 import ast
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 from glam_spark.data.recipes import PERSON, RULE, Recipes, recipes_of
-from glam_spark.study.expression import Expression, columns_in
+from glam_spark.study.expression import MEASURES, Expression, columns_in
 from glam_spark.study.schema import Study
 
 
@@ -34,14 +37,17 @@ class Attributes:
     optional: set[str]
 
     @classmethod
-    def of(cls, study: Study, alternatives: list[str]) -> "Attributes":
+    def of(
+        cls, study: Study, alternatives: list[str], averages_codes: bool = False
+    ) -> "Attributes":
+        """With `averages_codes`, those of the markets that the first release stored."""
         found: dict[str, Expression] = {}
         asked_by: dict[str, str] = {}
         users: dict[str, list[str]] = {}
 
         def lift(alternative: str, expression: Expression, key: str) -> Expression:
-            lifter = _Lifter()
-            tree = lifter.visit(copy.deepcopy(expression.tree))
+            lifter = _Lifter(_was_by_row if averages_codes else partial(_is_by_row, study))
+            tree = cast(ast.expr, lifter.visit(copy.deepcopy(expression.tree)))
             for name, leaf in lifter.leaves.items():
                 found[name] = leaf
                 asked_by.setdefault(name, key)
@@ -81,7 +87,7 @@ class Attributes:
             (f"latent_class.{'membership' if e in personal else 'profile'}", e) for e in traits
         ]
         conditions = study.policy.conditions if study.policy else []
-        conditions = [_as_test(e) for e in conditions if not set(e.columns) <= set(study.keys)]
+        conditions = [_as_test(e) for e in conditions if not _is_on_keys(e, study)]
         extras += [("policy", e) for e in conditions]
         if study.aggregate:
             extras += [
@@ -171,28 +177,65 @@ def _as_test(condition: Expression) -> Expression:
     )
 
 
-class _Lifter(ast.NodeTransformer):
-    """Replaces each column, and each test that may be on text, by the name of an attribute."""
+def _is_on_keys(condition: Expression, study: Study) -> bool:
+    """Whether the text of a market's keys settles a condition. An order of levels needs more."""
+    for node in ast.walk(condition.tree):
+        if isinstance(node, ast.Compare) and not _is_equality(node):
+            if any(not text[:1].isdigit() for text in _texts(node)):
+                return False
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in MEASURES:
+            return False
+    return set(condition.columns) <= set(study.keys)
 
-    def __init__(self) -> None:
-        self.leaves: dict[str, Expression] = {}
 
-    def _leaf(self, node: ast.expr) -> ast.Name:
-        name = node.id if isinstance(node, ast.Name) else ast.unparse(node)
-        self.leaves[name] = Expression(name, node)
-        return ast.Name(name)
+def _texts(node: ast.AST) -> list[str]:
+    values = (getattr(part, "value", None) for part in ast.walk(node))
+    return [value for value in values if isinstance(value, str)]
 
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        return self._leaf(node)
 
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        quoted = any(isinstance(getattr(n, "value", None), str) for n in ast.walk(node))
+def _is_equality(node: ast.Compare) -> bool:
+    return any(isinstance(op, ast.Eq | ast.NotEq | ast.In | ast.NotIn) for op in node.ops)
+
+
+def _is_by_row(study: Study, node: ast.AST) -> bool:
+    """Whether a part of a term must be worked out on the rows, before any averaging or check."""
+    match node:
+        case ast.Compare():
+            return _is_equality(node) or bool(_texts(node))
+        case ast.Call(func=ast.Name(id=function)):
+            return function in ("missing", "coalesce", *MEASURES)
+        case ast.BinOp(left=ast.Name(), op=ast.Mod() | ast.FloorDiv()):  # perhaps of a long id
+            return not study.aggregate
+        case ast.IfExp(test=test):
+            return not study.aggregate or _is_by_row(study, test)
+        case ast.BoolOp(values=tests):
+            return not study.aggregate or any(_is_by_row(study, test) for test in tests)
+        case ast.UnaryOp(op=ast.Not(), operand=test):
+            return _is_by_row(study, test)
+    return False
+
+
+def _was_by_row(node: ast.AST) -> bool:
+    """The same, as the first release had it."""
+    if isinstance(node, ast.Compare):
         bare = all(isinstance(n, ast.Name) for n in (node.left, *node.comparators))
-        equality = isinstance(node.ops[0], ast.Eq | ast.NotEq)
-        return self._leaf(node) if quoted or (bare and equality) else self.generic_visit(node)
+        return bool(_texts(node)) or (bare and isinstance(node.ops[0], ast.Eq | ast.NotEq))
+    return isinstance(node, ast.Call) and ast.unparse(node.func) in ("missing", "coalesce")
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if ast.unparse(node.func) in ("missing", "coalesce") and columns_in(node):
-            return self._leaf(node)  # these are meant for the rows, where values may be missing
-        node.args = [self.visit(argument) for argument in node.args]
-        return node
+
+class _Lifter(ast.NodeTransformer):
+    """Replaces each column, and each part that is worked out by row, by an attribute's name."""
+
+    def __init__(self, is_by_row: Callable[[ast.AST], bool]) -> None:
+        self.leaves: dict[str, Expression] = {}
+        self._is_by_row = is_by_row
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, ast.Name) or (self._is_by_row(node) and columns_in(node)):
+            name = node.id if isinstance(node, ast.Name) else ast.unparse(node)
+            self.leaves[name] = Expression(name, cast(ast.expr, node))
+            return ast.Name(name)
+        if isinstance(node, ast.Call):
+            node.args = [cast(ast.expr, self.visit(argument)) for argument in node.args]
+            return node
+        return self.generic_visit(node)

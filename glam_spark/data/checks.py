@@ -1,15 +1,18 @@
 """Checks on rows. A job carries their verdict along with its own work, and only when one has
 failed is the data read again to count the rows and find examples."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from glam_spark.data.scope import read_as_numbers
+from glam_spark.data.times import FORMS
 from glam_spark.engine import expr as x
 from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
+from glam_spark.study.expression import quoted
+from glam_spark.study.schema import Study
 
 _EXAMPLES = 3
 
@@ -18,7 +21,7 @@ _EXAMPLES = 3
 class Check:
     fails: Expr
     problem: str  # completes "3 rows with ..."
-    mend: str
+    mend: str | Callable[[list[str]], str]  # or what makes it from the values that were shown
     shown: Expr | None = None  # a value to quote beside each example
 
 
@@ -37,8 +40,14 @@ class Checks:
         return x.holds(x.any_of(check.fails for check in self.checks))
 
     def error(self) -> InputError:
+        lines = self.lines() or ["some values are too large to be added up; rescale them"]
+        return InputError("\n  ".join([f"{self.name} cannot be used:", *lines]))
+
+    def lines(self) -> list[str]:
         """The failures with counts and examples. A row counts under the first check it fails."""
         checks = [check for check in self.checks if check.fails != x.FALSE]
+        if not checks:
+            return []
         first = x.coalesce(*(x.choose(c.fails, i, x.null("number")) for i, c in enumerate(checks)))
         shown = {f"shown{i}": x.text(c.shown) for i, c in enumerate(checks) if c.shown}
         rows = self.table.where(self.failing).select({"check": first, "id": self.label, **shown})
@@ -47,17 +56,25 @@ class Checks:
         lines = []
         for found in sorted(counts, key=lambda row: row["check"]):
             i = int(found["check"])
-            some = rows.where(x.compare("equal", rows["check"], x.literal(i))).collect(100)
+            failed = rows.where(x.compare("equal", rows["check"], x.literal(i)))
             examples = dict.fromkeys(
-                _example(row["id"], row.get(f"shown{i}")) for row in some.to_pylist()
+                _example(row["id"], row.get(f"shown{i}")) for row in failed.collect(100).to_pylist()
             )
+            if not isinstance(mend := checks[i].mend, str):
+                values = failed.group(failed.pick([f"shown{i}"]), {}).collect(50)[0]
+                mend = mend(values.drop_null().to_pylist())
             lines.append(
                 f"{counted(found['rows'], 'row')} with {checks[i].problem}, such as "
-                f"{', '.join(sorted(examples)[:_EXAMPLES])}; {checks[i].mend}"
+                f"{', '.join(sorted(examples)[:_EXAMPLES])}; {mend}"
             )
         rows.release()
-        lines = lines or ["some values are too large to be added up; rescale them"]
-        return InputError("\n  ".join([f"{self.name} cannot be used:", *lines]))
+        return lines
+
+
+def no_rows(study: Study, name: str) -> InputError:
+    if study.data.where:
+        return InputError(f"data.where: 0 rows of {name} meet '{study.data.where.text}'; loosen it")
+    return InputError(f"{name} has 0 rows")
 
 
 def _example(label: str | None, value: str | None) -> str:
@@ -75,7 +92,7 @@ def legibility(table: Table, numbers: Iterable[Expr], texts: Iterable[Expr]) -> 
         line = table[MALFORMED]
         mend = "give every line the header's fields, quoting values that hold the separator"
         checks.append(Check(~x.is_null(line), "too many or too few fields", mend, line))
-        for column in (e for e in texts if e.op == "column"):
+        for column in (e for e in texts if e.op == "column" and e.kind == "text"):
             problem = f"bytes that are not UTF-8 in column '{column.value}'"
             mend = "set files.encoding, such as to windows-1252"
             checks.append(Check(x.contains(column, "\ufffd"), problem, mend, column))
@@ -85,19 +102,33 @@ def legibility(table: Table, numbers: Iterable[Expr], texts: Iterable[Expr]) -> 
     for column in read_as_numbers(*numbers):
         mend = (
             "write numbers like 1234.5, or set files.decimal; to use a column as text, compare it "
-            "with a quoted value"
+            f"with a quoted value; for times, use minutes({quoted(column.value)} - START) or "
+            f"hour({quoted(column.value)}); name a word for no value in data.missing"
         )
         problem = f"text in the number column '{column.value}'"
         checks.append(Check(x.unreadable(column), problem, mend, column))
     return checks
 
 
-def finite(value: Expr, what: str, needed: Expr = x.TRUE) -> Check:
-    mend = "supply the value, or leave such rows out with data.where"
+def legible_times(times: Mapping[Expr, Expr]) -> list[Check]:
+    """That each column which is read as times has them. `times` gives its seconds."""
+    return [
+        Check(
+            x.is_null(seconds) & ~x.missing(column), f"no time in '{column.value}'", FORMS, column
+        )
+        for column, seconds in times.items()
+    ]
+
+
+def finite(value: Expr, what: str, needed: Expr = x.TRUE, mend: str = "") -> Check:
+    mend = f"supply the value, or leave such rows out with data.where{mend}"
     return Check(x.not_finite(value) & needed, f"a missing, NaN or infinite {what}", mend)
 
 
-def not_negative(value: Expr, what: str) -> list[Check]:
+def not_negative(value: Expr, what: str, mend: str = "") -> list[Check]:
     if value == x.ONE:
         return []
-    return [finite(value, what), Check(value < 0, f"a negative {what}", "correct it", value)]
+    return [
+        finite(value, what, mend=mend),
+        Check(value < 0, f"a negative {what}", "correct it", value),
+    ]

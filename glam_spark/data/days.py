@@ -39,7 +39,8 @@ class Days:
         """The trips of some days, reading only the files that hold them."""
         paths = {file.path for day in days for file in self.files[day] if file}
         table = self._source.table.skipping_all_but(paths)
-        return table.where(x.on_days(self._column, [day.isoformat() for day in days]))
+        kept = table.where(x.on_days(self._column, [day.isoformat() for day in days]))
+        return kept.meaning(self._source.table.meanings)
 
     def digests(self, days: Collection[date]) -> dict[date, str]:
         """Return each day's digest, made from the names, sizes and times of its files.
@@ -64,7 +65,7 @@ class Days:
     def _by_folder(self) -> _Found:
         pattern, files = f"/{re.escape(self._column.value)}=([^/]*)/", self._source.files
         found = [re.search(pattern, unquote(file.location)) for file in files]
-        if self._source.workbooks or not all(found):
+        if self._source.read_whole or not all(found):
             return []
         return [(file, match[1]) for file, match in zip(files, found, strict=True) if match]
 

@@ -6,10 +6,12 @@ import io
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 
 from glam_spark.data.numerals import decimal_marks, is_number
 from glam_spark.data.scope import folded
+from glam_spark.engine.base import spaced_fields
 from glam_spark.errors import InputError
 from glam_spark.study.file_section import Files
 
@@ -30,6 +32,7 @@ class Dialect:
     header: Record
     multiline: bool  # whether Spark cannot split it at line ends
     padded: bool  # whether it has non-breaking spaces
+    is_seen: bool = field(compare=False)  # whether all of the file was seen
     marks: tuple[str | None, ...]  # each column's decimal mark, or None to leave it as it is
 
 
@@ -42,16 +45,19 @@ def dialect_of(head: bytes, whole: bool, settings: Files, name: str) -> Dialect:
     text = codecs.getincrementaldecoder(encoding)("replace").decode(head).removeprefix("\ufeff")
     declared = text[4:5] if text[:4].lower() == "sep=" else ""
     try:
-        separator = declared or max(_SEPARATORS, key=lambda mark: _regularity(text, mark))
+        separator = declared or _separator(text)
         records = list(_records(text, separator))
     except csv.Error:
         raise InputError(f"{name} is not CSV, or has a quotation mark that never closes") from None
     records = [r for r in (records if whole or len(records) < 2 else records[:-1]) if any(r)]
     at = header_at(records[bool(declared) :], name) + bool(declared)
-    header, rows = records[at], records[at + 1 :]
+    if separator == " " and _has_row_names(records):
+        titles, header, rows = records[:1], ("", *records[0]), records[1:]
+    else:
+        titles, header, rows = records[:at], records[at], records[at + 1 :]
     multiline = "UTF-16" in encoding or any("\n" in cell for record in records for cell in record)
     marks, padded = decimal_marks(header, rows, separator, settings, name), "\u00a0" in text
-    return Dialect(encoding, separator, tuple(records[:at]), header, multiline, padded, marks)
+    return Dialect(encoding, separator, tuple(titles), header, multiline, padded, whole, marks)
 
 
 def header_at(records: Sequence[Record], name: str) -> int:
@@ -105,7 +111,30 @@ def _encoding(head: bytes, settings: Files, name: str) -> str:
     return (settings.encoding or UTF8) if head.isascii() else UTF8
 
 
+def _separator(text: str) -> str:
+    """The one that splits the first records most evenly. Spaces must also leave mostly numbers."""
+    best = max(_SEPARATORS, key=lambda mark: _regularity(text, mark))
+    spaced = list(islice(filter(None, _records(text, " ")), _TELLING))
+    cells = [cell for record in spaced[1:] for cell in record]
+    is_likely = not _regularity(text, best) or 2 * sum(map(is_number, cells)) >= len(cells)
+    if cells and is_likely and _regularity(text, " ") > _regularity(text, best):
+        width = Counter(map(len, spaced)).most_common(1)[0][0]
+        has_header = any(len(r) == width and not any(map(is_number, r)) for r in spaced)
+        is_dense = any(map(is_number, cells))
+        if is_dense and (has_header or _has_row_names(spaced)):
+            return " "
+    return best
+
+
+def _has_row_names(records: Sequence[Record]) -> bool:
+    """Whether the header has no cell for the first column, as R's write.table leaves it."""
+    widths = {len(record) - 1 for record in records[1:_TELLING]}
+    return widths == {len(records[0])} and not any(map(is_number, records[0]))
+
+
 def _records(text: str, separator: str) -> Iterator[Record]:
+    if separator == " ":
+        return (tuple(spaced_fields(line)) for line in text.splitlines())
     lines = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     return (tuple(cell.strip() for cell in cells) for cells in lines)
 

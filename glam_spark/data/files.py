@@ -1,17 +1,21 @@
-"""Opening a user's CSV, Excel, Parquet or Delta data, on either engine."""
+"""Opening a user's files as a table, on either engine."""
 
 import logging
 import operator
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from hashlib import sha256
 from itertools import zip_longest
 from typing import Any, Literal
 from urllib.parse import quote
 
+from glam_spark.data.archives import unpack
 from glam_spark.data.dialect import USUAL_CODE_PAGE, Dialect, aligned, column_names, dialect_of
+from glam_spark.data.formats import MOST_WHOLE, binary_file, form_of, parquet_meanings
+from glam_spark.data.matrices import Matrices, OpenMatrices
 from glam_spark.data.numerals import plainly
 from glam_spark.data.spreadsheet import read_sheet
 from glam_spark.engine import expr as x
@@ -20,12 +24,14 @@ from glam_spark.engine.expr import Expr
 from glam_spark.engine.files import Entry, FileSystem
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
+from glam_spark.paths import CONTAINER
 from glam_spark.study.file_section import Files
 
 log = logging.getLogger(__name__)
 
 _HEADS, _LEAST_HEAD = 1 << 18, 1 << 14  # bytes to tell dialects by, in all and for each part
 _TELLING_CELLS = 20
+_WHOLE_FORMS = ("zip", "Stata", "SPSS", "R")
 _EDGES = '\ufeff" \t'  # a byte-order mark stays in a file's first cell, with any quotation marks
 
 
@@ -34,9 +40,9 @@ class Source:
     """A user's table, and the files behind it."""
 
     table: Table
-    kind: Literal["text", "parquet", "delta"]
+    kind: Literal["text", "parquet", "delta", "whole"]
     files: Sequence[Entry]
-    workbooks: Sequence[Entry] = ()  # whose rows do not know their file
+    read_whole: Sequence[Entry] = ()  # workbooks and the like, whose rows do not know their file
 
     @property
     def fingerprint(self) -> dict[str, Any]:
@@ -45,13 +51,7 @@ class Source:
         Warehouses hold these digests, so each name is spelt as in the first release.
         """
         named = {file.path if self.kind == "delta" else _uri(file): file for file in self.files}
-        named |= {quote(file.path): file for file in self.workbooks}
-        lines = (f"{name} {named[name].size} {named[name].modified}\n" for name in sorted(named))
-        return {
-            "files": len(named),
-            "bytes": sum(file.size for file in named.values()),
-            "sha256": sha256("".join(lines).encode()).hexdigest(),
-        }
+        return _fingerprint(named | {quote(file.path): file for file in self.read_whole})
 
 
 def open_source(engine: Engine, path: str, kind: str | None, key: str, settings: Files) -> Source:
@@ -63,14 +63,74 @@ def open_source(engine: Engine, path: str, kind: str | None, key: str, settings:
             return Source(table, "delta", _existing(system, engine.delta.data_files(path)))
         literal = system.status(path)
         matches = [literal] if literal else system.matching(path)
+        if not matches and (within := _container(system, path)):
+            return _read_whole(engine, *within, key, settings)
         files = list(_data_files(system, matches))
         if not files:
             raise InputError(f"{key}: there is no data at {path}")
         base = matches[0].path if len(matches) == 1 and matches[0].is_folder else None
-        if kind == "parquet" or (kind is None and system.read(files[0].path, 4) == b"PAR1"):
+        form = kind or form_of(system, files[0])
+        if form == "parquet":
             files = _parquet_parts(files, matches, key)
-            return Source(engine.read_parquet(path, Parts(files, base)), "parquet", files)
+            table = engine.read_parquet(path, Parts(files, base))
+            return Source(table.meaning(parquet_meanings(files[0])), "parquet", files)
+        if form == "omx":
+            raise InputError(f"{key}: {path} holds matrices; name it under data.join")
+        if (form := form_of(system, files[0])) in _WHOLE_FORMS:
+            if len(files) > 1:
+                raise InputError(f"{key}: {_shown(files[0])} cannot be one of several parts")
+            return _read_whole(engine, files[0], "", key, settings)
         return _text_and_workbooks(engine, Parts(files, base), key, settings)
+
+
+def _container(system: FileSystem, path: str) -> tuple[Entry, str] | None:
+    """The file that a path such as survey.zip/trips.csv leads through, and the rest of the path."""
+    for found in re.finditer(CONTAINER, path):
+        entry = system.status(path[: found.end() - 1])
+        if entry and not entry.is_folder:
+            return entry, path[found.end() :]
+    return None
+
+
+def _read_whole(engine: Engine, file: Entry, member: str, key: str, settings: Files) -> Source:
+    """An archive, or a file of Stata, SPSS or R."""
+    form, name = form_of(engine.files, file), f"{key}: {_shown(file)}"
+    if form == "zip":
+        with binary_file(engine.files, file) as opened:
+            folder = unpack(opened, member, name)
+        local = engine.on_this_machine()
+        if any(form_of(local.files, part) == "zip" for part in local.files.entries(folder)):
+            raise InputError(f"{name} holds another zip file; unpack the outer one")
+        table = open_source(local, folder, None, f"{name}, unpacked", settings).table
+        return Source(engine.adopt(table), "whole", [], [file])
+    if form not in _WHOLE_FORMS:
+        raise InputError(f"{name} is no archive, so it has no '{member}'; is it whole?")
+    if file.size > MOST_WHOLE:
+        raise InputError(f"{name} is over 2 GB, the limit for files of {form}; save it as Parquet")
+    from glam_spark.data.statistical import read_statistical  # which imports pandas
+
+    rows, meanings = read_statistical(form, engine.files.read(file.path), member, name)
+    return Source(engine.from_arrow(rows).meaning(meanings), "whole", [], [file])
+
+
+def open_matrices(engine: Engine, path: str, key: str) -> tuple[Matrices, dict[str, Any]] | None:
+    """The OMX file at a path and its fingerprint, if that is what is there."""
+    system = engine.files
+    with engine.reporting_failure(f"{key}: cannot read {path}"):
+        file = system.status(path)
+        if not file or file.is_folder or form_of(system, file) != "omx":
+            return None
+        matrices = OpenMatrices(partial(binary_file, system, file), f"{key}: {_shown(file)}")
+        return matrices, _fingerprint({quote(file.path): file})
+
+
+def _fingerprint(named: dict[str, Entry]) -> dict[str, Any]:
+    lines = (f"{name} {named[name].size} {named[name].modified}\n" for name in sorted(named))
+    return {
+        "files": len(named),
+        "bytes": sum(file.size for file in named.values()),
+        "sha256": sha256("".join(lines).encode()).hexdigest(),
+    }
 
 
 def read_bytes(engine: Engine, path: str, key: str) -> bytes:
@@ -131,16 +191,18 @@ def _text_and_workbooks(engine: Engine, parts: Parts, key: str, settings: Files)
     """Parts that may each be saved in another way, as one table."""
     size, workbooks = max(_HEADS // len(parts.files), _LEAST_HEAD), []
     groups: dict[Dialect, list[Entry]] = defaultdict(list)
+    unseen: set[Dialect] = set()  # those of which some file goes on beyond its head
     for file in parts.files:
         head = engine.files.read(file.path, size)
         if head.startswith(b"PK\x03\x04"):
             workbooks.append(file)
         else:
-            groups[dialect_of(head, len(head) < size, settings, f"{key}: {_shown(file)}")].append(
-                file
-            )
+            dialect = dialect_of(head, len(head) < size, settings, f"{key}: {_shown(file)}")
+            groups[dialect].append(file)
+            if not dialect.is_seen:
+                unseen.add(dialect)
     tables = {
-        files[0]: _read_text(engine, Parts(files, parts.base), dialect, key)
+        files[0]: _read_text(engine, Parts(files, parts.base), dialect, dialect not in unseen, key)
         for dialect, files in groups.items()
     }
     for file in workbooks:
@@ -154,7 +216,7 @@ def _text_and_workbooks(engine: Engine, parts: Parts, key: str, settings: Files)
     return Source(whole, "text", [file for files in groups.values() for file in files], workbooks)
 
 
-def _read_text(engine: Engine, parts: Parts, dialect: Dialect, key: str) -> Table:
+def _read_text(engine: Engine, parts: Parts, dialect: Dialect, is_seen: bool, key: str) -> Table:
     """The rows below the header, with plain numbers. A line that does not fit it is kept."""
     name = f"{key}: {_shown(parts.files[0])}"
     names = column_names(dialect.header, name)
@@ -166,7 +228,7 @@ def _read_text(engine: Engine, parts: Parts, dialect: Dialect, key: str) -> Tabl
         if holds:
             log.info("%s is read %s", name, notice)
     fields = [f"\x01{i}" for i in range(len(names))]
-    form = TextFormat(dialect.encoding, dialect.separator, fields, dialect.multiline)
+    form = TextFormat(dialect.encoding, dialect.separator, fields, dialect.multiline, is_seen)
     table = engine.read_text(parts, form)
     cells = list(table.pick(fields).values())
     if dialect.padded:

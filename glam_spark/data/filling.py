@@ -4,6 +4,7 @@ Each step fills only what the earlier ones left. An alternative's `source` is th
 it needed, and it is unavailable if any attribute of its utility is still missing.
 """
 
+from glam_spark.data.alternatives import name_in
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.checks import Check, Checks, legibility, row_label
 from glam_spark.data.offers import numbered
@@ -84,10 +85,13 @@ def fill_attributes(
 def _skims(table: Table, attributes: Attributes, study: Study) -> Table:
     """The skim table, checked, under the grid's column names. It may lack attributes or cells."""
     assert study.aggregate and study.aggregate.fill.skims
-    scope, key = Scope(table.schema, "the skim table", study.data.derive), "aggregate.fill.skims"
+    scope, key = (
+        Scope(table.schema, "the skim table", study.data.derive, meanings=table.meanings),
+        "aggregate.fill.skims",
+    )
     keys = numbered("key", study.keys)
-    on = {keys[name]: scope.column(name, f"{key}.keys") for name in study.aggregate.fill.skims.keys}
-    on["alternative"] = scope.column(str(study.data.alternative), "data.alternative")
+    on = {keys[name]: scope.names(name, f"{key}.keys") for name in study.aggregate.fill.skims.keys}
+    on["alternative"], alternative = name_in(scope, study.data, attributes.alternatives)
     scope.verify()
     given = {
         n: x.number(scope.bind(e, key))
@@ -97,7 +101,7 @@ def _skims(table: Table, attributes: Attributes, study: Study) -> Table:
     if not given:
         raise InputError(f"{key}: the table has none of the attributes {', '.join(attributes.own)}")
     texts = {name: x.text(e) for name, e in on.items()}
-    texts["alternative"] = x.respelt(texts["alternative"], attributes.alternatives)
+    texts["alternative"] = alternative
     table = table.window(list(texts.values()), {"\x01rows": ("sum", x.ONE)})
     found = [
         *legibility(table, given.values(), on.values()),

@@ -1,19 +1,23 @@
 """A network from turn tables, or from tables of nodes and links as GMNS has them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from glam_spark.data.gmns import Movements, Zones, for_uses, undirected
 from glam_spark.data.network_tables import Sheet, joined
 from glam_spark.data.scope import folded
+from glam_spark.data.turn_angles import are_degrees, carried_through, headings
 from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError
-from glam_spark.models.route_choice.network import Graph
+from glam_spark.models.route_choice.network import Graph, closed_links, is_huge
 from glam_spark.study.route_sections import EXPECTED_FLOW, RouteChoice
+from glam_spark.study.route_sections import Network as NetworkSection
+from glam_spark.summaries import JobWarning
 
 REVERSE = ":reverse"  # ends the id of an undirected link's other direction
 
@@ -48,6 +52,10 @@ class Network:
     target: Array
     stops: tuple[Array, Array]  # destinations and links
     lon_lat: bool | None = None
+    zones: Zones | None = None
+    without_heading: Sequence[str] = ()  # the links of no length whose way cannot be told
+    warnings: Sequence[JobWarning] = ()
+    has_closures: bool = True  # as in Graph
 
     def graph(self, settings: RouteChoice, flow: Array | None) -> Graph:
         """With the terms evaluated. A column of the user's outranks one of ours."""
@@ -82,17 +90,34 @@ class Network:
         scale_terms[:count] = Sheet(links, "network.links").numbers(
             {f"route_choice.scale.{name}": term for name, term in settings.scale.items()}, ids
         )
+        if self.has_closures:  # such a link is never left, and its scale would overflow
+            closed = closed_links(terms, self.target, states)
+            scale_terms[closed[:, None] & is_huge(scale_terms)] = 0
         destination, link = np.unique(self.stops, axis=1)
         stop_first = np.searchsorted(destination, np.arange(len(self.places.destinations) + 1))
-        return Graph(count, first, self.source, self.target, terms, scale_terms, stop_first, link)
+        return Graph(
+            count,
+            first,
+            self.source,
+            self.target,
+            terms,
+            scale_terms,
+            stop_first,
+            link,
+            self.has_closures,
+        )
 
 
-def read_network(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
+def read_network(sheets: Mapping[str, Sheet], settings: NetworkSection) -> Network:
     if "links" not in sheets or not len(sheets["links"]):
         raise InputError("network.links: the network needs a table of links, with rows")
     if ("turns" in sheets) != ("destinations" in sheets) or {"turns", "nodes"} <= sheets.keys():
         raise InputError("network: give `turns` and `destinations` together, or else `nodes`")
-    network = _from_turns(sheets) if "turns" in sheets else _from_nodes(sheets, lon_lat)
+    if "turns" in sheets and "movements" in sheets:
+        raise InputError("network.movements: `turns` already says which turns there are")
+    if "turns" in sheets and settings.uses:
+        raise InputError("network.uses: it needs links with nodes, as in GMNS")
+    network = _from_turns(sheets) if "turns" in sheets else _from_nodes(sheets, settings)
     if not len(network.source):
         raise InputError("network: there are no turns, so there is no route to choose")
     return network
@@ -117,15 +142,17 @@ def _from_turns(sheets: Mapping[str, Sheet]) -> Network:
     )
 
 
-def _from_nodes(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
-    """Every turn is allowed, but through a centroid. Angles follow the straight lines of links."""
+def _from_nodes(sheets: Mapping[str, Sheet], settings: NetworkSection) -> Network:
+    """Every turn is allowed, but through a centroid or where movements say otherwise."""
     links, nodes, ends = sheets["links"], sheets.get("nodes"), ("from_node_id", "to_node_id")
     if links.has("link") and not links.has("link_id"):
         raise InputError("network.turns: links without nodes need `turns` and `destinations`")
-    ids = links.distinct("link_id")
+    every_link = links.distinct("link_id")
     node_ids = (
         nodes.distinct("node_id") if nodes else pa.concat_arrays([*map(links.ids, ends)]).unique()
     )
+    links, warnings = for_uses(links, settings.uses, "link")
+    ids = links.ids("link_id")
     tail, head = (links.among(end, node_ids, "node") for end in ends)
     centroid = np.zeros(len(node_ids), bool)
     if links.has("to_centroid"):
@@ -134,11 +161,7 @@ def _from_nodes(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
         kinds = pc.utf8_lower(nodes.table["node_type"].cast(pa.string()))
         centroid |= pc.equal(kinds, "centroid").fill_null(False).to_numpy()
 
-    both = (
-        np.flatnonzero(links.column("directed", ids) == 0)
-        if links.has("directed")
-        else np.empty(0, int)
-    )
+    both = undirected(links, ids)
     rows, twin = np.r_[: len(ids), both], np.r_[: len(ids), both]
     twin[both] = len(ids) + np.arange(len(both))
     ids = pa.concat_arrays([ids, pc.binary_join_element_wise(ids.take(both), REVERSE, "")])
@@ -154,33 +177,40 @@ def _from_nodes(sheets: Mapping[str, Sheet], lon_lat: bool | None) -> Network:
         + np.arange(len(source))
         - np.repeat(degree.cumsum() - degree, degree)
     ]
+    turns: dict[str, Array] = {}
+    if movements := sheets.get("movements"):
+        kept, told = for_uses(movements, settings.uses, "movement")
+        listed = Movements.of(movements, kept, every_link, ids, np.array([tail, head]), twin)
+        allowed = listed.allowed(source * len(ids) + target, tail[target]) | (source >= len(ids))
+        source, target, warnings = source[allowed], target[allowed], warnings + told
+        turns = listed.attributes(source * len(ids) + target)
     real = source < len(ids)
     before = np.where(real, source, target)
-    turns = {"u_turn": real & (head[target] == tail[before])}
-    points = None
-    if nodes:
-        x, y = (nodes.column(name, node_ids) for name in ("x_coord", "y_coord"))
-        points = np.column_stack([x, y])
-        lon_lat = _are_degrees(x, y) if lon_lat is None else lon_lat
-        east, north = x[head] - x[tail], y[head] - y[tail]
-        if lon_lat:
-            east = ((east + 180) % 360 - 180) * np.cos(np.radians((y[head] + y[tail]) / 2))
-        way = east + 1j * north
-        turns["angle"] = np.where(
-            turns["u_turn"], np.pi, -np.angle(way[target] * way[before].conj() + 0)
-        )
-    places, stops = Places(ids, node_ids, tail, head, twin, points), (head, np.arange(len(ids)))
-    return Network(
-        places,
+    turns["u_turn"] = u_turn = real & (head[target] == tail[before])
+    network = Network(
+        Places(ids, node_ids, tail, head, twin),
         links.table.take(rows),
         pa.table(turns),
         source,
         target,
-        stops,
-        lon_lat if nodes else None,
+        (head, np.arange(len(ids))),
+        warnings=warnings,
     )
-
-
-def _are_degrees(x: Array, y: Array) -> bool:
-    within = np.abs(x).max() <= 180 and np.abs(y).max() <= 90 and np.ptp(y) < 20
-    return bool(within and (x % 1).any())
+    if not nodes:
+        return network
+    points = np.column_stack([nodes.column(name, node_ids) for name in ("x_coord", "y_coord")])
+    lon_lat = are_degrees(*points.T) if settings.lon_lat is None else settings.lon_lat
+    onward = real & ~u_turn
+    way = carried_through(headings(points, tail, head, lon_lat), source[onward], target[onward])
+    turns["angle"] = np.where(u_turn, np.pi, -np.angle(way[target] * way[before].conj() + 0))
+    is_crossed = np.isin(np.arange(len(ids)), source[onward]) & np.isin(
+        np.arange(len(ids)), target[onward]
+    )
+    return replace(
+        network,
+        places=replace(network.places, points=points),
+        turns=pa.table(turns),
+        lon_lat=lon_lat,
+        zones=Zones.of(nodes, node_ids, centroid),
+        without_heading=ids.filter((way == 0) & is_crossed).to_pylist(),
+    )

@@ -49,6 +49,11 @@ class Sheet:
             raise InputError(f"{self.name} has {counted(ids.null_count, 'row')} without '{column}'")
         return ids
 
+    def texts(self, column: str) -> pa.Array:
+        """As text, in which a whole number has no decimals; null where blank."""
+        found = Scope(self.table.schema, self.name).column(column, self.name)
+        return evaluator(self.table)(x.code(found))
+
     def distinct(self, column: str) -> pa.Array:
         ids = self.ids(column)
         self.refuse(positions(ids, ids) != np.arange(len(ids)), f"a repeated '{column}'", ids)

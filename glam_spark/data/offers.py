@@ -1,8 +1,8 @@
 """The form that every layout is brought to: a row for each market and alternative.
 
 Columns: market, key0.., segment, panel, holdout, alternative, available, count, own0.., shared0..,
-and, where the rows come straight from the user, `failing`, `rescaled` and any `weight` and
-grouping0... Markets of weighted trips have `squared_weights`. Users' own column names
+and, where the rows come straight from the user, `failing`, `rescaled`, `doubtful` and any `weight`,
+`named` and grouping0... Markets of weighted trips have `squared_weights`. Users' own column names
 never appear, so they can be anything.
 """
 
@@ -10,7 +10,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from glam_spark.data.attributes import Attributes
-from glam_spark.data.checks import Checks
 from glam_spark.data.rows import Rows
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
@@ -24,7 +23,7 @@ SQUARED = "squared_weights"  # a count as it would be with the squares of its tr
 class Offers:
     table: Table
     attributes: Attributes
-    checks: Checks | None = None  # what explains `failing`
+    rows: Rows | None = None  # what explains `failing` and `doubtful`
 
 
 def numbered(prefix: str, names: Iterable[str]) -> dict[str, str]:
@@ -44,6 +43,8 @@ def offers_of(rows: Rows, study: Study) -> Offers:
         "holdout": x.holds(rows.holdout),
         "failing": rows.checks.failing,
         "rescaled": x.holds(rows.outcomes.rescaled),
+        "doubtful": rows.doubtful,
+        **({"named": rows.naming.own_name} if rows.naming.own_name else {}),
         **{
             c: rows.shared.get(n, x.null("number"))
             for n, c in numbered("shared", rows.attributes.shared).items()
@@ -64,9 +65,7 @@ def offers_of(rows: Rows, study: Study) -> Offers:
             for slot in rows.outcomes.slots
         ]
     )
-    return Offers(
-        stacked.where(stacked["exists"] | stacked["failing"]), rows.attributes, rows.checks
-    )
+    return Offers(stacked.where(stacked["exists"] | stacked["failing"]), rows.attributes, rows)
 
 
 def markets_table(offers: Offers, study: Study) -> Table:

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from glam_spark.data.alternatives import Naming, known_check
 from glam_spark.data.checks import Check, not_negative
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.study.data_sections import Data
-from glam_spark.study.fields import EVERY
+from glam_spark.study.fields import EVERY, listed
 
 SHARE_SLACK = 0.005  # shares this near a sum of one are taken as rounded, and rescaled
 _EXACT = 1e-6
@@ -33,6 +34,7 @@ class Outcomes:
     checks: list[Check] = field(default_factory=list)
     rescaled: Expr = x.FALSE  # on one row of each case whose shares miss one by rounding
     first: Expr = x.TRUE  # on one row of each case
+    notices: list[Check] = field(default_factory=list)  # of what was filled in as asked
 
 
 def availability(data: Data, scope: Scope, alternative: str) -> Expr:
@@ -44,45 +46,43 @@ def availability(data: Data, scope: Scope, alternative: str) -> Expr:
 
 
 def read_outcomes(
-    table: Table,
-    data: Data,
-    scope: Scope,
-    alternatives: list[str],
-    case: list[Expr],
-    observed: bool,
+    naming: Naming, data: Data, scope: Scope, case: list[Expr], observed: bool
 ) -> Outcomes:
     """Interpret the layout. Where outcomes are not `observed`, every count is zero."""
-    inside = [name for name in alternatives if name != data.outside]
+    table, name = naming.table, naming.name
+    inside = [name for name in naming.alternatives if name != data.outside]
     if data.layout == "wide":
-        return _wide(table, data, scope, inside, observed)
-    name = x.respelt(x.text(scope.column(str(data.alternative), "data.alternative")), alternatives)
+        return _wide(naming, data, scope, inside, observed)
     rules = {n: availability(data, scope, n) for n in (*data.available, data.outside or EVERY)}
     available = x.lookup(
         name, {n: e for n, e in rules.items() if n != EVERY}, availability(data, scope, EVERY)
     )
     if data.layout == "trips" and observed:
         slot = Slot(name, available, x.ONE)
-        return Outcomes(table, [slot], x.ONE, [_known(name, alternatives), *_offered([slot])])
+        checks = [known_check(name, naming.alternatives), *_offered([slot])]
+        return Outcomes(table, [slot], x.ONE, checks)
     return _long(table, data, scope, Slot(name, available, x.literal(0)), inside, case, observed)
 
 
-def _wide(table: Table, data: Data, scope: Scope, inside: list[str], observed: bool) -> Outcomes:
+def _wide(naming: Naming, data: Data, scope: Scope, inside: list[str], observed: bool) -> Outcomes:
     offered = {name: availability(data, scope, name) for name in inside}
-    checks = []
+    checks, blanks = [], []
     if not observed:
         amounts = dict.fromkeys(inside, x.literal(0))
     elif data.choice:
-        names = [*inside, *filter(None, [data.outside])]
-        chosen = x.respelt(x.text(scope.column(data.choice, "data.choice")), names)
-        amounts = {name: x.number(x.among(chosen, [name])) for name in inside}
-        checks.append(_known(chosen, names))
+        amounts = {name: x.number(x.among(naming.name, [name])) for name in inside}
+        checks.append(known_check(naming.name, [*inside, *filter(None, [data.outside])]))
     else:
         key, amounts = "counts" if data.counts else "shares", {}
-        for name, column in (data.counts or data.shares or {}).items():
-            amounts[name] = _amount(scope.column(column, f"data.{key}.{name}"), offered[name], data)
-            checks += not_negative(amounts[name], f"{key[:-1]} in column '{column}'")
+        for name, columns in (data.counts or data.shares or {}).items():
+            found = _Amount.of(columns, f"data.{key}.{name}", offered[name], data, scope)
+            amounts[name] = found.total
+            checks += found.checks
+            blanks.append(found.is_blank)
     slots = [Slot(x.literal(name), offered[name], amounts[name]) for name in inside]
-    start = Outcomes(table, slots, x.total(amounts.values()), checks)
+    start = Outcomes(
+        naming.table, slots, x.total(amounts.values()), checks, notices=_filled(blanks)
+    )
     return _complete(start, data, scope, observed)
 
 
@@ -95,12 +95,13 @@ def _long(
     case: list[Expr],
     observed: bool,
 ) -> Outcomes:
-    checks, amount = [_known(slot.alternative, inside)], slot.count
+    checks, amount, blanks = [known_check(slot.alternative, inside)], slot.count, []
     if observed:
         key = "count" if data.count else "share" if data.share else "choice"
         column = getattr(data, key)
-        amount = _amount(scope.column(column, f"data.{key}"), slot.available, data)
-        checks += not_negative(amount, f"{key} in column '{column}'")
+        found = _Amount.of(column, f"data.{key}", slot.available, data, scope)
+        amount, blanks = found.total, [found.is_blank]
+        checks += found.checks
         if data.choice:
             neither = (amount > 0) & (x.calculate("abs", amount - 1) > 0)
             checks.append(
@@ -125,7 +126,12 @@ def _long(
             )
         )
     start = Outcomes(
-        table, [Slot(slot.alternative, slot.available, amount)], total, checks, first=first
+        table,
+        [Slot(slot.alternative, slot.available, amount)],
+        total,
+        checks,
+        first=first,
+        notices=_filled(blanks),
     )
     return _complete(start, data, scope, observed)
 
@@ -162,7 +168,37 @@ def _complete(start: Outcomes, data: Data, scope: Scope, observed: bool) -> Outc
     slots = [Slot(s.alternative, s.available, s.count * scale) for s in start.slots]
     if data.outside:
         slots.append(Slot(x.literal(data.outside), x.TRUE, rest, exists=start.first))
-    return Outcomes(start.table, slots, size, checks, rescaled, start.first)
+    return Outcomes(start.table, slots, size, checks, rescaled, start.first, start.notices)
+
+
+@dataclass(frozen=True)
+class _Amount:
+    """An alternative's count or share: the sum of one column or several."""
+
+    total: Expr
+    checks: list[Check]
+    is_blank: Expr  # whether a blank in it was read as zero, where it was needed
+
+    @classmethod
+    def of(
+        cls, columns: str | list[str], key: str, available: Expr, data: Data, scope: Scope
+    ) -> "_Amount":
+        noun, parts, checks, blanks = key.split(".")[1].removesuffix("s"), [], [], []
+        mend = "" if data.choice else "; if a blank is zero, write under data `blank_counts: zero`"
+        for name in listed(columns):
+            column = scope.column(name, key)
+            parts.append(_amount(column, available, data))
+            if data.blank_counts == "zero":
+                parts[-1] = x.choose(x.missing(column), 0, parts[-1])
+                blanks.append(x.missing(column) & available)
+            checks += not_negative(parts[-1], f"{noun} in column '{name}'", mend)
+        return cls(x.total(parts), checks, x.any_of(blanks))
+
+
+def _filled(blanks: list[Expr]) -> list[Check]:
+    is_blank = x.any_of(blanks)
+    notice = Check(is_blank, "a blank count", "read as zero, as data.blank_counts asks")
+    return [] if is_blank == x.FALSE else [notice]
 
 
 def _amount(column: Expr, available: Expr, data: Data) -> Expr:
@@ -173,11 +209,6 @@ def _amount(column: Expr, available: Expr, data: Data) -> Expr:
         is_remainder = ~(x.calculate("floor", amount * 2.0**60) < amount * 2.0**60) | (amount < 0)
         amount = x.choose((x.calculate("abs", amount) < _ROUNDING) & is_remainder, 0, amount)
     return x.choose(available, amount, x.coalesce(amount, 0))
-
-
-def _known(name: Expr, alternatives: list[str]) -> Check:
-    mend = f"the study has {', '.join(alternatives[:20])}; add a utility or use data.where"
-    return Check(~x.among(name, alternatives), "a blank or unknown alternative", mend, name)
 
 
 def _offered(slots: list[Slot]) -> list[Check]:

@@ -14,16 +14,18 @@ from glam_spark.data.levers import condition_labels, lever_labels
 from glam_spark.data.offers import SQUARED, Offers, numbered
 from glam_spark.data.scope import evaluate_on
 from glam_spark.engine import expr as x
-from glam_spark.engine.arrow_expr import evaluator, floats, whole
+from glam_spark.engine.arrow_expr import evaluator, floats, to_map, whole
 from glam_spark.engine.batches import ranks
 from glam_spark.engine.blocks import Blocks, Sums
-from glam_spark.engine.cases import Array, Cases, Design, grouping
+from glam_spark.engine.cases import EARTH_KM, Array, Cases, Design, grouping
 from glam_spark.engine.hashing import hash_text, uniform
 from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.errors import InputError, counted
+from glam_spark.study.glam_sections import Assign
 from glam_spark.study.schema import Study
 
-_EARTH_KM = 6371.0088
+_KM_IN = {"metres": 1e-3, "kilometres": 1, "feet": 0.0003048}
+_BEYOND_DEGREES = 1000  # a location this far out is in metres, unless the study says otherwise
 _HOLDOUT, _DRAW = 0, 1  # independent streams of draws
 
 
@@ -38,6 +40,8 @@ class Census(Sums):
     offered: Array  # [alternative]: markets that have it
     rescaled: int
     without_squared_weights: int  # rows of weighted markets
+    doubtful: int  # rows
+    projected: int  # markets whose locations were taken for metres
     failing: int  # rows
     faults: Tally[str, Examples]  # problem: the markets that have it
 
@@ -60,12 +64,13 @@ def pack_offers(offers: Offers, study: Study) -> Packed | None:
     together = "panel" if "panel" in offers.table.schema.names else "market"
     blocks = offers.table.blocks(together, partial(_pack, design, attributes, study)).cache()
     census = blocks.sum(lambda block: block[1])
-    if census is None or census.failing or census.faults:
+    is_mixed = census is not None and 0 < census.projected < census.markets
+    if census is None or census.failing or census.faults or is_mixed:
         blocks.release()
     if census is None:
         return None
-    if census.failing and offers.checks:
-        raise offers.checks.error()
+    if census.failing and offers.rows:
+        raise offers.rows.checks.error()
     if census.faults:
         raise InputError(
             "\n  ".join(
@@ -75,6 +80,12 @@ def pack_offers(offers: Offers, study: Study) -> Packed | None:
                     for problem, e in census.faults.items()
                 ]
             )
+        )
+    if is_mixed:
+        raise InputError(
+            f"assign.locations are not degrees of [longitude, latitude] in "
+            f"{counted(census.projected, 'market')} of {census.markets:,}; correct those, or if "
+            "all are projected, write under assign `units: metres`"
         )
     return Packed(blocks.map(lambda block: block[0]), design, census, blocks)
 
@@ -91,7 +102,8 @@ def _pack(
     )
     shape = (len(markets), len(design.alternatives))
     row, available, counts = np.zeros(shape, int), np.zeros(shape, bool), np.zeros(shape)
-    row[case, alternative] = np.arange(len(rows))
+    has_row = np.zeros(shape, bool)
+    row[case, alternative], has_row[case, alternative] = np.arange(len(rows)), True
     available[case, alternative] = flags("available")
     counts[case, alternative] = floats(rows["count"])
     squared = np.zeros(shape if SQUARED in rows.schema.names else (len(markets), 0))
@@ -113,13 +125,11 @@ def _pack(
             faults[problem] = Examples.of(markets, uneven[name])
 
     coordinates = [_steady(shared[name]) for name in attributes.coordinates]
-    place, stray = _place(
-        coordinates, len(study.assign.locations) if study.assign else 0, len(markets)
-    )
+    place, stray, projected = _place(coordinates, study.assign, len(markets))
     if stray.any():
         problem = (
-            "assign.locations that are not degrees of [longitude, latitude] (use "
-            "assign.features for projected coordinates)"
+            "assign.locations that are not degrees of [longitude, latitude] (for projected "
+            "coordinates, write under assign `units: metres`, kilometres or feet)"
         )
         faults[problem] = Examples.of(markets, stray)
     holdout, draw = flags("holdout")[first], np.full(len(markets), np.nan)
@@ -130,10 +140,11 @@ def _pack(
     if study.estimate:
         draw = uniform(hashed("market"), study.seed, _DRAW)
     labels = _labels(study, markets, rows, first, counts @ np.ones(shape[1]))
+    if "named" in rows.schema.names:
+        names = rows["named"].take(pa.array(row.ravel(), mask=~has_row.ravel()))
+        labels["named"] = to_map(design.alternatives, whole(names))
     if study.policy:
         keys = {name: rows[c].take(first) for name, c in numbered("key", study.keys).items()}
-        has_row = np.zeros(shape, bool)
-        has_row[case, alternative] = True
         labels |= lever_labels(attributes, shared, own, row, has_row)
         labels |= condition_labels(study.policy, markets, keys, shared, faults)
     cases = Cases(
@@ -159,6 +170,8 @@ def _pack(
         offered=np.bincount(alternative[flags("available")], minlength=shape[1]),
         rescaled=len(np.unique(case[flags("rescaled")])),
         without_squared_weights=int(np.isnan(squared).sum()),
+        doubtful=int(flags("doubtful").sum()),
+        projected=int(projected.sum()),
         failing=int(flags("failing").sum()),
         faults=faults,
     )
@@ -249,19 +262,24 @@ def _steady(values: Array) -> Array:
     return np.ldexp(np.rint(np.ldexp(fraction, 32)), power - 32)
 
 
-def _place(coordinates: list[Array], locations: int, markets: int) -> tuple[Array, Array]:
-    """Points whose Euclidean distance is in km, and which markets have impossible degrees.
+def _place(
+    coordinates: list[Array], settings: Assign | None, markets: int
+) -> tuple[Array, Array, Array]:
+    """Points whose distance is in km, the markets with impossible degrees, and those in metres.
 
-    A location becomes a point in space, so distances hold at any latitude and across 180°.
+    A location in degrees becomes a point in space, so distances hold at any latitude and across
+    180°. A projected one lies in the plane where the third coordinate is zero.
     """
-    axes, stray = [], np.zeros(markets, bool)
-    for lon, lat in zip(
-        coordinates[: 2 * locations : 2], coordinates[1 : 2 * locations : 2], strict=True
-    ):
-        stray |= (np.abs(lon) > 360) | (np.abs(lat) > 90)
-        lon, lat = np.radians(lon), np.radians(lat)
-        axes += [
-            _EARTH_KM * axis
-            for axis in (np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat))
-        ]
-    return _columns([*axes, *coordinates[2 * locations :]], markets), stray
+    count, units = (2 * len(settings.locations), settings.units) if settings else (0, None)
+    axes, (stray, guessed) = [], np.zeros((2, markets), bool)
+    if count and not units:
+        reach = np.abs(coordinates[:count]).reshape(-1, 2, markets).max(axis=1)
+        guessed = (reach > _BEYOND_DEGREES).all(axis=0)
+    is_flat = guessed | (units in _KM_IN)
+    for east, north in zip(coordinates[:count:2], coordinates[1:count:2], strict=True):
+        stray |= ~is_flat & ((np.abs(east) > 360) | (np.abs(north) > 90))
+        lon, lat = np.radians(east), np.radians(north)
+        on_sphere = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        on_plane = np.array([east, north, 0 * east]) * _KM_IN.get(units or "metres", 0)
+        axes += list(np.where(is_flat, on_plane, EARTH_KM * on_sphere))
+    return _columns([*axes, *coordinates[count:]], markets), stray, guessed

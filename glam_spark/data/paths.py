@@ -18,6 +18,7 @@ from glam_spark.engine.arrow_expr import floats, whole
 from glam_spark.engine.batches import ranks
 from glam_spark.engine.blocks import Blocks, Shared, Sums
 from glam_spark.engine.cases import Array
+from glam_spark.engine.expr import Expr
 from glam_spark.engine.hashing import hash_text, uniform
 from glam_spark.engine.table import Table
 from glam_spark.engine.tallies import Examples, Tally
@@ -25,6 +26,7 @@ from glam_spark.errors import InputError, counted
 from glam_spark.models.route_choice.network import Graph, Trips
 
 _TRIPS = 200_000  # about the most in a block
+_ENDS = (("origin", "destination"), ("o_node_id", "d_node_id"), ("o_zone_id", "d_zone_id"))
 Faults = Tally[str, Examples]
 
 
@@ -62,13 +64,45 @@ def read_paths(table: Table, context: Context, drop: bool) -> Journeys:
     return _journeys(rows, checks, context, _paths, drop, "trip")
 
 
+@dataclass(frozen=True)
+class DemandColumns:
+    """A demand's columns, under our names or GMNS's. Without a column of trips, a pair has one."""
+
+    origin: Expr
+    destination: Expr
+    trips: Expr
+    are_zones: bool
+    unread: list[str]  # the other columns, if none gave the trips
+    is_mixed: bool  # whether GMNS's `volume` gave them, beside ends that have our names
+
+    @classmethod
+    def of(cls, table: Table) -> "DemandColumns":
+        scope, key = Scope(table.schema, "network.demand"), "network.demand"
+        names = next((ends for ends in _ENDS if all(map(scope.has, ends))), _ENDS[0])
+        are_zones = "zone" in names[0]
+        origin, destination = (
+            (x.code if are_zones else x.text)(scope.column(n, key)) for n in names
+        )
+        amount = next(filter(scope.has, ("trips", "volume")), None)
+        trips = x.number(scope.column(amount, key)) if amount else x.ONE
+        scope.verify()
+        known = {scope.spelling(name) for ends in _ENDS for name in ends}
+        unread = [
+            n for n in table.schema.names if n.isprintable() and n not in known and not amount
+        ]
+        return cls(
+            origin, destination, trips, are_zones, unread, amount == "volume" and names == _ENDS[0]
+        )
+
+    @property
+    def pair(self) -> Expr:
+        return x.identifier([x.coalesce(end, "") for end in (self.origin, self.destination)])
+
+
 def read_demand(table: Table, context: Context, drop: bool) -> Journeys:
-    """Without a column of `trips`, each pair has one."""
-    scope, key = Scope(table.schema, "network.demand"), "network.demand"
-    ends = {name: x.text(scope.column(name, key)) for name in ("origin", "destination")}
-    trips = x.number(scope.column("trips", key)) if scope.has("trips") else x.ONE
-    scope.verify()
-    pair = x.identifier([x.coalesce(end, "") for end in ends.values()])
+    columns = DemandColumns.of(table)
+    key, trips, pair = "network.demand", columns.trips, columns.pair
+    ends = {"origin": columns.origin, "destination": columns.destination}
     table = table.window([pair], {"\x01rows": ("sum", x.ONE)})
     repeats = Check(table["\x01rows"] > 1, "a repeated pair", "add them up")
     checks = Checks(

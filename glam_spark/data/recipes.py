@@ -75,10 +75,25 @@ class _Splitter(ast.NodeTransformer):
             self._recipes.leaves[name] = part
             self._recipes.add(name, part)
             return ast.Name(name)
+        if (
+            isinstance(node, ast.IfExp)
+            and self._recipes.study.aggregate
+            and not self._recipes.reaches(Expression("", node.test))
+        ):
+            return self._blended(node)
         if isinstance(node, ast.Call):
             node.args = [self.visit(argument) for argument in node.args]  # type: ignore[misc]
             return node
         return self.generic_visit(node)
+
+    def _blended(self, node: ast.IfExp) -> ast.AST:
+        """In a market, a test on trips is the fraction of them that meet it."""
+        fails = ast.UnaryOp(ast.Not(), node.test)
+        parts = (
+            ast.BinOp(test, ast.Mult(), branch)
+            for test, branch in ((ast.UnaryOp(ast.Not(), fails), node.body), (fails, node.orelse))
+        )
+        return self.visit(ast.BinOp(next(parts), ast.Add(), next(parts)))
 
 
 def recipes_of(study: Study, read: dict[str, dict[str, Expression]]) -> dict[str, Recipes]:

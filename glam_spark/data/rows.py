@@ -1,22 +1,31 @@
 """A user's table, read through a study: expressions for all that a row says, and their checks."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+from glam_spark.data.alternatives import Naming, naming_of
 from glam_spark.data.attributes import Attributes
-from glam_spark.data.checks import Check, Checks, finite, legibility, not_negative, row_label
+from glam_spark.data.checks import (
+    Check,
+    Checks,
+    finite,
+    legibility,
+    legible_times,
+    not_negative,
+    row_label,
+)
+from glam_spark.data.dataset import ROW_NUMBER, Dataset
+from glam_spark.data.levels import unseen_levels
+from glam_spark.data.missing_codes import Suspects, read_as_amounts
 from glam_spark.data.outcomes import Outcomes, Slot, availability, read_outcomes
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
-from glam_spark.errors import InputError, suggest
-from glam_spark.study.consistency import unknown_alternatives
 from glam_spark.study.data_sections import Data
-from glam_spark.study.expression import Expression
-from glam_spark.study.fields import EVERY
-from glam_spark.study.limits import ALTERNATIVES
+from glam_spark.study.expression import Expression, quoted
 from glam_spark.study.schema import Study
+from glam_spark.summaries import JobWarning
 
 
 @dataclass(frozen=True)
@@ -37,28 +46,42 @@ class Rows:
     shared: dict[str, Expr]
     offered: dict[str, Expr]  # for trips: the availability of alternatives that have a rule
     checks: Checks
+    naming: Naming
+    notices: Sequence[Check]  # of what is no fault, but must be told
+    suspects: Suspects
+    scope: Scope
+
+    @property
+    def doubtful(self) -> Expr:
+        """Whether a row may be the cause of one of the `warnings`."""
+        return x.holds(x.any_of([self.suspects.found, *(n.fails for n in self.notices)]))
+
+    def warnings(self) -> list[JobWarning]:
+        """What the rows must be read again for, once any of them has proved `doubtful`."""
+        told = (replace(self.checks, table=self.kept, checks=[n]).lines() for n in self.notices)
+        found = [JobWarning("data_notice", line) for lines in told for line in lines]
+        return found + self.suspects.warnings(self.naming.table)
 
     def needs(self, slot: Slot, attribute: str) -> Expr:
         return _needs(slot, self.attributes.users[attribute], self.attributes.alternatives)
 
 
 def read_rows(
-    source: Table,
+    dataset: Dataset,
     study: Study,
-    name: str,
-    known: Attributes | None = None,
+    fitted: list[str] | None = None,
+    observed: bool = True,
     skims: Table | None = None,
-    names: list[str] | None = None,
+    may_grow: bool = False,
 ) -> Rows:
-    """Bind a study to its data; or, given the `known` attributes of a fit, to new markets.
+    """Bind a study to its data, or to new markets, whose outcomes are not `observed`.
 
-    New markets have a row for each market, or for each market and alternative, and no outcomes.
-    An attribute that only the `skims` have is left missing, for them to fill. `names` are the
-    alternatives, where the source is only part of the data.
+    New markets have a row for each market, or for each market and alternative. An attribute that
+    only the `skims` have is left missing, for them to fill. `fitted` has the alternatives where
+    they are known already, to which generic terms let new markets add if they `may_grow`.
     """
-    data, observed = study.data, known is None
+    data, source, scope = study.data, dataset.table, dataset.scope(study)
     aggregating = observed and study.aggregate is not None
-    scope = Scope(source.schema, name, data.derive, {*data.id, *study.keys})
     kept = x.TRUE
     if observed and data.where:
         kept = x.condition(scope.bind(data.where, "data.where"))
@@ -66,14 +89,14 @@ def read_rows(
 
     segment = _segment(study, scope, observed)
     named = study.aggregate.by if study.aggregate else data.id
-    keys = [scope.column(n, "aggregate.by" if study.aggregate else "data.id") for n in named]
+    keys = [scope.names(n, "aggregate.by" if study.aggregate else "data.id") for n in named]
     keys += [segment] if study.adds_segment_key else []
+    keys = keys or [source[ROW_NUMBER]]
     ids = [scope.column(n, "data.id") for n in data.id] if aggregating else keys
     case = [x.text(key) for key in ids]
-    attributes = known or Attributes.of(
-        study, names or study.alternatives or _alternatives(table, study, scope)
-    )
-    alternatives = list(attributes.alternatives)
+    naming = naming_of(table, scope, study, case, fitted, may_grow, observed)
+    alternatives = naming.alternatives
+    attributes = Attributes.of(study, alternatives)
 
     def numbers(wanted: dict[str, Expression]) -> dict[str, Expr]:
         return {n: x.number(scope.bind(e, attributes.asked_by[n])) for n, e in wanted.items()}
@@ -90,18 +113,19 @@ def read_rows(
     )
     weight, holdout, panel = _weight_holdout_panel(data, scope, observed)
     groupings = {
-        column: x.text(scope.column(column, key))
+        column: x.text(scope.names(column, key))
         for column, key in study.groupings.items()
         if column not in study.keys
     }
     if not observed and study.policy and study.policy.trips:
         weight = x.number(scope.bind(study.policy.trips, "policy.trips"))
-    outcomes = read_outcomes(table, data, scope, alternatives, case, observed)
+    outcomes = read_outcomes(naming, data, scope, case, observed)
     offered = {
         n: availability(data, scope, n)
         for n in alternatives
         if aggregating and data.layout == "trips"
     }
+    unseen, new_keys = unseen_levels(dataset.levels, scope, study)
     scope.verify()
 
     identities = dict(zip(study.keys, keys, strict=True)) | groupings
@@ -109,12 +133,14 @@ def read_rows(
     identities |= {"data.segment": segment} if data.segment else {}
     identities |= {"data.panel": panel} if observed and data.panel else {}
     checks = [
+        *legible_times(scope.times),
+        *unseen,
         *_presence_checks(kept, identities, holdout),
         *not_negative(weight, "weight" if observed else "value of policy.trips"),
         *_attribute_checks(attributes, own, shared, outcomes.slots),
     ]
     if data.layout == "wide" or (data.layout == "trips" and observed):
-        table, repeats = _distinct(outcomes.table, case, "id")
+        table, repeats = _distinct(outcomes.table, [] if study.numbers_rows else case, "id")
     else:
         whole_case = {
             "data.weight": weight,
@@ -128,12 +154,14 @@ def read_rows(
         table, varying = _constant_within(outcomes.table, case, whole_case)
         checks += varying
         table, repeats = _distinct(
-            table, [*case, outcomes.slots[0].alternative], "id and alternative"
+            table, [*case, naming.own_name or naming.name], "id and alternative"
         )
     checks += [*repeats, *outcomes.checks]
     numeric = [*(check.fails for check in checks), *offered.values()]
     texts = [scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)]
-    checks = [*legibility(table, numeric, [*identities.values(), *texts]), *checks]
+    legible = legibility(table, numeric, [*identities.values(), *texts])
+    needed = _columns_needed(attributes, own, shared, weight, outcomes.slots)
+    label = row_label(ids or keys)
     return Rows(
         kept=filtered,
         table=table,
@@ -148,7 +176,11 @@ def read_rows(
         own={name: (own | lent)[name] for name in attributes.own},
         shared=shared,
         offered=offered,
-        checks=Checks(table, name, row_label(ids or keys), checks),
+        checks=Checks(table, dataset.name, label, [*legible, *dataset.checks, *checks]),
+        naming=naming,
+        notices=[*dataset.notices, *outcomes.notices, *new_keys],
+        suspects=Suspects(needed, study),
+        scope=scope,
     )
 
 
@@ -188,8 +220,29 @@ def _attribute_checks(
     ]
     for name, value in own.items():
         needed = (_needs(slot, attributes.users[name], attributes.alternatives) for slot in slots)
-        checks.append(finite(value, f"value of '{name}'", x.any_of(needed)))
+        is_column = attributes.own[name].column is not None
+        mend = f", or fill it, as in coalesce({quoted(name)}, 0)" if is_column else ""
+        checks.append(finite(value, f"value of '{name}'", x.any_of(needed), mend))
     return checks
+
+
+def _columns_needed(
+    attributes: Attributes,
+    own: dict[str, Expr],
+    shared: dict[str, Expr],
+    weight: Expr,
+    slots: list[Slot],
+) -> dict[Expr, Expr]:
+    """Each column that is an amount in a term or a weight, and whether a row needs it."""
+    uses = [(e, x.TRUE) for n, e in shared.items() if n not in attributes.coordinates]
+    for name, value in own.items():
+        users = attributes.users[name]
+        uses.append((value, x.any_of(_needs(s, users, attributes.alternatives) for s in slots)))
+    needed: dict[Expr, Expr] = {}
+    for value, when in [*uses, (weight, x.TRUE)]:
+        for column in read_as_amounts(value):
+            needed[column] = needed.get(column, x.FALSE) | when
+    return needed
 
 
 def _distinct(table: Table, keys: list[Expr], what: str) -> tuple[Table, list[Check]]:
@@ -218,42 +271,7 @@ def _segment(study: Study, scope: Scope, observed: bool) -> Expr:
         return x.null("text")
     if not observed and not all(map(scope.has, segment.columns)) and scope.has("segment"):
         return scope.column("segment", "data.segment")
-    return scope.bind(segment, "data.segment")
-
-
-def _alternatives(table: Table, study: Study, scope: Scope) -> list[str]:
-    """The alternatives of a study whose `*` utility leaves them to the data."""
-    column = scope.column(str(study.data.alternative), "data.alternative")
-    scope.verify()
-    named = {*study.utilities, *study.data.available, study.data.outside or EVERY} - {EVERY}
-    found = table.group({"name": x.respelt(x.text(column), named)}, {}).collect(ALTERNATIVES + 1)[
-        "name"
-    ]
-    if len(found) > ALTERNATIVES:
-        raise InputError(
-            f"data.alternative: the column has over {ALTERNATIVES} values; is it the right one?"
-        )
-    if not len(found):
-        raise no_rows(study, scope.name)
-    names = sorted({*found.drop_null().to_pylist(), *filter(None, [study.data.outside])})
-    for a, b in pairwise(sorted(names, key=str.lower)):
-        if a.lower() == b.lower() and not {a, b} <= named:
-            raise InputError(
-                f"{scope.name} has the alternatives '{a}' and '{b}'; under `utilities`, name one "
-                "of them if they are the same, or else both"
-            )
-    for name in sorted(named):
-        if name not in names:
-            raise InputError(f"{scope.name} has no alternative '{name}': {suggest(name, names)}")
-    if problems := unknown_alternatives(study, names):
-        raise InputError("\n  ".join(problems))
-    return names
-
-
-def no_rows(study: Study, name: str) -> InputError:
-    if study.data.where:
-        return InputError(f"data.where: 0 rows of {name} meet '{study.data.where.text}'; loosen it")
-    return InputError(f"{name} has 0 rows")
+    return scope.value(segment, "data.segment").named
 
 
 def _constant_within(

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import zip_longest
 
 import pyarrow as pa
 
@@ -14,6 +15,19 @@ _COLUMNS = {
     ),
     "nodes": ("node_id", "x_coord", "y_coord"),
 }
+# What published headings call those columns, in lower case, without units or punctuation.
+_SPELLINGS = {
+    "from_node_id": "init_node tail from from_node a_node init",
+    "to_node_id": "term_node head to to_node b_node term",
+    "free_flow_time": "fftt fft free_flow_travel_time ftime",
+    "speed": "speed_limit",
+    "link_type": "type",
+    "node_id": "node",
+    "x_coord": "x lon long longitude",
+    "y_coord": "y lat latitude",
+}
+_STANDARD = {other: name for name, others in _SPELLINGS.items() for other in others.split()}
+_FIXED, _MOST_COLUMNS = 7, 200
 _ZONE_END = "to_centroid"
 
 
@@ -29,32 +43,79 @@ def read_tntp(which: str, content: bytes, name: str) -> pa.Table:
     text = content.decode("utf-16" if wide else "utf-8-sig", "replace")
     if "\0" in text:
         raise InputError(f"{name} has NUL bytes, so is not plain text; save it as UTF-8")
-    facts, lines = {}, []
+    facts, lines, headings = {}, [], []
     for number, line in enumerate(text.splitlines(), 1):
         if fact := re.match(r"\s*<(.*?)>\s*(\S*)", line):
             facts[fact[1].upper()] = fact[2]
-        elif line := line.partition("~")[0].strip():
-            lines.append((number, line))
+        elif line.partition("~")[0].strip():
+            lines.append((number, line.partition("~")[0]))
+        elif not lines:
+            headings.append(line.partition("~")[2])
     if which == "demand":
-        return _demand(lines, facts, name)
-    if lines and lines[0][1][0].isalpha():
-        lines = lines[1:]  # a heading
-    rows = [line.replace(";", " ").split() for _, line in lines]
-    if not rows:
+        return _demand([(number, line.strip()) for number, line in lines], facts, name)
+    if lines and lines[0][1].strip()[0].isalpha():
+        headings.append(lines.pop(0)[1])
+    if not lines:
         raise InputError(f"{name} has no {which}")
-    for (number, _), row in zip(lines, rows, strict=True):
-        if len(row) != len(rows[0]) or len(row) < 3 or not row[0].isdigit():
-            raise InputError(f"{name}, line {number}: not a row of TNTP {which} like the first")
-    table = dict(zip(_COLUMNS[which], map(list, zip(*rows, strict=True)), strict=False))
+    table = _table(lines, _heading(headings, which), which, name)
+
+    columns = {title: pa.array(cells, pa.string()) for title, cells in table.items()}
     if which == "nodes":
-        return pa.table(table)
-    if (stated := facts.get("NUMBER OF LINKS", str(len(rows)))) != str(len(rows)):
-        raise InputError(f"{name} has {len(rows):,} links, but says {stated}; is it whole?")
+        return pa.table(columns)
+    if (stated := facts.get("NUMBER OF LINKS", str(len(lines)))) != str(len(lines)):
+        raise InputError(f"{name} has {len(lines):,} links, but says {stated}; is it whole?")
     through = facts.get("FIRST THRU NODE", "1")
-    if not all(node.isdigit() for node in (through, *table["to_node_id"])):
+    if not all(str(node).isdigit() for node in (through, *table["to_node_id"])):
         raise InputError(f"{name}: nodes, and <FIRST THRU NODE>, must be whole numbers")
-    zone = [int(node) < int(through) for node in table["to_node_id"]]
-    return pa.table({"link_id": range(1, len(rows) + 1), **table, _ZONE_END: zone})
+    zone = [int(str(node)) < int(through) for node in table["to_node_id"]]
+    return pa.table({"link_id": range(1, len(lines) + 1), **columns, _ZONE_END: zone})
+
+
+def _heading(lines: list[str], which: str) -> list[str] | None:
+    """The columns' names, from the last line above the rows that starts by naming nodes."""
+    for line in reversed(lines):
+        bare = re.sub(r"\(.*?\)|\[.*?\]", "", line.partition(";")[0].lower())
+        # Between spaces, the usual names of several words must be made one.
+        joined = re.sub(
+            r"(init|term|from|to|free|flow|speed|link) (?=node|flow|time|limit|type)", r"\1_", bare
+        )
+        cells = joined.split("\t") if "\t" in joined.strip() else joined.split()
+        names = ["_".join(re.findall(r"[^\W_]+", cell)) for cell in cells if cell.strip()]
+        names = [_STANDARD.get(name, name) for name in names]
+        needed = _COLUMNS[which][: 2 if which == "links" else 3]
+        if set(needed) <= set(names) and len(set(names)) == len(names):
+            return names
+    return None
+
+
+def _table(
+    lines: list[tuple[int, str]], heading: list[str] | None, which: str, name: str
+) -> dict[str, list[str | None]]:
+    """Without a heading the columns are the usual ones. Two tabs in a row hold a blank."""
+    texts = [line.partition(";")[0] for _, line in lines]
+    width = max(len(text.split()) for text in texts)
+    if width > _MOST_COLUMNS:
+        raise InputError(f"{name} has over {_MOST_COLUMNS} columns, which is the limit")
+    rows = []
+    for (number, _), text in zip(lines, texts, strict=True):
+        cells = text.split()
+        if len(cells) < max(width, len(heading or ())):
+            tabbed = [cell.strip() for cell in text.lstrip().split("\t")]
+            is_spaced_evenly = tabbed[1:2] != [""] and len(tabbed) >= width
+            cells = tabbed[: len(heading or _COLUMNS[which])] if is_spaced_evenly else cells
+        is_short = len(cells) < max(width, 3) and len(cells) != len(heading or ())
+        if is_short or not cells[0].isdigit():
+            raise InputError(f"{name}, line {number}: not a row of TNTP {which} like the others")
+        rows.append([cell or None for cell in cells])
+    if heading and width > len(heading):
+        raise InputError(f"{name} has {width} columns, but its heading names {len(heading)}")
+    columns = map(list, zip_longest(*rows))
+    found = dict(zip(heading or _COLUMNS[which], columns, strict=False))
+    # Whatever a heading calls them, the format's first columns also go by their usual names.
+    for usual, title in zip(_COLUMNS[which][:_FIXED], heading or (), strict=False):
+        if usual not in found and title in found and title not in _COLUMNS[which]:
+            found[usual] = found[title]
+    return {title: cells for title, cells in found.items() if any(cells) or heading}
 
 
 def _demand(lines: list[tuple[int, str]], facts: dict[str, str], name: str) -> pa.Table:

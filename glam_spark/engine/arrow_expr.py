@@ -1,6 +1,8 @@
 """A study's expressions, evaluated on Arrow rows that are at hand, such as those of a block."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
+from datetime import date, datetime, timedelta
 from functools import partial, reduce
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.engine.expr import DECIMAL, NUMBER_WORDS, Expr
+from glam_spark.engine.expr import DECIMAL, NUMBER_WORDS, WHOLE, Expr, least_positive
 
 _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
 
@@ -42,7 +44,8 @@ def can_evaluate(expressions: Iterable[Expr]) -> bool:
         e = waiting.pop()
         if e in seen or not e.args:
             continue
-        if e.op not in _OPERATIONS or e.args[0].kind == "date":  # Arrow writes times its own way
+        # Arrow writes times its own way, and `clock` goes through Python.
+        if e.op not in _OPERATIONS or e.op == "clock" or e.args[0].kind == "date":
             return False
         seen.add(e)
         waiting += e.args
@@ -120,6 +123,71 @@ def _respell(texts: pa.Array, names: tuple[str, ...]) -> pa.Array:
     return meant.take(pc.index_in(texts, pa.array(found, pa.string())))
 
 
+def _rename(texts: pa.Array, pairs: tuple[tuple[str, str], ...]) -> pa.Array:
+    old, new = (pa.array(side, pa.string()) for side in zip(*pairs, strict=True))
+    return pc.coalesce(new.take(pc.index_in(texts, old)), texts)
+
+
+def _extract(texts: pa.Array, pattern: str) -> pa.Array:
+    """Arrow wants the group to have a name."""
+    named = re.sub(r"(?<!\\)\((?!\?)", "(?P<found>", pattern, count=1)
+    return _trim(pc.extract_regex(texts, named).flatten()[0])
+
+
+def _by_value(function: Callable[..., Any], kind: pa.DataType) -> Callable[..., pa.Array]:
+    """An operation in Python on each distinct value, which is missing where that fails."""
+
+    def attempt(value: Any, *constants: Any) -> Any:
+        try:
+            return pa.scalar(function(value, *constants), kind).as_py()
+        except (ValueError, OverflowError):
+            return None
+
+    def apply(values: pa.Array, *constants: Any) -> pa.Array:
+        coded = values.dictionary_encode()
+        found = [attempt(value, *constants) for value in coded.dictionary.to_pylist()]
+        return pa.array(found, kind).take(coded.indices)
+
+    return apply
+
+
+def _integer(text: str) -> int | None:
+    return int(found[1]) if (found := re.match(WHOLE, text)) else None
+
+
+def _to_integer(values: pa.Array) -> pa.Array:
+    if values.type == pa.uint64():
+        values = pc.if_else(pc.less(values, pa.scalar(2**63, pa.uint64())), values, None)
+    return values.cast(pa.int64())
+
+
+def _exactly(function: Callable[..., Any], fails: Callable[..., Any]) -> Callable[..., pa.Array]:
+    def apply(left: pa.Array, right: pa.Array) -> pa.Array:
+        a, b = (side.fill_null(0).to_numpy() for side in (left, right))
+        absent = pc.or_(left.is_null(), right.is_null()).to_numpy(zero_copy_only=False)
+        with np.errstate(all="ignore"):
+            return pa.array(function(a, b), mask=absent | fails(a, b))
+
+    return apply
+
+
+def _clock(text: str) -> float:
+    return (datetime.fromisoformat(text) - datetime(1970, 1, 1)).total_seconds()
+
+
+def _calendar(days: float, part: str) -> str:
+    day = date(1970, 1, 1) + timedelta(days)
+    return day.isoformat() if part == "date" else str(getattr(day, part))
+
+
+def _among_numbers(numbers: pa.Array, values: tuple[float, ...]) -> pa.Array:
+    found, least = floats(numbers), least_positive(values)
+    among = (found <= -1) | (found >= least)
+    if among.any():
+        among[among] = np.isin(found[among], values)
+    return pa.array(among)
+
+
 def _format(numbers: pa.Array) -> pa.Array:
     def written(x: float) -> str:
         return f"{x + 0.0:.9f}".rstrip("0").rstrip(".").replace("inf", "Infinity")
@@ -153,6 +221,18 @@ def _identifier(*keys: pa.Array) -> pa.Array:
 
 _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     **{name: _numpy(getattr(np, name)) for name in ("add", "subtract", "multiply", "abs", "exp")},
+    "asin": _numpy(np.arcsin),
+    "rename": _rename,
+    "extract": _extract,
+    "parse_integer": _by_value(_integer, pa.int64()),
+    "to_integer": _to_integer,
+    "difference": _exactly(np.subtract, lambda a, b: (a < b) != (a - b < 0)),
+    "quotient": _exactly(np.floor_divide, lambda a, b: b == 0),
+    "remainder": _exactly(np.mod, lambda a, b: b == 0),
+    "clock": _by_value(_clock, pa.float64()),
+    "calendar": _by_value(_calendar, pa.string()),
+    "among_numbers": _among_numbers,
+    "only_if": lambda test, values: pc.if_else(test, values, None),
     **{name: _numpy(getattr(np, name)) for name in ("sqrt", "sin", "cos", "floor", "ceil")},
     "divide": _numpy(lambda a, b: np.where(b == 0, np.nan, a / b)),
     "power": _numpy(lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, a**b)),

@@ -1,5 +1,6 @@
 """The interface of an engine: where tables and blocks come from, and where files are."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,10 +19,10 @@ from glam_spark.errors import InputError
 MALFORMED = "\x01line"  # the column in which a reader keeps a line that it could not split
 
 
-MADE_ROWS, FILE_ROWS = (
-    100_000,
-    4_000_000,
-)  # `write_parquet` makes this many at a time, and to a file
+# A field of a line that spaces and tabs separate, for Python and Java.
+SPACED_FIELD = r'"[^"]*(?:""[^"]*)*"|[^ \t]+'
+# `write_parquet` makes this many rows at a time, and this many to a file.
+MADE_ROWS, FILE_ROWS = 100_000, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,16 @@ class TextFormat:
     """How to split text files into fields."""
 
     encoding: str
-    separator: str
+    separator: str  # a space stands for any run of spaces and tabs
     fields: Sequence[str]  # the names to give them
-    multiline: bool  # whether a line end may lie within a record
+    multiline: bool  # whether a line end is known to lie within a record
+    is_seen: bool  # whether the files were seen whole, so that otherwise none does
+
+
+def spaced_fields(line: str) -> list[str]:
+    """The fields of a line that spaces and tabs separate, without their quotation marks."""
+    found = re.findall(SPACED_FIELD, line)
+    return [re.sub('^"(.*)"$', r"\1", field).replace('""', '"') for field in found]
 
 
 class Engine(ABC):
@@ -101,7 +109,17 @@ class Engine(ABC):
 
     def adopt(self, table: Table) -> Table:
         """A table, moved to this engine if it is on the other."""
-        return table if table.engine.name == self.name else self.from_arrow(table.collect())
+        if table.engine.name == self.name:
+            return table
+        return self.from_arrow(table.collect()).meaning(table.meanings)
+
+    def at_hand(self, table: pa.Table) -> Table:
+        """A table of a few rows, for this process to work on by itself."""
+        return self.from_arrow(table)
+
+    def on_this_machine(self) -> "Engine":
+        """An engine that can read this process's own files."""
+        return self
 
     @contextmanager
     def reporting_failure(self, what: str) -> Iterator[None]:

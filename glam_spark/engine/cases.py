@@ -9,6 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+EARTH_KM = 6371.0088  # the radius of the globe on which places lie
 
 
 @dataclass(frozen=True)

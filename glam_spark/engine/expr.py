@@ -12,9 +12,12 @@ from typing import Any, Literal
 
 # A table's columns may be of any kind; operations work on number, text and boolean.
 Kind = Literal["number", "text", "boolean", "integer", "float", "date", "other"]
+Comparison = Literal["equal", "less", "less_equal"]
+
 
 # These patterns mean the same to Python, Java and RE2.
 DECIMAL = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+WHOLE = r"^([-+]?[0-9]+)(?:\.0*)?$"
 DAY = r"^\s*(\d{4})-?(\d\d)-?(\d\d)(?:[T ].*)?$"
 
 MISSING_WORDS = ("na", "n/a", "#n/a", "nan", "null")
@@ -132,7 +135,12 @@ def calculate(op: str, *args: Operand) -> Expr:
     return Expr(op, "number", tuple(map(number, args)))
 
 
-def compare(op: Literal["equal", "less", "less_equal"], left: Expr, right: Expr) -> Expr:
+def modulo(a: Operand, b: Operand) -> Expr:
+    """The remainder, with the sign of `b`, as in Python."""
+    return number(a) - number(b) * calculate("floor", number(a) / b)
+
+
+def compare(op: Comparison, left: Expr, right: Expr) -> Expr:
     return Expr(op, "boolean", (left, right))
 
 
@@ -147,6 +155,54 @@ def respelt(e: Expr, names: Iterable[str]) -> Expr:
     names = tuple(names)
     counts = Counter(name.lower() for name in names)
     return Expr("respell", "text", (e,), tuple(name for name in names if counts[name.lower()] == 1))
+
+
+def renamed(e: Expr, names: Mapping[str, str]) -> Expr:
+    """Text under the name that it has in `names`, or else as it is."""
+    return Expr("rename", "text", (e,), tuple(names.items())) if names else e
+
+
+def extracted(e: Expr, pattern: str) -> Expr:
+    """What a regular expression's first group finds in text; missing if it finds nothing."""
+    return Expr("extract", "text", (e,), pattern)
+
+
+def code(e: Expr) -> Expr:
+    """As text, in which a whole number has no decimals even if it was written like 1.0."""
+    written = text(e)
+    if e.kind != "text":
+        return written
+    whole = choose(contains(written, "."), extracted(written, WHOLE), null("text"))
+    return coalesce(whole, written)
+
+
+def integer(value: Expr | int) -> Expr:
+    """As a 64-bit integer, with every digit; missing unless it is a whole number that fits."""
+    if isinstance(value, int):
+        return Expr("parse_integer", "integer", (literal(str(value)),))
+    if value.kind == "integer":
+        return Expr("to_integer", "integer", (value,))
+    return Expr("parse_integer", "integer", (text(value),))
+
+
+def exactly(op: Literal["difference", "quotient", "remainder"], left: Expr, right: Expr) -> Expr:
+    """Arithmetic on two integers, as Python's; missing where the result does not fit."""
+    return Expr(op, "integer", (left, right))
+
+
+def among_numbers(e: Expr, values: Iterable[float]) -> Expr:
+    """Whether a number is one of some whole numbers other than zero; false where it is missing."""
+    return Expr("among_numbers", "boolean", (number(e),), tuple(map(float, values)))
+
+
+def least_positive(values: Iterable[float]) -> float:
+    """With -1, the bounds between which `among_numbers` need look no further."""
+    return min((value for value in values if value > 0), default=float("inf"))
+
+
+def only_if(test: Expr, e: Expr) -> Expr:
+    """A value of any kind where `test` holds, and missing elsewhere."""
+    return Expr("only_if", e.kind, (test, e))
 
 
 def contains(e: Expr, part: str) -> Expr:

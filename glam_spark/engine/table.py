@@ -1,13 +1,16 @@
 """The relational interface that data preparation is written against, once."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pyarrow as pa
 
 from glam_spark.engine.blocks import B, Blocks
 from glam_spark.engine.expr import Expr, Kind, column
+from glam_spark.engine.meanings import Meanings
 
 if TYPE_CHECKING:
     from glam_spark.engine.base import Engine
@@ -19,6 +22,15 @@ Totals = Mapping[str, tuple[Literal["sum", "min", "max"], Expr]]
 
 class Table(ABC):
     """An immutable table, whose rows are computed only when something asks for them."""
+
+    # Those of a table as it was opened. The tables that are made from it have none.
+    meanings: Meanings = MappingProxyType({})
+
+    def meaning(self, meanings: Meanings) -> Self:
+        """The same table, with what its columns mean."""
+        same = copy.copy(self)
+        same.meanings = meanings
+        return same
 
     @property
     @abstractmethod
@@ -47,8 +59,16 @@ class Table(ABC):
         """The same rows, with the totals of each one's group as further columns."""
 
     @abstractmethod
-    def join(self, other: Self, on: Sequence[str]) -> Self:
-        """A left join on columns that both tables have."""
+    def ranked(self, keys: Sequence[Expr], order: Expr, name: str) -> Self:
+        """Add a column that numbers each group's rows from one, in order of a value."""
+
+    @abstractmethod
+    def numbered(self, name: str) -> Self:
+        """Add a column that numbers the rows from one, as they lie in files in order of name."""
+
+    @abstractmethod
+    def join(self, other: Self, on: Sequence[str], is_small: bool = False) -> Self:
+        """A left join on columns that both tables have. A small table is sent to every worker."""
 
     @abstractmethod
     def union(self, other: Self) -> Self:

@@ -13,7 +13,9 @@ from glam_spark.study.schema import Study
 
 def widen(job: Job, name: str, table: Table, study: Study, summary: Mapping[str, Any]) -> Table:
     """Spread each map of a job's table over columns, for the study and summary that made it."""
-    spreads = _shared_spreads(study, summary.get("alternatives", [])) | job.spreads(study, summary)
+    spreads = _shared_spreads(
+        study, [*summary.get("alternatives", []), *summary.get("new_alternatives", [])]
+    ) | job.spreads(study, summary)
     hidden = set(job.tables[name].hidden)
     if not job.shows_segment(study, summary):
         hidden.add("segment")
@@ -45,4 +47,5 @@ def _shared_spreads(study: Study, alternatives: list[str]) -> Spreads:
         "keys": ("", study.keys),
         "tastes": ("taste_", parameters_of(study, alternatives)),
         **{name: (f"{name}_", alternatives) for name in ("observed", "fitted", "predicted")},
+        "named": ("name_", alternatives),
     }

@@ -23,7 +23,7 @@ RequiredFile = tuple[str, str | None]  # the study key to name in an error, and 
 
 DATA_KEYS = ("data", "aggregate", "files")
 MODEL_KEYS = ("utilities", "bounds", "seed", "instruments")
-PLACE_KEYS = ("assign.locations", "assign.features")
+PLACE_KEYS = ("assign.locations", "assign.features", "assign.units")
 
 
 @dataclass(frozen=True)

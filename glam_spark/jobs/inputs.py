@@ -2,18 +2,25 @@
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from glam_spark.data.attributes import Attributes
+from glam_spark.data.dataset import Dataset, prepare
+from glam_spark.data.levels import Levels, levels_in
+from glam_spark.data.matrices import Matrices
 from glam_spark.data.offers import Offers, stored_offers
+from glam_spark.data.rows import Rows
 from glam_spark.engine.base import Engine
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
+from glam_spark.jobs.aggregate import averages_codes
 from glam_spark.jobs.markets import Markets, from_new, from_offers, from_source
 from glam_spark.jobs.outcome import Earlier, Outcome
 from glam_spark.study.loading import check_study
 from glam_spark.study.schema import Study
+from glam_spark.summaries import JobWarning
 
 
 class Inputs(ExitStack, ABC):
@@ -23,9 +30,14 @@ class Inputs(ExitStack, ABC):
     whole_study: Study
     study: Study  # without the sections that would ask the data for columns that this run needs not
     previous: dict[str, Any]  # by job: the summary of an earlier fit to start from
-    alternatives: list[str] | None = (
-        None  # those of a fitted model, which the data may not all have
-    )
+    # Those of a fitted model, which the data may not all have.
+    alternatives: list[str] | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.levels: Levels = {}  # of the text columns that terms test, as the model was fitted
+        self.new: dict[str, Markets] = {}  # the new markets that have been read, by study key
+        self.warnings: list[JobWarning] = []  # of the data, for the job that is running to report
 
     @abstractmethod
     def has(self, key: str) -> bool:
@@ -34,6 +46,10 @@ class Inputs(ExitStack, ABC):
     @abstractmethod
     def open(self, key: str) -> Table:
         """The input for a study key."""
+
+    @abstractmethod
+    def joined(self, key: str) -> tuple[str, Table | Matrices]:
+        """What messages call the input for one of the data's joins, and that input."""
 
     @abstractmethod
     def name_of(self, key: str) -> str:
@@ -54,25 +70,49 @@ class Inputs(ExitStack, ABC):
     def preloading(self, job: str) -> AbstractContextManager[None]:
         """Meanwhile get ready to read a job's stored result."""
 
+    def dataset(self, source: Table | None = None) -> Dataset:
+        """The study's data with its joins; or some rows of it, which are given."""
+        source = source or self.open("data.path")
+        data = prepare(source, self.name_of("data.path"), self.study, self.joined)
+        return replace(data, levels=self.levels)
+
+    def note_levels(self, rows: Rows) -> None:
+        """Keep the levels that a model is about to be fitted on."""
+        if not self.levels:
+            self.levels, warnings = levels_in(rows.kept, rows.holdout, rows.scope, self.study)
+            self.warnings += warnings
+
     @cached_property
     def markets(self) -> Markets:
         """The study's cases, checked and packed: aggregated markets, or the data's own rows."""
         if self.study.aggregate:
             markets = from_offers(self._offers(), self.study)
         else:
-            source, name = self.open("data.path"), self.name_of("data.path")
-            markets = from_source(source, self.study, name, self.alternatives)
+            markets = from_source(self.dataset(), self.study, self.alternatives)
         self.callback(markets.packed.release)
+        self.warnings += markets.warnings()
+        if markets.rows:
+            self.note_levels(markets.rows)
         return markets
 
     def new_markets(self, job: str, alternatives: list[str], reader: str = "") -> Markets | None:
-        """The markets at a job's `path`, if it has one, with what it or another `reader` needs."""
+        """The markets at a job's `path`, if it has one, with what it or another `reader` needs.
+
+        The job's own may have further alternatives if its terms are generic, but not for spatial
+        transfer, which learns about each alternative by name.
+        """
         key = f"{job}.path"
         if not self.has(key):
             return None
         source, study = self.engine.adopt(self.open(key)), self.whole_study.for_jobs(reader or job)
-        markets = from_new(source, study, self.name_of(key), alternatives)
+        data = prepare(source, self.name_of(key), study, self.joined, is_new=True)
+        is_spatial = job == "assign" and study.assign and study.assign.method == "spatial"
+        may_grow = not reader and not is_spatial
+        markets = self.new[key] = from_new(
+            replace(data, levels=self.levels), study, alternatives, may_grow
+        )
         self.callback(markets.packed.release)
+        self.warnings += [warning.about(key) for warning in markets.warnings()]
         return markets
 
     def count_new_markets(self, job: str) -> int:
@@ -86,9 +126,8 @@ class Inputs(ExitStack, ABC):
             assert done.offers
             return done.offers
         stored, named = done.summary["alternatives"], self.study.alternatives
-        then, now = (
-            Attributes.of(study, stored) for study in (check_study(done.study), self.study)
-        )
+        then = Attributes.of(check_study(done.study), stored, averages_codes(done.summary))
+        now = Attributes.of(self.study, stored)
         if set(named or stored) != set(stored) or not then.covers(now):
             raise InputError(
                 f"the terms need more than `aggregate` stored ({done.run_id}); run that job again"

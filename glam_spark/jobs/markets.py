@@ -1,16 +1,17 @@
 """Markets packed into blocks, from wherever a job finds them."""
 
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glam_spark.data.attributes import Attributes
+from glam_spark.data.checks import no_rows
+from glam_spark.data.dataset import Dataset
 from glam_spark.data.offers import Offers, offers_of
 from glam_spark.data.packing import Packed, pack_offers
-from glam_spark.data.rows import no_rows, read_rows
+from glam_spark.data.rows import Rows, read_rows
 from glam_spark.engine.base import Engine
 from glam_spark.engine.cases import Array, Design, training
-from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.models.control_function import FirstStage, Record, weak_instruments
 from glam_spark.study.schema import Bound, Study
@@ -24,15 +25,36 @@ class Markets:
     packed: Packed
     engine: Engine
     excluded_rows: int = 0  # by data.where
+    rows: Rows | None = None  # that they were packed from, unless they were aggregated
 
     @property
     def alternatives(self) -> list[str]:
         return list(self.packed.design.alternatives)
 
+    @property
+    def are_by_position(self) -> bool:
+        """Whether alternatives go by their positions within each case, having too many names."""
+        return bool(self.rows and self.rows.naming.own_name)
+
+    def warnings(self) -> list[JobWarning]:
+        """What must be told of the rows."""
+        found = self.rows.warnings() if self.rows and self.packed.census.doubtful else []
+        if self.are_by_position:
+            text = (
+                "the alternatives have too many names for a column each, so they go by their "
+                "order within each case, as #1, #2 and so on; predictions give each one's name"
+            )
+            found.append(JobWarning("by_position", text))
+        return found
+
 
 def bounds_of(study: Study, design: Design) -> tuple[Array, Array]:
     """Each parameter's least and greatest value."""
-    bounds = [study.bounds.get(name, Bound()) for name in design.parameters]
+    return limits_of(study.bounds, design.parameters)
+
+
+def limits_of(given: Mapping[str, Bound], parameters: Sequence[str]) -> tuple[Array, Array]:
+    bounds = [given.get(name, Bound()) for name in parameters]
     return (
         np.array([-np.inf if bound.min is None else bound.min for bound in bounds]),
         np.array([np.inf if bound.max is None else bound.max for bound in bounds]),
@@ -58,25 +80,27 @@ def from_offers(offers: Offers, study: Study) -> Markets:
     return Markets(packed, offers.table.engine)
 
 
-def from_source(
-    source: Table, study: Study, name: str, alternatives: list[str] | None = None
-) -> Markets:
+def from_source(data: Dataset, study: Study, alternatives: list[str] | None = None) -> Markets:
     """The markets of data that needs no aggregation."""
-    rows = read_rows(source, study, name, names=alternatives)
+    rows = read_rows(data, study, alternatives)
     packed = pack_offers(offers_of(rows, study), study)
     if packed is None:
-        raise no_rows(study, name)
-    kept = rows.kept.count() if study.data.where else None
-    return Markets(packed, source.engine, 0 if kept is None else source.count() - kept)
+        raise no_rows(study, data.name) if data.count() else InputError(f"{data.name} has 0 rows")
+    excluded = data.count() - rows.kept.count() if study.data.where else 0
+    return Markets(packed, data.table.engine, excluded, rows)
 
 
-def from_new(source: Table, study: Study, name: str, alternatives: list[str]) -> Markets:
+def from_new(data: Dataset, study: Study, alternatives: list[str], may_grow: bool) -> Markets:
     """New markets, without outcomes, for a model with these alternatives."""
-    rows = read_rows(source, study, name, Attributes.of(study, alternatives))
+    rows = read_rows(data, study, alternatives, observed=False, may_grow=may_grow)
     packed = pack_offers(offers_of(rows, study), study)
     if packed is None:
-        raise InputError(f"{name} has 0 rows")
-    return Markets(packed, source.engine)
+        raise InputError(f"{data.name} has 0 rows")
+    return Markets(packed, data.table.engine, rows=rows)
+
+
+def new_alternatives(new: Markets, fitted: Collection[str]) -> list[str]:
+    return [name for name in new.alternatives if name not in fitted]
 
 
 def rescaling_warnings(cases: int) -> list[JobWarning]:

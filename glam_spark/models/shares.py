@@ -88,6 +88,10 @@ class Scores(Sums):
             totals,
         )
 
+    @classmethod
+    def none(cls, alternatives: int) -> "Scores":
+        return cls(0, 0, 0.0, 0.0, 0.0, 0.0, Totals.of(*np.zeros((2, 0, alternatives))))
+
     def metrics(self, parameters: int) -> dict[str, float | None]:
         """MAE, accuracy and adjusted R², the last with Eq. 44's degrees of freedom righted."""
         adjusted = None

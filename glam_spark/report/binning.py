@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from glam_spark.engine.arrow_expr import floats, from_map, whole
 from glam_spark.engine.blocks import S
-from glam_spark.engine.cases import Array
+from glam_spark.engine.cases import EARTH_KM, Array
 from glam_spark.engine.table import Table
 
 BINS, SHARE_CELLS, BANDS, MAP_CELLS = 40, 40, 10, 45
@@ -91,10 +91,25 @@ def _calibration(alternatives: Sequence[str], rows: pa.Table) -> Array:
     return found
 
 
-def _degrees(rows: pa.Table) -> Array:
-    """[market, 3]: longitude in its two ranges, and latitude."""
+def is_projected(tastes: Table) -> bool:
+    """Whether the markets' first locations lie in a plane, and not on the globe."""
+    return bool(_summed(tastes, ["place"], lambda rows: int(_is_flat(_points(rows)))))
+
+
+def _points(rows: pa.Table) -> Array:
     place = whole(rows["place"]).drop_null()
-    x, y, z = floats(place.flatten()).reshape(len(place), -1 if len(place) else 3)[:, :3].T
+    return floats(place.flatten()).reshape(len(place), -1 if len(place) else 3)[:, :3]
+
+
+def _is_flat(points: Array) -> bool:
+    return bool((np.abs(np.linalg.norm(points, axis=1) - EARTH_KM) > 1e-3).any())
+
+
+def _degrees(rows: pa.Table) -> Array:
+    """[market, 3]: longitude in its two ranges, and latitude; or km east, twice, and north."""
+    x, y, z = (points := _points(rows)).T
+    if _is_flat(points):
+        return np.column_stack([x, x, y])
     east = np.degrees(np.arctan2(y, x))
     return np.column_stack([east, east % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))])
 

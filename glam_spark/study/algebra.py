@@ -4,7 +4,7 @@ import ast
 import copy
 from collections.abc import Mapping
 
-from glam_spark.study.expression import Expression, columns_in
+from glam_spark.study.expression import MEASURES, Expression, columns_in
 
 _ZERO, _ONE = ast.Constant(0), ast.Constant(1)
 
@@ -66,6 +66,8 @@ def _of_arithmetic(left: ast.expr, op: ast.operator, right: ast.expr, column: st
 
 
 def _of_call(function: str, arguments: list[ast.expr], column: str) -> ast.expr:
+    if function in MEASURES:
+        return _ZERO
     first, *others = arguments
     slope = derivative(first, column)
     if others:

@@ -21,11 +21,14 @@ def mistakes(study: "Study") -> list[str]:
             and len(absent) == 2
             and not any(getattr(study, job) for job in choices)
         )
-        return [] if routes_only else [f"{key}: this key is required" for key in absent]
+        if routes_only:
+            return list(_unknown_bounds(study))
+        return [f"{key}: this key is required" for key in absent]
     sizes = len(study.alternatives or study.utilities), len(study.parameters)
     return list(excesses(study, *sizes, study.data.derive)) or [
         *_alternative_problems(study),
         *_aggregation_problems(study),
+        *_unknown_bounds(study),
         *_unknown_parameters(study),
         *unknown_alternatives(study, study.alternatives or []),
         *_instrument_problems(study),
@@ -69,11 +72,18 @@ def unknown_alternatives(study: "Study", known: list[str]) -> list[str]:
     ]
 
 
+def _unknown_bounds(study: "Study") -> Iterator[str]:
+    known = [*study.parameters, *map(control, study.instruments.endogenous)]
+    known += study.route_choice.parameters if study.route_choice else []
+    for name in study.bounds:
+        if known and name not in known:
+            yield f"bounds: no utility has '{name}': {suggest(name, known)}"
+
+
 def _unknown_parameters(study: "Study") -> Iterator[str]:
     own = study.parameters
     either = [*own, *map(control, study.instruments.endogenous)]
     named = [
-        *(("bounds", name, either) for name in study.bounds),
         *(
             (f"{job}.{key}", name, either)
             for job, s in study.modelling.items()
@@ -105,6 +115,12 @@ def _alternative_problems(study: "Study") -> list[str]:
         for name in names:
             if name != EVERY and name not in known:
                 problems.append(f"{section}: no alternative is '{name}': {suggest(name, known)}")
+    for name in dict.fromkeys(data.codes.values()):
+        if name not in known and not data.where:
+            problems.append(
+                f"data.codes: no alternative is '{name}': {suggest(name, known)}; or leave its "
+                "rows out with data.where"
+            )
     for name in known:
         if name != data.outside and not {name, EVERY} & study.utilities.keys():
             problems.append(f"utilities: '{name}' has none; write `{name}: {{}}` for zero")
@@ -118,7 +134,7 @@ def _aggregation_problems(study: "Study") -> list[str]:
     if aggregate is None:
         if data.layout == "trips":
             return ["aggregate: the trips layout needs this section, to say what a market is"]
-        return [] if data.id else ["data.id: name the columns that identify a case"]
+        return []
     if not data.sized:
         problems.append("data.size: shares cannot be aggregated without each case's trips")
     if data.panel:

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    field_validator,
+    model_validator,
+)
 
 from glam_spark.study.expression import Expression
 from glam_spark.study.fields import (
@@ -13,9 +20,13 @@ from glam_spark.study.fields import (
     Name,
     Names,
     Section,
+    as_name,
     expression,
+    listed,
 )
 
+ROW = "row"  # the key of cases that have no id: their rows' numbers, from one
+_MOST_JOINS = 50
 _OUTCOMES = {"wide": ("counts", "shares", "choice"), "long": ("count", "share", "choice")}
 
 
@@ -32,6 +43,38 @@ Holdout = Annotated[
 ]
 
 
+def _one_or_several(given: Any) -> Any:
+    return list(map(as_name, given)) if isinstance(given, list | tuple) else as_name(given)
+
+
+Columns = Annotated[
+    str | Annotated[Names, Field(min_length=1)], BeforeValidator(_one_or_several)
+]  # a list is added up
+
+
+class Join(Section):
+    """A table or a file of matrices whose columns are added to the data's rows."""
+
+    path: Location | None = None
+    format: Format | None = None
+    keys: Annotated[dict[Name, Name], Field(min_length=1)]  # the data's column: the table's
+    prefix: Name = ""
+    lookup: Annotated[list[Name], BeforeValidator(listed), Field(max_length=2)] = []
+    matrix: Name | None = None
+    alternative: Name | None = None
+    unmatched: Literal["error", "missing"] = "error"
+
+    @field_validator("keys", mode="before")
+    @classmethod
+    def _same_names(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            return given
+        names = [str(as_name(name)) for name in listed(given)]
+        if len(set(names)) < len(names):
+            raise ValueError("a key is listed twice; copy the column with data.derive")
+        return {name: name for name in names}
+
+
 class Data(Section):
     path: Location | None = None
     format: Format | None = None
@@ -39,10 +82,14 @@ class Data(Section):
     id: Names = []
     alternative: Name | None = None
     choice: Name | None = None
-    count: Name | None = None
-    share: Name | None = None
-    counts: dict[Name, Name] | None = None
-    shares: dict[Name, Name] | None = None
+    codes: dict[Name, Name] = {}  # a value in the data: the alternative's name
+    count: Columns | None = None
+    share: Columns | None = None
+    counts: dict[Name, Columns] | None = None
+    shares: dict[Name, Columns] | None = None
+    blank_counts: Literal["error", "zero"] = "error"
+    missing: dict[Name, Names] = {}  # column: the codes that stand for no value
+    join: Annotated[list[Join], BeforeValidator(listed), Field(max_length=_MOST_JOINS)] = []
     size: Formula | None = None
     weight: Formula | None = None
     available: dict[Name, Formula] = {}
@@ -53,7 +100,7 @@ class Data(Section):
     panel: Name | None = None
     segment: Formula | None = None
 
-    @field_validator("available", mode="before")
+    @field_validator("available", "missing", mode="before")
     @classmethod
     def _one_for_all(cls, given: Any) -> Any:
         return given if isinstance(given, dict) else {EVERY: given}
@@ -79,7 +126,20 @@ class Data(Section):
             raise ValueError("`size` goes with shares, or with counts and `outside`")
         if self.outside in (self.counts or self.shares or ()):
             raise ValueError("the `outside` alternative takes what is left and has no column")
+        if self.codes and not self.named_by:
+            raise ValueError("`codes` name the values of `choice` or `alternative`, not columns")
         return self
+
+    @property
+    def named_by(self) -> str | None:
+        """The column whose values name alternatives, if there is one."""
+        return self.choice if self.layout == "wide" else self.alternative
+
+    @property
+    def amounts(self) -> list[str]:
+        """The columns that hold counts or shares."""
+        given = [*(self.counts or self.shares or {}).values(), self.count or self.share or []]
+        return [name for some in given for name in listed(some)]
 
     @property
     def sized(self) -> bool:

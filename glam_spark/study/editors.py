@@ -22,6 +22,8 @@ class _Lenient(GenerateJsonSchema):
             return dict(_SCALAR)
         if convert is listed:
             return {"anyOf": [strict, strict.get("items", {})]}
+        if convert.__name__ == "_one_or_several":
+            return {"anyOf": [strict, _SCALAR]}
         if hasattr(Section, convert.__name__):
             return strict
         if convert.__name__ == "_bare_heading":

@@ -4,12 +4,19 @@ import ast
 import re
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from glam_spark.errors import InputError, suggest
 
+TIME_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}  # in seconds
+TIME_PARTS = ("date", "year", "month", "day", "weekday", "hour", "minute", "second")
+DISTANCES = ("distance", "planar_distance")
+MEASURES = (*TIME_UNITS, *TIME_PARTS, *DISTANCES)  # amounts of another kind than their arguments
 # name: the least and the most arguments
 FUNCTIONS = {
+    **dict.fromkeys((*TIME_UNITS, *TIME_PARTS), (1, 1)),
+    **dict.fromkeys(DISTANCES, (4, 4)),
     **dict.fromkeys(
         ("abs", "ceil", "cos", "exp", "floor", "log", "missing", "sin", "sqrt"), (1, 1)
     ),
@@ -58,7 +65,7 @@ class Expression:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(
                 f"cannot read the expression '{text}'; test equality with ==, and put "
-                "back-quotes round a column name that has spaces or punctuation"
+                f"back-quotes round a column name that has spaces or punctuation{_as_meant(text)}"
             ) from None
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
@@ -81,6 +88,28 @@ class Expression:
         return self.tree.id if isinstance(self.tree, ast.Name) else None
 
 
+def quoted(column: str) -> str:
+    """A column's name as an expression must write it."""
+    is_word = re.fullmatch(r"[^\W\d]\w*", column) and column not in _KEYWORDS
+    return column if is_word else f"`{column}`"
+
+
+def _as_meant(text: str) -> str:
+    """A phrase that offers the text with back-quotes round its names, if that is an expression."""
+    word = rf"(?!(?:{'|'.join(_KEYWORDS)})\b)\w+"
+    names = rf"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])({word}(?:[.:$ ]{word})*)"""
+
+    def mended(found: re.Match[str]) -> str:
+        is_name = found[1] and not re.fullmatch(r"[\d.]+([eE]\d*)?", found[1])
+        return quoted(found[1]) if is_name else found[0]
+
+    meant = re.sub(names, mended, text)
+    if meant != text:
+        with suppress(InputError):
+            return f"; if these are its columns, write: {Expression.parse(meant).text}"
+    return ""
+
+
 def columns_in(tree: ast.AST) -> list[str]:
     """The column names under a node, without repeats."""
     functions = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
@@ -97,7 +126,7 @@ def _check(node: ast.AST, text: str, depth: int = 0) -> None:
     if not isinstance(node, _ALLOWED):
         raise InputError(
             f"'{text}' uses syntax that expressions do not have; they take + - * / // % **, "
-            "comparisons, in, and, or, not, 'a if condition else b' and functions"
+            f"comparisons, in, and, or, not, 'a if condition else b' and functions{_as_meant(text)}"
         )
     if isinstance(node, ast.Constant) and not isinstance(node.value, str | int | float):
         raise InputError(f"'{text}' has a value that is neither a number nor text")
@@ -109,7 +138,9 @@ def _check(node: ast.AST, text: str, depth: int = 0) -> None:
             raise InputError(f"unknown function '{name}' in '{text}': {suggest(name, FUNCTIONS)}")
         least, most = FUNCTIONS[name]
         if not least <= len(node.args) <= most:
-            wanted = "one argument" if most == 1 else "two or more arguments"
+            wanted = {1: "one argument", 4: "two points, as x, y, x, y"}.get(
+                most, "two or more arguments"
+            )
             raise InputError(f"{name} takes {wanted} in '{text}'")
     if isinstance(node, ast.Compare):
         for test, right in zip(node.ops, node.comparators, strict=True):

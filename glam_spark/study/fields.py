@@ -1,5 +1,6 @@
 """The kinds of value that a study's keys take."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -40,6 +41,16 @@ def expression(value: Any) -> Expression:
 
 def listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple | range) else [value]
+
+
+def expressions_in(value: Any) -> Iterator[Expression]:
+    """Every expression in a study, or in a part of one."""
+    if isinstance(value, Expression):
+        yield value
+    elif isinstance(value, BaseModel | dict | list | tuple):
+        parts = vars(value) if isinstance(value, BaseModel) else value
+        for part in parts.values() if isinstance(parts, dict) else parts:
+            yield from expressions_in(part)
 
 
 def _distinct(names: list[str]) -> list[str]:

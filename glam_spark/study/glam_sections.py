@@ -69,6 +69,7 @@ class Assign(Section):
     method: Literal["neighbours", "spatial"] = "neighbours"
     neighbours: Positive = 3
     locations: list[tuple[Formula, Formula]] = []
+    units: Literal["degrees", "metres", "kilometres", "feet"] | None = None  # of the locations
     features: list[Formula] = []
     path: Location | None = None
     format: Format | None = None

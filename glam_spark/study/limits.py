@@ -7,11 +7,13 @@ from typing import Any
 from pydantic import BaseModel
 
 from glam_spark.errors import InputError
-from glam_spark.study.expression import DEEPEST, Expression
+from glam_spark.study.expression import DEEPEST, MEASURES, Expression
+from glam_spark.study.fields import expressions_in
 
 ALTERNATIVES, PARAMETERS, BYTES = 5_000, 2_000, 2_000_000
 _VALUES, _NESTING, _OPERATIONS = 500_000, 30, 200_000
-_REPEATING = {"floor", "ceil", "min", "max"}  # Spark is given their arguments more than once
+# Spark is given the arguments of these more than once.
+_REPEATING = {"floor", "ceil", "min", "max", *MEASURES}
 
 
 def require_modest(given: Any, name: str) -> None:
@@ -38,7 +40,7 @@ def excesses(
         if count > most:
             yield f"utilities: {count:,} {what} are more than the limit of {most:,}"
     known: dict[str, tuple[int, int]] = {}
-    for expression in _expressions(study):
+    for expression in expressions_in(study):
         size, depth = _extent(expression.tree, derive, known, 0)
         if size > _OPERATIONS or depth > DEEPEST:
             yield (
@@ -46,15 +48,6 @@ def excesses(
                 f"{DEEPEST} deep, with derived columns written out; compute some in the data"
             )
             return
-
-
-def _expressions(value: Any) -> Iterator[Expression]:
-    if isinstance(value, Expression):
-        yield value
-    elif isinstance(value, BaseModel | dict | list | tuple):
-        parts = vars(value) if isinstance(value, BaseModel) else value
-        for part in parts.values() if isinstance(parts, dict) else parts:
-            yield from _expressions(part)
 
 
 def _extent(

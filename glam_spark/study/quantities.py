@@ -10,7 +10,7 @@ import re
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
-from glam_spark.study.expression import columns_in
+from glam_spark.study.expression import MEASURES, columns_in
 from glam_spark.study.schema import Study
 
 _MONEY = {"charge", "cost", "fare", "fee", "price", "tariff", "toll"}
@@ -109,6 +109,8 @@ class _Reader:
                 return self.form(left, deriving).times(1 / (_constant(right) or 1))
             case ast.BinOp(left=left):
                 return self._curved(self.form(left, deriving))
+            case ast.Call(func=ast.Name(id=function)) if function in MEASURES:
+                return _Form({} if deriving else {ast.unparse(node): 1.0})
             case ast.Call(func=ast.Name(id=function), args=arguments) if function != "missing":
                 return self._curved(self._preferring_named(self._merged(arguments, deriving)))
         return _Form({})

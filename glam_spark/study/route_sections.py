@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from glam_spark.errors import suggest
-from glam_spark.study.fields import Formula, Fraction, Location, Name, Positive, Section
+from glam_spark.study.fields import Formula, Fraction, Location, Name, Names, Positive, Section
 
 LINK_SIZE, EXPECTED_FLOW = "link_size", "expected_flow"
-TABLES = ("links", "turns", "destinations", "nodes", "paths", "demand")
+TABLES = ("links", "turns", "destinations", "nodes", "movements", "paths", "demand")
 
 
 class Network(Section):
@@ -16,9 +16,11 @@ class Network(Section):
     turns: Location | None = None
     destinations: Location | None = None
     nodes: Location | None = None
+    movements: Location | None = None
     paths: Location | None = None
     demand: Location | None = None
     lon_lat: bool | None = None
+    uses: Names = []  # of GMNS's `allowed_uses`: those whose links are kept
 
 
 class Fixing(Section):

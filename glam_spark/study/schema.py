@@ -2,11 +2,11 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from glam_spark.study.choice_sections import ChoiceJob, LatentClass, Logit
 from glam_spark.study.consistency import mistakes
-from glam_spark.study.data_sections import Aggregate, Data
+from glam_spark.study.data_sections import ROW, Aggregate, Data
 from glam_spark.study.expression import Expression
 from glam_spark.study.fields import (
     EVERY,
@@ -17,6 +17,8 @@ from glam_spark.study.fields import (
     Names,
     Positive,
     Section,
+    expressions_in,
+    listed,
 )
 from glam_spark.study.file_section import Files
 from glam_spark.study.glam_sections import Assign, Compare, Estimate, Instruments, control
@@ -71,6 +73,7 @@ class Study(Section):
     route_choice: RouteChoice | None = None
     report: Report | None = None
     nightly: Nightly | None = None
+    _written: "Study | None" = PrivateAttr(None)
 
     @field_validator(
         "aggregate",
@@ -120,6 +123,7 @@ class Study(Section):
             **vars(self),
             "aggregate.fill.skims": self.aggregate and self.aggregate.fill.skims,
         }
+        sections |= {f"data.join.{n}": join for n, join in enumerate(self.data.join)}
         paths |= {f"{key}.path": getattr(part, "path", None) for key, part in sections.items()}
         return {key: path for key, path in {"warehouse": self.warehouse, **paths}.items() if path}
 
@@ -188,7 +192,47 @@ class Study(Section):
         if self.policy and "policy" in jobs and not self.policy.model:
             model = self.policy_job.replace("estimate", "glam")
             filled["policy"] = self.policy.model_copy(update={"model": model})
-        return self.model_copy(update=unused | filled)
+        narrowed = self.model_copy(update=unused | filled)
+        narrowed._written = self.as_written
+        return narrowed
+
+    @property
+    def as_written(self) -> "Study":
+        """The study with any sections that `for_jobs` has left out."""
+        return self._written or self
+
+    @property
+    def data_keys(self) -> list[str]:
+        """The keys of the inputs that make up the data: its own path, and those of its joins."""
+        return ["data.path", *(f"data.join.{n}.path" for n in range(len(self.data.join)))]
+
+    @property
+    def identifying_columns(self) -> set[str]:
+        """The columns whose values are names or ids, and not amounts."""
+        data = self.data
+        keys = (name for join in data.join for name in join.keys)
+        named = [data.named_by, data.panel, self.nightly.date if self.nightly else None]
+        by = self.aggregate.by if self.aggregate else []
+        return {*data.id, *by, *keys, *self.groupings, *filter(None, named)}
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Those on the data's columns, apart from the definitions of derived ones."""
+        data = {key: value for key, value in vars(self.data).items() if key != "derive"}
+        return list(expressions_in(vars(self) | {"data": data, "route_choice": None}))
+
+    @property
+    def columns(self) -> set[str]:
+        """The names of all the data's columns that the study reads, derived ones among them."""
+        keep = self.aggregate.keep if self.aggregate else []
+        named = [*self.identifying_columns, *self.data.amounts, *keep]
+        named += listed(self.data.choice or [])
+        return self.ingredients(*self.expressions, *map(Expression.of_column, named))
+
+    @property
+    def numbers_rows(self) -> bool:
+        """Whether cases are known by their rows' numbers, for want of an id."""
+        return self.has_data and not self.aggregate and not self.data.id
 
     @property
     def alternatives(self) -> list[str] | None:
@@ -214,7 +258,7 @@ class Study(Section):
     def keys(self) -> list[str]:
         """The columns that identify a market."""
         if self.aggregate is None:
-            return self.data.id
+            return self.data.id or [ROW]
         return [*self.aggregate.by, *([str(self.segment_key)] if self.adds_segment_key else [])]
 
     def utility(self, alternative: str) -> dict[str, Expression]:

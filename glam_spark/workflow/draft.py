@@ -1,18 +1,20 @@
 """The `init` command: a commented study to start from."""
 
-import json
-import keyword
+import io
 import os
-import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from glam_spark.data.survey import Sample, owner, survey
+from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.scalarstring import DoubleQuotedScalarString
+
+from glam_spark.data.survey import Guess, Hints, Sample, survey
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 from glam_spark.paths import is_uri
 from glam_spark.study.editors import json_schema
+from glam_spark.study.expression import quoted
 from glam_spark.summaries import JobWarning
 
 _SCHEMA_FILE = "study.schema.json"
@@ -21,7 +23,17 @@ _LAYOUTS = {
     "long": "a row is a case and one of its alternatives",
     "trips": "a row is a trip, with the attributes of its own alternative only",
 }
-_Terms = dict[str, dict[str, str | int]]
+_PURPOSES = {
+    "aggregate": "the markets; `fill` gives attributes to modes that nobody in one chose",
+    "utilities": "alternative: {parameter: expression}; tastes are per unit of these",
+    "bounds": "signs that you know",
+    "logit": "one taste vector; for several, latent_class: {classes: [2, 3]}",
+    "estimate": "a taste vector for each market",
+    "assign": "tastes for held-out and new markets",
+    "policy": "also elasticities, scenarios and fare discounts",
+    "report": "an HTML page of the results",
+}
+_COMMENTS, _LONGEST_LINE = 42, 70  # the column of comments, and the longest mapping on one line
 
 
 def require_new(file: Path) -> None:
@@ -31,118 +43,131 @@ def require_new(file: Path) -> None:
         raise InputError(f"cannot write {file}: there is no folder {file.parent}")
 
 
-def write_draft(table: Table, path: str, file: Path, files: dict[str, Any]) -> dict[str, Any]:
+def write_draft(
+    table: Table, path: str, file: Path, files: dict[str, Any], hints: Hints
+) -> dict[str, Any]:
     """Write a study for a table, with the JSON Schema beside it. `files` are how it was read."""
-    sample = Sample.of(table, path)
-    data, alternatives = survey(sample, path)
+    guess = survey(Sample.of(table, path), hints)
+    if not any(guess.utilities.values()):
+        raise InputError(
+            f"no column of {path} differs between a case's alternatives, so there is nothing to "
+            "estimate; check --id and --alternative"
+        )
     place = path if is_uri(path) else Path(os.path.relpath(path, file.parent)).as_posix()
-    todo: list[str] = []
-    lines = [
-        f"# yaml-language-server: $schema={_SCHEMA_FILE}",
-        f"# A first guess from {len(sample.texts):,} rows. Check it, then: glam-spark validate",
-        *([f"files: {_yaml(files)}"] if files else []),
-        *_sections(sample, {"path": place} | data, alternatives, todo),
-    ]
+    study = ({"files": files} if files else {}) | _sections(guess, place)
     try:
         file.with_name(_SCHEMA_FILE).write_text(json_schema(), "utf-8")
-        file.write_text("\n".join(lines) + "\n", "utf-8")
+        file.write_text(_as_yaml(study, guess), "utf-8")
     except OSError as error:
         raise InputError(f"cannot write {file}: {error.strerror}") from None
-    warnings = [JobWarning("draft_needs_editing", text) for text in todo]
-    summary = {"study": str(file), "layout": data["layout"], "alternatives": alternatives}
-    return summary | {"next": f"glam-spark validate {file}", "warnings": warnings}
+    said = {key: guess.data[key] for key in guess.reasons if key in guess.data}
+    return {
+        "study": str(file),
+        "layout": guess.data["layout"],
+        "alternatives": guess.alternatives,
+        "guessed": said | ({"totals": guess.totals} if guess.totals else {}),
+        "next": f"glam-spark run {file}",
+        "warnings": [JobWarning("draft_needs_checking", text) for text in _doubts(guess)],
+    }
 
 
-def _sections(
-    sample: Sample, data: dict[str, Any], alternatives: list[str], todo: list[str]
-) -> Iterator[str]:
-    def line(text: str, comment: str = "", asks: bool = False) -> str:
-        if asks:
-            todo.append(f"{text.strip(' #').partition(':')[0]}: {comment}")
-        return f"{text:<40}  # {comment}" if comment else text
+def _doubts(guess: Guess) -> list[str]:
+    parameters = {name for terms in guess.utilities.values() for name in terms}
+    found = list(guess.doubts)
+    if stray := [name for name in guess.sample.measures("time", "cost") if name not in guess.used]:
+        found.append(f"utilities: these times and costs are in no term: {', '.join(stray[:20])}")
+    if not {"time", "cost"} <= parameters:
+        found.append(
+            "utilities: add terms for time and cost, to have a value of time; data.join brings "
+            "them from another file"
+        )
+    return found
 
-    layout, individual = data["layout"], "choice" in data
-    yield "data:"
-    for key, value in data.items():
-        if value == []:
-            yield line("  id: []", "name the columns that tell the cases apart", asks=True)
-        else:
-            yield line(f"  {key}: {_yaml(value)}", _LAYOUTS[layout] if key == "layout" else "")
-    if "shares" in data or "share" in data:
-        yield line("  # size: COLUMN", "each market's trips")
-    yield line("  holdout: 0.2", "kept out of the fit, to score it")
-    yield line("  # where: CONDITION", "the rows to use")
-    yield line("  # available: {ALTERNATIVE: CONDITION}", "where each is on offer")
-    if layout == "trips":
-        yield "aggregate:"
-        places = sample.places
-        yield line(f"  by: {_yaml(places)}", "name the columns that make a market", not places)
-        yield line("  min_trips: 5", "smaller markets are left out, and counted")
-        distance = sample.measures("distance")
-        fill = {"regression": _column(distance[0])} if distance else {}
-        yield line(f"  fill: {_yaml(fill)}", "attributes for the modes that nobody chose", not fill)
 
-    terms, used = _terms(sample, layout, alternatives)
-    yield line("utilities:", "alternative: {parameter: expression}; tastes are per unit of these")
-    yield from (f"  {_yaml(name)}: {_yaml(own)}" for name, own in terms.items())
-    taken = {*used, *sample.named("lon", "lat"), *re.findall(r'"([^"]*)"', json.dumps(data))}
-    if unused := [name for name in sample.numbers if name not in taken]:
-        yield f"  # Other columns of numbers: {', '.join(map(_yaml, unused[:40]))}"
-    if stray := [n for kind in ("time", "cost") for n in sample.measures(kind) if n not in used]:
-        todo.append(f"utilities: give these to their alternatives, if any: {', '.join(stray)}")
-    kinds = [kind for kind in ("time", "cost") if any(kind in own for own in terms.values())]
-    if layout == "wide" and "time" in kinds:
-        todo += [
-            f"utilities.{n}: no column looks like its time" for n in terms if "time" not in terms[n]
-        ]
-    if len(kinds) < 2:
-        todo.append("utilities: add terms for time and cost, to have a value of time")
-
-    if individual:
-        yield line("logit: {}", "one taste vector; for several, latent_class: {classes: [2, 3]}")
+def _sections(guess: Guess, path: str) -> dict[str, Any]:
+    study: dict[str, Any] = {"data": {"path": path} | guess.data}
+    if guess.aggregate:
+        study["aggregate"] = guess.aggregate
+    study["utilities"] = guess.utilities
+    assign = None if guess.is_individual else _assign(guess.sample)
+    if assign or (guess.is_individual and len(guess.sample) >= 1000):
+        study["data"]["holdout"] = 0.2
+    if guess.is_individual:
+        study["logit"] = {}
     else:
-        yield line(f"bounds: {_yaml({kind: {'max': 0} for kind in kinds})}", "signs that you know")
-        yield line("estimate:", "a taste vector for each market")
-        method = "projection" if "shares" in data or "share" in data else "posterior"
-        yield line(f"  method: {method}", "projection is the paper's; posterior needs counts")
-        yield "  clusters: 1"
-        pairs = zip(sample.measures("lon"), sample.measures("lat"), strict=False)
-        if locations := [[_column(lon), _column(lat)] for lon, lat in pairs]:
-            yield line("assign:", "tastes for held-out and new markets")
-            yield f"  locations: {_yaml(locations)}"
-    if len(kinds) == 2:
-        yield line("policy:", "also elasticities, scenarios and fare discounts")
-        yield from ("  cost_parameter: cost", "  value_of_time: [time]")
-    yield line("report: {}", "an HTML page of the results")
+        kinds = [
+            k for k in ("time", "cost") if any(k in terms for terms in guess.utilities.values())
+        ]
+        if kinds:
+            study["bounds"] = {kind: {"max": 0} for kind in kinds}
+        is_unsized = ({"shares", "share"} & set(guess.data)) and "size" not in guess.data
+        study["estimate"] = {"method": "projection" if is_unsized else "posterior", "clusters": 1}
+    if assign:
+        study["assign"] = assign
+    if guess.has_value_of_time:
+        study["policy"] = {"cost_parameter": "cost", "value_of_time": ["time"]}
+    return study | {"report": {}}
 
 
-def _terms(sample: Sample, layout: str, alternatives: list[str]) -> tuple[_Terms, list[str]]:
-    """Time and cost where columns look like them, and a constant for all but the first."""
-    names = alternatives if layout == "wide" else ["*", *alternatives]
-    terms: _Terms = {name: {} for name in names}
-    used = []
-    for name, own in terms.items():
-        for kind in ("time", "cost"):
-            columns = [
-                column
-                for column in sample.measures(kind)
-                if name == (owner(column, alternatives) if layout == "wide" else "*")
-            ]
-            used += columns
-            own |= {kind: " + ".join(map(_column, columns))} if columns else {}
-        own |= {f"asc_{name}": 1} if name not in ("*", alternatives[0]) else {}
-    return terms, used
+def _assign(sample: Sample) -> dict[str, Any] | None:
+    """The section for any pairs of coordinates that have no blanks."""
+    for kinds in (("lon", "lat"), ("east", "north")):
+        east, north = (
+            [n for n in sample.measures(kind) if not sample.has_blanks(n)] for kind in kinds
+        )
+        if east and len(east) == len(north):
+            reach = sample.numbers[north].abs().max(axis=None)
+            units = {} if kinds[0] == "lon" and reach <= 90 else {"units": "metres"}
+            pairs = zip(east, north, strict=True)
+            return {"locations": [[quoted(a), quoted(b)] for a, b in pairs]} | units
+    return None
 
 
-def _column(name: str) -> str:
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+def _as_yaml(study: dict[str, Any], guess: Guess) -> str:
+    document = CommentedMap({name: _block(section, name) for name, section in study.items()})
+    sample = guess.sample
+    document.yaml_set_start_comment(
+        f"yaml-language-server: $schema={_SCHEMA_FILE}\n"
+        f"A first guess from {len(sample):,} rows. Check it, then: glam-spark run"
+    )
+    reasons = guess.reasons | {
+        "layout": _LAYOUTS[guess.data["layout"]],
+        "holdout": "kept out of the fit, to score it",
+    }
+    for section, comments in ((document["data"], reasons), (document, _PURPOSES)):
+        for key in (key for key in comments if key in section):
+            section.yaml_add_eol_comment(comments[key], key, _COMMENTS)
+    taken = {*guess.used, *guess.totals, guess.data.get("panel"), *sample.named("lon", "lat")}
+    if unused := [name for name in sample.numbers if name not in taken]:
+        listed = ", ".join(" ".join(name.split()) for name in unused[:40])
+        document.yaml_set_comment_before_after_key(
+            "utilities", f"Other columns of numbers: {listed}"
+        )
+    writer, text = YAML(), io.StringIO()
+    writer.width = 10_000
+    writer.dump(document, text)
+    return text.getvalue()
 
 
-def _yaml(value: Any) -> str:
-    """A value as YAML on one line, quoted only where need be."""
+def _block(section: dict[str, Any], name: str) -> CommentedMap:
+    """A section with a line for each key. Within `data`, a long mapping has a line for each too."""
+    found = CommentedMap({key: _flowing(value) for key, value in section.items()})
+    for key, value in section.items():
+        if name == "data" and isinstance(value, dict) and len(str(value)) > _LONGEST_LINE:
+            found[key].fa.set_block_style()
+    return found if section else _flowing({})
+
+
+def _flowing(value: Any) -> Any:
+    """A value that is written on one line. Words that other readers take for truth are quoted."""
+    found: CommentedMap | CommentedSeq
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{_yaml(k)}: {_yaml(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_yaml, value))}]"
-    plain = isinstance(value, str) and re.fullmatch(r"[^\W\d]([\w./+ -]*\w)?", value)
-    return value if plain and value.lower() not in ("null", "true", "false") else json.dumps(value)
+        found = CommentedMap({_flowing(key): _flowing(item) for key, item in value.items()})
+    elif isinstance(value, list):
+        found = CommentedSeq(map(_flowing, value))
+    elif isinstance(value, str) and value.lower() in ("yes", "no", "on", "off"):
+        return DoubleQuotedScalarString(value)
+    else:
+        return value
+    found.fa.set_flow_style()
+    return found

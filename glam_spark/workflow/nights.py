@@ -122,7 +122,7 @@ def _aggregate(window: Window, pending: PendingRun) -> Outcome[AggregateSummary]
     assert runner.study.aggregate
     skims = skims_of(runner.study.aggregate, runner)
     outcome, runner.read["days"] = window.aggregate(
-        skims, runner.study, pending.warehouse, pending.run_id
+        skims, runner, pending.warehouse, pending.run_id
     )
     return outcome
 
@@ -140,7 +140,7 @@ def _unchanged(last: Run, runner: Runner) -> bool:
     if not same or last.package_version != __version__:
         return False
     for key in last.inputs.keys() - {"data.path", "days"}:
-        runner.open(key)
+        runner.opened(key)
     return all(last.inputs[key] == found for key, found in runner.read.items())
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from glam_spark.errors import InputError, suggest
-from glam_spark.paths import is_uri
+from glam_spark.paths import CONTAINER, is_uri
 from glam_spark.study.schema import Study
 from glam_spark.workflow.registry import JOBS, REPORT
 
@@ -28,15 +28,19 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
     for job in jobs:
         for key, path in job.required_files(study):
             require_file(path, key)
+            for n, join in enumerate(study.data.join if key == "data.path" else ()):
+                require_file(join.path, f"data.join.{n}.path")
     return names
 
 
 def require_file(path: str | None, key: str) -> None:
     """Refuse a path that is not given, or that is a plain local one and does not exist."""
     if path is None:
-        raise InputError(f"{key}: name the CSV, Parquet or Delta data to read")
+        raise InputError(f"{key}: name the file or the folder to read")
     is_pattern = bool(set(path) & set("*?[{"))
-    if not is_uri(path) and not is_pattern and not Path(path).exists():
+    within = re.search(CONTAINER, path)
+    file = Path(path[: within.end() - 1] if within else path)
+    if not is_uri(path) and not is_pattern and not file.exists():
         raise InputError(f"{key}: {path} does not exist; relative paths start at the study file")
 
 

@@ -10,11 +10,13 @@ from hashlib import sha256
 from importlib import import_module
 from typing import Any
 
+from glam_spark.data.matrices import Matrices
 from glam_spark.engine.rounds import journaled
 from glam_spark.engine.table import Table
 from glam_spark.jobs.inputs import Inputs
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.study.schema import Study
+from glam_spark.study.unused import unused_keys
 from glam_spark.version import __version__
 from glam_spark.warehouse.checkpoint import Checkpoint
 from glam_spark.workflow.registry import JOBS
@@ -50,6 +52,8 @@ class Runner(Inputs):
         self._sources, self._store, self._on_demand = sources, store, on_demand
         self._demanded: dict[str, Outcome[Any]] = {}
         self._checkpoints: list[Checkpoint] = []
+        self._joined: dict[str, tuple[str, Table | Matrices]] = {}
+        self.unused = unused_keys(study.as_written, [*jobs, *on_demand])
 
     @property
     def summaries(self) -> dict[str, Any]:
@@ -72,6 +76,7 @@ class Runner(Inputs):
         start, checkpoint = time.perf_counter(), self._store.checkpoint(partial(self._key, name))
         with journaled(checkpoint):
             outcome = self.done[name] = instead() if instead else self._outcome_of(name)
+        self._add_what_was_read(name, outcome.summary)
         if self._store.is_lasting:
             self.callback(outcome.release)
         if checkpoint:
@@ -93,10 +98,21 @@ class Runner(Inputs):
         return self._sources.name_of(key)
 
     def open(self, key: str) -> Table:
-        table, fingerprint = self._sources.open(key)
+        table = self.opened(key)
+        assert isinstance(table, Table)
+        return table
+
+    def joined(self, key: str) -> tuple[str, Table | Matrices]:
+        if key not in self._joined:
+            self._joined[key] = self.name_of(key), self.opened(key)
+        return self._joined[key]
+
+    def opened(self, key: str) -> Table | Matrices:
+        """Any input, whose fingerprint is then among those `read`."""
+        found, fingerprint = self._sources.open(key)
         if fingerprint:
             self.read[key] = fingerprint
-        return table
+        return found
 
     def earlier(self, job: str, same_settings: bool = True) -> Outcome[Any] | None:
         if job in self.done:
@@ -114,8 +130,9 @@ class Runner(Inputs):
             raise self._store.outdated(declared, found, key)
         require_same_inputs(declared, found, self.read)
         self.read[str(declared.main_table)] = {"run_id": found.run_id}
-        if declared.uses_markets and "data.path" in found.inputs:
-            self.read["data.path"] = found.inputs["data.path"]
+        if declared.uses_markets:
+            self.read |= {k: found.inputs[k] for k in self.study.data_keys if k in found.inputs}
+            self.levels = self.levels or found.summary.get("levels", {})
         return found
 
     def required(self, job: str, same_settings: bool = True) -> Outcome[Any]:
@@ -125,6 +142,18 @@ class Runner(Inputs):
 
     def preloading(self, job: str) -> AbstractContextManager[None]:
         return nullcontext() if job in self.done else self._store.preloading(JOBS[job])
+
+    def _add_what_was_read(self, name: str, summary: Any) -> None:
+        """Give a job's summary the warnings of its data and the levels that it was fitted on.
+
+        The study's own warnings go to the first job that does more than make markets.
+        """
+        summary["warnings"], self.warnings = [*summary["warnings"], *self.warnings], []
+        if not JOBS[name].makes_markets or name == self.jobs[-1].name:
+            summary["warnings"] += self.unused
+            self.unused = []
+        if self.levels and JOBS[name].uses_markets:
+            summary["levels"] = self.levels
 
     def _outcome_of(self, name: str) -> Outcome[Any]:
         return JOBS[name].run(getattr(self.study, name), self)

@@ -23,7 +23,8 @@ def require_same_inputs(job: Job, earlier: Earlier, inputs: Mapping[str, Any]) -
         table = str(JOBS[source].main_table)
         if earlier.inputs.get(table, {"run_id": earlier.run_id}) != inputs.get(table):
             raise InputError(f"`{source}` has run since `{job.name}` did; run `{job.name}` again")
-    for key in job.fingerprinted:
+    joins = [key for key in inputs if key.startswith("data.join.")]
+    for key in (*job.fingerprinted, *(joins if "data.path" in job.fingerprinted else ())):
         if key in inputs and inputs[key] != earlier.inputs.get(key):
             change = f"{key} has changed since `{job.name}` ran"
             if key == "data.path":
@@ -31,10 +32,15 @@ def require_same_inputs(job: Job, earlier: Earlier, inputs: Mapping[str, Any]) -
             raise InputError(f"{change}; run that job again")
 
 
+def without_paths(data: Mapping[str, Any]) -> dict[str, Any]:
+    """The record of a `data` section, without where its files lie."""
+    return {**data, "path": None, "join": [join | {"path": None} for join in data["join"]]}
+
+
 def _value(job: Job, record: Any, key: str) -> Any:
     for part in key.split("."):
         record = (record or {}).get(part)
     if key == "data":  # the data may move, and a fraction is drawn only once the markets are made
         drawn_later = job.makes_markets and isinstance(record.get("holdout"), float)
-        record = record | {"path": None, "holdout": None if drawn_later else record.get("holdout")}
+        record = without_paths(record) | {"holdout": None if drawn_later else record.get("holdout")}
     return record or None

@@ -35,4 +35,4 @@ def validate_data(engine: Engine, study: Study) -> dict[str, Any]:
                 "alternatives": list(packed.design.alternatives),
                 "parameters": list(packed.design.parameters),
             }
-        return facts | {"warnings": warnings}
+        return facts | {"warnings": [*warnings, *runner.warnings, *runner.unused]}

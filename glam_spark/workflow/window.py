@@ -22,6 +22,8 @@ from glam_spark.study.schema import Study
 from glam_spark.version import __version__
 from glam_spark.warehouse.runs import Run
 from glam_spark.warehouse.store import DAY_SUMS, Warehouse
+from glam_spark.workflow.runner import Runner
+from glam_spark.workflow.staleness import without_paths
 
 log = logging.getLogger(__name__)
 _DAY = "\x01day"
@@ -60,13 +62,14 @@ class Window:
         }
 
     def aggregate(
-        self, skims: Table | None, study: Study, warehouse: Warehouse, run_id: str
+        self, skims: Table | None, inputs: Runner, warehouse: Warehouse, run_id: str
     ) -> tuple[Outcome[AggregateSummary], dict[str, Any]]:
         """Do the `aggregate` job. Also returns the record of which run holds each day's sums."""
-        name, source = str(study.data.path), self.days.rows(self.digests)
-        rows = read_rows(source, study, name, skims=skims)
+        study, data = inputs.study, inputs.dataset(self.days.rows(self.digests))
+        whole_window = rows = read_rows(data, study, skims=skims)
         alternatives = list(rows.attributes.alternatives)
-        recipe = _recipe(study, rows.attributes, skims)
+        joined = [inputs.read[key] for key in study.data_keys[1:]]
+        recipe = [*_recipe(study, rows.attributes, skims), joined]
         digests = {day.isoformat(): _digest([recipe, found]) for day, found in self.digests.items()}
         holders = _holders(warehouse.of_study(study.name), digests)
         fresh = [day for day in self.digests if day.isoformat() not in holders]
@@ -75,8 +78,9 @@ class Window:
         )
         parts, tables = [warehouse.read_days(holders)] if holders else [], {}
         if fresh:
-            dated = self.days.rows(fresh).extend({_DAY: self.days.day})
-            rows = read_rows(dated, study, name, skims=skims, names=alternatives)
+            dated = inputs.dataset(self.days.rows(fresh))
+            dated = replace(dated, table=dated.table.extend({_DAY: self.days.day}))
+            rows = read_rows(dated, study, alternatives, skims=skims)
         sums = sums_of(rows, study, {"day": rows.table[_DAY]} if fresh else {})
 
         if fresh:
@@ -86,7 +90,8 @@ class Window:
         first, *others = (part.select(part.pick(columns)) for part in parts)
         whole = first.union(others[0]) if others else first
         try:
-            done = from_sums(whole, rows, source, skims, study)
+            done = from_sums(whole, rows, data, skims, study)
+            inputs.note_levels(whole_window)
         except BaseException:
             sums.release()
             raise
@@ -104,7 +109,7 @@ def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:
     record, drawn = study.record(), isinstance(study.data.holdout, float)
     return [
         __version__,
-        record["data"] | {"path": None} | ({"holdout": None} if drawn else {}),
+        without_paths(record["data"]) | ({"holdout": None} if drawn else {}),
         record["files"],
         record["nightly"]["date"],
         study.keys,

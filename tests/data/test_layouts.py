@@ -132,7 +132,8 @@ def test_a_holdout_keeps_panels_whole(wide):
 def test_new_markets_take_their_neighbours_tastes(wide, data):
     shape = lengthen if data is LONG else pd.DataFrame
     result = fit(shape(wide[:150]), data, assign=ASSIGN)
-    found = result.predict(shape(wide[150:]).filter(regex="^(zone|mode|east|t|t_.*)$"))
+    new = shape(wide[150:]).sort_values("zone")
+    found = result.predict(new.filter(regex="^(zone|mode|east|t|t_.*)$"))
     nearest = np.abs(wide.east.to_numpy()[150:, None] - wide.east.to_numpy()[:150]).argmin(axis=1)
     tastes = result.tastes.iloc[nearest].reset_index()
     np.testing.assert_allclose(found.taste_time, tastes.taste_time)
@@ -146,7 +147,7 @@ def test_new_markets_of_an_aggregated_study_keep_to_their_segment(wide):
     result = fit(trips, data, aggregate={"by": "zone"}, assign=ASSIGN)
     new = trips[["zone", "mode", "t", "east"]]
     for segment in ({"age": trips.age}, {"segment": trips.age >= 65}):
-        found = result.predict(new.assign(**segment))
+        found = result.predict(new.assign(**segment)).sort_values("market")
         np.testing.assert_allclose(found.predicted_car, result.tastes.fitted_car)
 
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from glam_spark.api.base import study_of
 from glam_spark.backends import to_table
+from glam_spark.data.dataset import prepare
 from glam_spark.engine.rounds import drive
 from glam_spark.jobs.choice.fitting import Task, estimation_sample
 from glam_spark.jobs.markets import from_source
@@ -29,7 +30,7 @@ PANEL = simulate(150, cases=(2, 5), trips=3, seed=1)
 def likelihood_of(frame, membership, classes):
     """The likelihood that the job would climb, and its blocks of people."""
     settings = study_of(study(membership, WEIGHTED))
-    markets = from_source(to_table(frame), settings, "the frame")
+    markets = from_source(prepare(to_table(frame), "the frame", settings), settings)
     task, _ = Task.of("latent_class", markets, settings)
     sampling, sample = task.sampling(mixed=True), estimation_sample(markets.packed.cases, None)
     section = settings.latent_class.membership

@@ -4,15 +4,18 @@ import json
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
 from commands import command
 from studies import ROOT
+from survey_data import MODES, N, long, wide
 
 from glam_spark import Glam, InputError, Logit
 from glam_spark.backends import to_table
 from glam_spark.data.simulation import Region
+from glam_spark.data.survey import Hints
 from glam_spark.study.editors import json_schema
 from glam_spark.study.loading import load_study
 from glam_spark.workflow.draft import write_draft
@@ -67,7 +70,7 @@ def shares():
 )
 def test_a_draft_has_the_layout_and_fits(tmp_path, frame, expected, time):
     file = tmp_path / "study.yaml"
-    write_draft(to_table(frame), str(tmp_path / "data.csv"), file, {})
+    write_draft(to_table(frame), str(tmp_path / "data.csv"), file, {}, Hints())
     given, study = yaml.safe_load(file.read_text("utf-8")), load_study(file)
     EDITOR.validate(given)
     assert given["data"].items() >= (expected | {"path": "data.csv"}).items()
@@ -76,14 +79,101 @@ def test_a_draft_has_the_layout_and_fits(tmp_path, frame, expected, time):
     assert model(file).fit(frame).summary()[job]["converged"]
 
 
-def test_what_cannot_be_guessed_is_asked_for(tmp_path):
-    file = tmp_path / "study.yaml"
-    summary = write_draft(to_table(TRIPS[["mode", "time"]]), "t.csv", file, {})
-    assert [str(w).split(":")[0] for w in summary["warnings"]] == ["by", "fill", "utilities"]
-    with pytest.raises(InputError, match=r"aggregate\.by"):
-        load_study(file)
-    with pytest.raises(InputError, match="cannot tell what was chosen"):
-        write_draft(to_table(TRIPS[["time", "cost"]]), "t.csv", file, {})
+def drafted(folder, frame, *flags, code=0):
+    """The study that `init` writes and what `run` then gives, or else the error of `init`."""
+    frame.to_csv(folder / "t.csv", index=False)
+    (file := folder / "s.yaml").unlink(missing_ok=True)
+    said = command("init", folder / "t.csv", file, *flags, code=code)
+    if code:
+        assert not file.exists()
+        return said
+    done = command("run", file, "--json", "--set", f"warehouse={folder / 'w'}")
+    return yaml.safe_load(file.read_text("utf-8")), done
+
+
+def test_what_cannot_be_guessed_is_asked_for_by_its_flag(tmp_path):
+    assert "--by" in drafted(tmp_path, TRIPS[["mode", "time"]], code=2)
+    assert "--choice" in drafted(tmp_path, TRIPS[["time", "cost"]], code=2)
+    unmarked = TRIPS[["origin", "destination", "time", "cost"]].assign(kind=TRIPS["mode"].str[::-1])
+    assert "perhaps kind" in drafted(
+        tmp_path, unmarked.drop(columns=["origin", "destination"]), code=2
+    )
+    study, done = drafted(tmp_path, unmarked, "--choice", "kind")
+    assert study["aggregate"]["by"] == ["origin", "destination"] and done["estimate"]["converged"]
+    twice = (
+        wide()
+        .rename(columns={"mode": "first_choice"})
+        .assign(second_choice=lambda f: f.first_choice[::-1].values)
+    )
+    assert "--choice first_choice" in drafted(tmp_path, twice, code=2)
+    homes = pd.DataFrame(
+        {"hh": range(99), "n_cars": np.arange(99) % 3, "n_workers": np.arange(99) % 4}
+    )
+    assert "cannot tell" in drafted(tmp_path, homes, code=2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_codes_are_matched_to_columns_in_any_style_and_order(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    style = ["{what}_{mode}", "{mode}.{what}", "{What}{Mode}"][seed % 3]
+    names = {"car": "auto", "bus": "coach", "rail": "maglev"}
+    codes = dict(zip(MODES, rng.permutation(3) + seed % 2, strict=True))
+    frame = wide(resp=np.arange(N) // 6, av_car=1, av_bus=1, av_rail=rng.random(N) < 0.8)
+    frame["av_rail"] = (frame.av_rail | (frame["mode"] == "rail")).astype(int)
+    frame["mode"] = frame["mode"].map(codes).mask(np.arange(N) % 100 == 0, -9)
+
+    def styled(what, mode):
+        return style.format(
+            what=what, mode=names[mode], What=what.title(), Mode=names[mode].title()
+        )
+
+    frame = frame.rename(
+        columns={f"{w}_{m}": styled(w, m) for w in ("time", "cost", "av") for m in MODES}
+    )
+    study, done = drafted(tmp_path, frame)
+    assert study["data"]["codes"] == {str(codes[m]): names[m] for m in MODES}
+    assert study["data"]["panel"] == "resp" and len(study["data"]["available"]) == 3
+    assert done["logit"]["excluded_rows"] == 9
+    assert done["logit"]["parameters"]["time"] == pytest.approx(-0.05, abs=0.012)
+
+
+def test_a_long_survey_marked_by_words_and_by_two_ids(tmp_path):
+    frame = long(person=np.arange(N) // 9, task=np.arange(N) % 9).drop(columns="id")
+    frame = frame.assign(bus=frame["mode"] == "bus", chosen=frame.chosen.map({1: "yes", 0: "no"}))
+    study, done = drafted(tmp_path, frame)
+    assert (study["data"]["id"], study["data"]["panel"]) == (["person", "task"], "person")
+    assert done["logit"]["parameters"]["cost"] == pytest.approx(-0.3, abs=0.06)
+
+
+def test_totals_and_a_zones_own_numbers_are_no_modes(tmp_path):
+    rng, zones = np.random.default_rng(0), np.arange(15)
+    flows = pd.DataFrame({"from": zones.repeat(15), "to": np.tile(zones, 15)})
+    flows["residents"] = flows["from"] * 100 + 900
+    modes = {"car": 60, "bus": 9, "train": 4, "walk": 3}
+    flows = flows.assign(**{mode: rng.poisson(mean, 225) for mode, mean in modes.items()})
+    flows = flows.assign(
+        public=flows.bus + flows.train, everyone=flows[list(modes)].sum(axis=1) + 2
+    )
+    study, done = drafted(tmp_path, flows.replace({"walk": {0: None}}))
+    assert list(study["data"]["counts"]) == list(modes) and done["estimate"]["converged"]
+
+
+@pytest.mark.parametrize(
+    ("name", "codes"),
+    [
+        ("swissmetro.dat", ["train", "sm", "car"]),
+        ("optima.dat", ["pt", "car", "other_2"]),
+        ("apollo_modeChoiceData.csv", ["car", "bus", "air", "rail"]),
+        ("Fishing.csv", []),
+        ("travel2.dta", []),
+    ],
+)
+def test_published_surveys_end_in_a_sensible_model(shared, tmp_path, name, codes):
+    command("init", shared / "data" / "as_published" / name, file := tmp_path / "s.yaml")
+    assert list(load_study(file).data.codes.values()) == codes
+    done = command("run", file, "--json", "--set", f"warehouse={tmp_path / 'w'}")["logit"]
+    assert done["converged"] and done["parameters"]["cost"] < 0
+    assert done["parameters"].get("time", -1) < 0
 
 
 def test_init_then_run(engine, tmp_path, monkeypatch):

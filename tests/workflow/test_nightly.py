@@ -15,8 +15,11 @@ from studies import ROOT
 
 from glam_spark import Glam, InputError, aggregate
 from glam_spark.backends import to_table
+from glam_spark.data.aggregation import sums_of
+from glam_spark.data.dataset import prepare
 from glam_spark.data.days import Days
 from glam_spark.data.files import open_source
+from glam_spark.data.rows import read_rows
 from glam_spark.data.simulation import Region
 from glam_spark.jobs.aggregate import job
 from glam_spark.jobs.glam.job import estimate
@@ -224,9 +227,9 @@ def test_a_warm_start_keeps_the_labels(how):
     given = STUDY | {"estimate": {"clusters": 2} | how}
     old = Glam(given).fit(pd.concat(map(trips, range(4)))).summary()["estimate"]
     study = check_study(given)
-    offers = job.aggregate(
-        to_table(pd.concat(map(trips, range(1, 5)))), None, study, "trips"
-    ).offers
+    data = prepare(to_table(pd.concat(map(trips, range(1, 5)))), "trips", study)
+    rows = read_rows(data, study)
+    offers = job.from_sums(sums_of(rows, study, {}), rows, data, None, study).offers
     for order in (1, -1):
         swapped = {
             k: old[k][::order] for k in ("priors", "cluster_markets", "prior_spreads") if k in old

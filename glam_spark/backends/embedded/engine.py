@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import pyarrow as pa
 
 from glam_spark.backends.embedded.files import LocalFiles, on_disk
-from glam_spark.backends.embedded.plan import ArrowRows
 from glam_spark.backends.embedded.table import EmbeddedTable
 from glam_spark.engine.base import Engine, Parts, TextFormat
 from glam_spark.engine.blocks import B, Blocks, Shared
@@ -38,7 +37,7 @@ class EmbeddedEngine(Engine):
             made = blocks.flat_map(lambda block: (part.cast(schema) for part in rows(block)))
             return pa.concat_tables(made.sum(lambda part: [part]) or [schema.empty_table()])
 
-        return EmbeddedTable(schema, ArrowRows(gather))
+        return EmbeddedTable.later(schema, gather)
 
     def share(self, value: B) -> Shared[B]:
         return SimpleNamespace(value=value)

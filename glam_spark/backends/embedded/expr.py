@@ -11,7 +11,16 @@ from collections.abc import Mapping
 import pyarrow as pa
 
 from glam_spark.backends.embedded.plan import Parameters, Plan, Query, positions
-from glam_spark.engine.expr import DAY, DECIMAL, FALSE, NUMBER_WORDS, Expr
+from glam_spark.engine.expr import (
+    DAY,
+    DECIMAL,
+    FALSE,
+    NUMBER_WORDS,
+    WHOLE,
+    Expr,
+    least_positive,
+    literal,
+)
 
 _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
 _SQL_TYPES = {"number": "DOUBLE", "text": "VARCHAR", "boolean": "BOOLEAN"}
@@ -25,6 +34,7 @@ _ARITHMETIC = {
     "multiply": "({0} * {1})",
     "divide": "({0} / nullif({1}, 0))",
     "log": "CASE WHEN {0} > 0 THEN ln({0}) END",
+    "asin": "CASE WHEN abs({0}) <= 1 THEN asin({0}) END",
     "to_number": "{0}::DOUBLE",
     **{name: name + "({0})" for name in ("abs", "exp", "sqrt", "sin", "cos", "floor", "ceil")},
 }
@@ -41,6 +51,17 @@ _OPERATIONS = {
     ),
     "trim": "nullif(trim({0}, ' '), '')",
     "strip": "nullif(trim({0}, {1}), '')",
+    "extract": "nullif(regexp_extract({0}, {1}, 1), '')",
+    "only_if": "CASE WHEN {0} THEN {1} END",
+    "difference": "TRY_CAST({0}::HUGEINT - {1} AS BIGINT)",
+    "remainder": "(({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0))::BIGINT",
+    "quotient": (
+        "TRY_CAST(({0} - ({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0)) // {1} AS BIGINT)"
+    ),
+    "to_integer": "TRY_CAST({0} AS BIGINT)",
+    "clock": "(epoch_us(TRY_CAST({0} AS TIMESTAMP)) / 1e6)",
+    "epoch": "(epoch_us({0}) / 1e6)",
+    "in_zone": "timezone({1}, {0}::TIMESTAMPTZ)",
     "lower": "lower({0})",
     "contains": "contains({0}, {1})",
     "matches": "regexp_matches({0}, {1})",
@@ -62,6 +83,8 @@ def type_of(e: Expr, schema: pa.Schema) -> pa.DataType:
     """The Arrow type of an expression's values."""
     if e.op == "column":
         return schema.field(e.value).type
+    if e.kind == "integer" and e.op != "only_if":
+        return pa.int64()
     if e.op == "map":
         return pa.map_(pa.string(), type_of(e.args[0], schema))
     return _TYPES[e.kind] if e.kind in _TYPES else type_of(e.args[-1], schema)
@@ -127,7 +150,8 @@ class Compiler:
             return self._unguarded(e.args[0])
         if e.op == "not_finite":
             return f"(isfinite({self._unguarded(e.args[0])}) IS NOT TRUE)"
-        args = list(map(self.sql, e.args))
+        guarded = self._unguarded if e.op == "among_numbers" else self.sql
+        args = list(map(guarded, e.args))
         if e.op not in _OPERATIONS:
             return self._irregular(e, args)
         constants = [e.value] if isinstance(e.value, str) else e.value or ()
@@ -155,6 +179,20 @@ class Compiler:
                 return f"coalesce({listed})"
             case "among":
                 return f"coalesce({first} IN ({self._texts(e.value)}), false)"
+            case "among_numbers":  # most values fail the first test, which is quick
+                codes = ", ".join(self._literal(literal(value)) for value in e.value)
+                least = self._literal(literal(least_positive(e.value)))
+                beyond = f"({first} <= -1 OR {first} >= {least}) AND {first} = floor({first})"
+                return f"CASE WHEN {beyond} THEN {first} IN ({codes}) ELSE false END"
+            case "rename":
+                old, new = (self._texts(side) for side in zip(*e.value, strict=True))
+                return f"coalesce(list_extract([{new}], list_position([{old}], {first})), {first})"
+            case "parse_integer":  # DuckDB would round decimals, and read 1e3 and 0x10
+                whole = f"regexp_matches({first}, {self._text(WHOLE)})"
+                return f"CASE WHEN {whole} THEN TRY_CAST({first} AS BIGINT) END"
+            case "calendar":
+                day = f"(DATE '1970-01-01' + TRY_CAST({first} AS INTEGER))"
+                return f"{'' if e.value == 'date' else e.value}({day})::VARCHAR"
             case "respell":
                 return self._respelt(first, e.value)
             case "parse":

@@ -122,12 +122,12 @@ class FileRows(Plan):
     """The rows of some files. `build` gives the plan that reads any of them, by their paths."""
 
     def __init__(self, paths: Sequence[str], build: Callable[[tuple[str, ...]], Plan]) -> None:
-        self._paths, self._build = paths, cache(build)
+        self.paths, self._build = paths, cache(build)
 
     def select_in(self, statement: "Statement", files: frozenset[str] | None) -> str:
-        wanted = tuple(path for path in self._paths if files is None or path in files)
+        wanted = tuple(path for path in self.paths if files is None or path in files)
         # With none wanted, the first still gives the columns their types.
-        name = statement.name_of(self._build(wanted or (self._paths[0],)), None)
+        name = statement.name_of(self._build(wanted or (self.paths[0],)), None)
         return f"SELECT * FROM {name}" if wanted else f"SELECT * FROM {name} WHERE false"
 
 
@@ -140,6 +140,15 @@ class SomeFiles(Plan):
 
     def select_in(self, statement: "Statement", files: frozenset[str] | None) -> str:
         return self.plan.select_in(statement, self.files if files is None else self.files & files)
+
+
+def files_of(plan: Plan) -> list[str]:
+    """The paths of the files that a plan may read; a blank stands for rows that have none."""
+    if isinstance(plan, FileRows):
+        return list(plan.paths)
+    if isinstance(plan, Query):
+        return [path for part in plan.inputs for path in files_of(part)]
+    return files_of(plan.plan) if isinstance(plan, SomeFiles) else [""]
 
 
 class Cached(Plan):

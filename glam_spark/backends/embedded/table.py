@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pyarrow as pa
 
 from glam_spark.backends.embedded import at_hand
@@ -17,6 +18,7 @@ from glam_spark.backends.embedded.plan import (
     Query,
     SomeFiles,
     Statement,
+    files_of,
     positions,
 )
 from glam_spark.engine import batches
@@ -42,7 +44,15 @@ class EmbeddedTable(Table):
     @classmethod
     def of(cls, table: pa.Table) -> Self:
         """Rows that are at hand. Much can be done with a few of them without DuckDB."""
-        return cls(table.schema, ArrowRows(lambda: table))
+        return cls.later(table.schema, lambda: table)
+
+    @classmethod
+    def later(cls, schema: pa.Schema, make: Callable[[], pa.Table]) -> Self:
+        """Rows that will be at hand once something needs them."""
+        return cls(schema, ArrowRows(make))
+
+    def __copy__(self) -> Self:
+        return self._with(self._plan)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EmbeddedTable.of, (self.collect(),)  # a plan means nothing to another process
@@ -111,7 +121,27 @@ class EmbeddedTable(Table):
         added = [pa.field(name, type_of(e, self._schema)) for name, e in addends.items()]
         return type(self)(pa.schema([*self._schema, *added]), plan)
 
-    def join(self, other: Self, on: Sequence[str]) -> Self:
+    def ranked(self, keys: Sequence[Expr], order: Expr, name: str) -> Self:
+        compiler = Compiler(self._schema)
+        over = f"PARTITION BY {', '.join(map(compiler.sql, keys))} ORDER BY {compiler.sql(order)}"
+        columns = _aliased([*self._positions(self._schema.names), f"row_number() OVER ({over})"])
+        plan = compiler.query(f"SELECT {columns} FROM {{0}}", self._plan)
+        return type(self)(self._schema.append(pa.field(name, pa.int64())), plan)
+
+    def numbered(self, name: str) -> Self:
+        if isinstance(self._plan, ArrowRows):
+            rows = self._plan.table()
+            return self.of(rows.append_column(name, pa.array(np.arange(1, len(rows) + 1))))
+        # DuckDB reads each file's rows in order, and a stable sort puts the files in theirs.
+        plan = Query("SELECT *, row_number() OVER () AS serial FROM {0}", [self._plan])
+        number = f"row_number() OVER (ORDER BY url_decode({FILE}), serial)"
+        if not self._from_files or len(files_of(self._plan)) < 2:
+            number = "serial"
+        columns = _aliased([*self._positions(self._schema.names), number])
+        schema = self._schema.append(pa.field(name, pa.int64()))
+        return type(self)(schema, Query(f"SELECT {columns} FROM {{0}}", [plan]))
+
+    def join(self, other: Self, on: Sequence[str], is_small: bool = False) -> Self:
         added = [field for field in other.schema if field.name not in on]
         columns = [f"a.{name}" for name in self._positions(self._schema.names)]
         columns += [f"b.{other._position(field.name)}" for field in added]

@@ -10,9 +10,10 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterable, Iterator
-from functools import partial
-from itertools import islice
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
 from typing import IO
 
 import pyarrow as pa
@@ -32,11 +33,11 @@ from glam_spark.backends.embedded.plan import (
     positions,
 )
 from glam_spark.backends.embedded.table import EmbeddedTable
-from glam_spark.engine.base import MALFORMED, Parts, TextFormat
+from glam_spark.engine.base import MALFORMED, Parts, TextFormat, spaced_fields
 from glam_spark.errors import InputError
 
 _STRETCH = 1 << 22  # characters that are split at a time
-_RECORDS = 20_000  # the same in records, where a record may have several lines
+_LONGEST_RECORD = 1 << 17  # characters: a quotation mark that stays open longer is a stray one
 _BLANKS = "".join(map(chr, range(33)))  # what is trimmed from a field, as by Spark
 
 
@@ -74,13 +75,11 @@ def _split_file(path: str, form: TextFormat) -> Iterator[list[pa.Array]]:
     """A stretch at a time: a column for each field, and one for the malformed lines."""
     try:
         with _opened(path, form.encoding) as file:
-            if form.multiline:
-                records = _records(file, form.separator)
-                while some := list(islice(records, _RECORDS)):
-                    yield _columns(some, form)
-                return
             while stretch := file.read(_STRETCH) + file.readline():
-                yield _split_regular(stretch, form) or _split_by_line(stretch, form)
+                if form.separator == " ":
+                    yield _split_at_spaces(stretch, form)
+                else:
+                    yield _split_regular(stretch, form) or _split_by_line(stretch, file, form)
     except (EOFError, OSError, zlib.error, csv.Error) as error:
         raise InputError(
             f"cannot read {on_disk(path)}: {error}; check that it is whole, and that every "
@@ -102,8 +101,11 @@ def _opened(path: str, encoding: str) -> IO[str]:
 
 def _split_regular(stretch: str, form: TextFormat) -> list[pa.Array] | None:
     """Split by Arrow, if each line is a whole record and no space comes before an opening quote."""
-    if '"' in stretch and re.search(rf'(^|{re.escape(form.separator)}) +"', stretch, re.MULTILINE):
-        return None
+    if '"' in stretch:
+        last = stretch[stretch.rfind("\n", 0, -1) + 1 :]
+        spaced = re.search(rf'(^|{re.escape(form.separator)}) +"', stretch, re.MULTILINE)
+        if spaced or _is_open(last, form.separator):
+            return None
     names = positions(len(form.fields))
     try:
         table = pyarrow.csv.read_csv(
@@ -119,13 +121,60 @@ def _split_regular(stretch: str, form: TextFormat) -> list[pa.Array] | None:
     return [*map(_trimmed, table.columns), pa.nulls(len(table), pa.string())]
 
 
-def _split_by_line(stretch: str, form: TextFormat) -> list[pa.Array]:
+def _split_at_spaces(stretch: str, form: TextFormat) -> list[pa.Array]:
     lines = stretch.split("\n")
-    return _columns([r for line in lines for r in _records([line], form.separator)], form)
+    if '"' not in stretch:
+        tabbed = "\n".join(filter(None, ("\t".join(line.split()) for line in lines)))
+        if found := tabbed and _split_regular(tabbed, replace(form, separator="\t")):
+            return found
+    return _columns(list(filter(None, map(spaced_fields, lines))), form)
 
 
-def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    return filter(None, csv.reader(lines, delimiter=separator, skipinitialspace=True))
+def _split_by_line(stretch: str, file: IO[str], form: TextFormat) -> list[pa.Array]:
+    """Split by Python, taking further lines from the file if the last record needs them."""
+    lines, records = deque(io.StringIO(stretch, newline="\n")), []
+    while lines:
+        text = lines.popleft()
+        if '"' in text and _is_open(text, form.separator):
+            text = _completed(text, lines, file, form)
+        records.append(_fields(text, form.separator))
+    return _columns(list(filter(None, records)), form)
+
+
+def _completed(first: str, lines: deque[str], file: IO[str], form: TextFormat) -> str:
+    """The record that starts on an open line, whose further lines are taken from `lines`.
+
+    If they make no sound record, the quotation mark was a stray one, and the line stands alone.
+    """
+    text, taken = first, []
+    while len(text) < _LONGEST_RECORD and (line := lines.popleft() if lines else file.readline()):
+        text += line
+        taken.append(line)
+        if '"' in line and not _is_open(text, form.separator):
+            is_sound = _patterns(form.separator)[1].fullmatch(text)
+            if is_sound and len(_fields(text, form.separator)) == len(form.fields):
+                return text
+            break
+    lines.extendleft(reversed(taken))
+    return first
+
+
+def _is_open(text: str, separator: str) -> bool:
+    return bool(_patterns(separator)[0].fullmatch(text))
+
+
+@cache
+def _patterns(separator: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """The patterns of a record that ends within quotation marks, and of one that is whole."""
+    mark, opening = re.escape(separator), r' *+"[^"]*+(?:""[^"]*+)*+'
+    field = rf'(?:{opening}" *+|(?! *")[^{mark}\n]*+)'
+    return re.compile(f"(?:{field}{mark})*+{opening}"), re.compile(
+        rf"{field}(?:{mark}{field})*+\n?"
+    )
+
+
+def _fields(record: str, separator: str) -> list[str]:
+    return next(csv.reader([record], delimiter=separator, skipinitialspace=True), [])
 
 
 def _columns(records: list[list[str]], form: TextFormat) -> list[pa.Array]:

@@ -18,7 +18,7 @@ class SparkDelta(DeltaTables):
     def read(self, path: str, partitions: Sequence[Partition] | None = None) -> Table:
         frame = self._load(path)
         if partitions is None:
-            return SparkTable(frame)
+            return SparkTable(frame, from_files=True)
         wanted = [" ".join(partition.values()) for partition in partitions]
         return SparkTable(frame.where(F.concat_ws(" ", *partitions[0]).isin(wanted)))
 

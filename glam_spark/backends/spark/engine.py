@@ -11,15 +11,19 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
-from pyspark.sql.types import StringType, StructField, StructType
+from pyspark.sql.types import DayTimeIntervalType
 
+from glam_spark.backends.embedded.engine import EmbeddedEngine
 from glam_spark.backends.spark.blocks import SparkBlocks
 from glam_spark.backends.spark.delta import SparkDelta
+from glam_spark.backends.spark.expr import named
 from glam_spark.backends.spark.files import HadoopFiles, first_line
 from glam_spark.backends.spark.session import NO_CONNECT
 from glam_spark.backends.spark.table import SparkTable
-from glam_spark.engine.base import FILE_ROWS, MADE_ROWS, MALFORMED, Engine, Parts, TextFormat
+from glam_spark.backends.spark.text import escaped, read_text
+from glam_spark.engine.base import FILE_ROWS, MADE_ROWS, Engine, Parts, TextFormat
 from glam_spark.engine.blocks import B, Blocks, Shared
+from glam_spark.engine.meanings import Meaning
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 
@@ -35,6 +39,12 @@ class SparkEngine(Engine):
     @property
     def is_distributed(self) -> bool:
         return not str(self.spark.sparkContext.master).startswith("local")
+
+    def at_hand(self, table: pa.Table) -> Table:
+        return EmbeddedEngine().from_arrow(table)
+
+    def on_this_machine(self) -> Engine:
+        return EmbeddedEngine() if self.is_distributed else self
 
     def will_run(self, kernels: ModuleType) -> None:
         """The workers compile out of the log's sight. In local mode the driver sees their cache."""
@@ -65,25 +75,11 @@ class SparkEngine(Engine):
 
     def read_parquet(self, path: str, parts: Parts) -> Table:
         is_pattern = self.files.status(path) is None
-        return SparkTable(self.spark.read.parquet(path if is_pattern else _escaped(path)))
+        frame = self.spark.read.parquet(path if is_pattern else escaped(path))
+        return SparkTable(frame, from_files=True)
 
     def read_text(self, parts: Parts, form: TextFormat) -> Table:
-        if form.encoding != "UTF-8":
-            self.spark.conf.set("spark.sql.legacy.javaCharsets", "true")
-        reader = self.spark.read.option("basePath", parts.base) if parts.base else self.spark.read
-        frame = reader.csv(
-            [_escaped(file.path) for file in parts.files],
-            schema=StructType([StructField(n, StringType()) for n in (*form.fields, MALFORMED)]),
-            sep=form.separator,
-            encoding=form.encoding,
-            multiLine=form.multiline,
-            lineSep="\n" if form.multiline else None,  # any \r before it is trimmed
-            escape='"',
-            ignoreLeadingWhiteSpace=True,
-            ignoreTrailingWhiteSpace=True,
-            columnNameOfCorruptRecord=MALFORMED,
-        )
-        return SparkTable(frame)
+        return SparkTable(read_text(self.spark, parts, form), from_files=True)
 
     def write_parquet(
         self, folder: str, make: Callable[[int, int], pa.Table], rows: int, by: str | None
@@ -114,7 +110,11 @@ def from_frame(frame: Any) -> Table:
         raise InputError(f"expected a pandas or Spark DataFrame, not {type(frame).__name__}")
     if ".connect." in type(frame).__module__:
         raise InputError(NO_CONNECT)
-    return SparkTable(frame)
+    spans = [f.name for f in frame.schema if isinstance(f.dataType, DayTimeIntervalType)]
+    if spans:
+        in_seconds = (named(n).cast("interval second").cast("decimal(20, 6)") for n in spans)
+        frame = frame.withColumns(dict(zip(spans, in_seconds, strict=True)))
+    return SparkTable(frame).meaning(dict.fromkeys(spans, Meaning(seconds=1)))
 
 
 class _Broadcast:
@@ -129,8 +129,3 @@ class _Broadcast:
     @property
     def value(self) -> Any:
         return self._kept[0] if self._kept else self._handle.value
-
-
-def _escaped(path: str) -> str:
-    """A path that Spark will not take for a pattern."""
-    return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)

@@ -9,7 +9,7 @@ from typing import Any
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from glam_spark.engine.expr import DAY, NUMBER_WORDS, Expr
+from glam_spark.engine.expr import DAY, NUMBER_WORDS, WHOLE, Expr
 
 _TYPES = {"number": "double", "text": "string", "boolean": "boolean"}
 _INFINITY = float("inf")
@@ -67,6 +67,40 @@ def _respell(text: Column, names: tuple[str, ...]) -> Column:
     )
 
 
+def _rename(text: Column, pairs: tuple[tuple[str, str], ...]) -> Column:
+    names = F.map_from_arrays(*(F.lit(list(side)) for side in zip(*pairs, strict=True)))
+    return F.coalesce(F.try_element_at(names, text), text)
+
+
+def _extract(text: Column, pattern: str) -> Column:
+    return F.nullif(F.regexp_extract(text, pattern, 1), F.lit(""))
+
+
+def _remainder(a: Column, b: Column) -> Column:
+    rest = F.try_mod(a, b)
+    return F.when((rest != 0) & ((rest < 0) != (b < 0)), rest + b).otherwise(rest)
+
+
+def _quotient(a: Column, b: Column) -> Column:
+    return F.call_function("div", F.try_subtract(a, _remainder(a, b)), F.nullif(b, F.lit(0)))
+
+
+def _clock(time: Column) -> Column:
+    start = F.lit("1970-01-01").cast("timestamp_ntz")
+    return F.timestamp_diff("MICROSECOND", start, time.try_cast("timestamp_ntz")) / 1e6
+
+
+def _in_zone(time: Column, zone: str) -> Column:
+    start = F.lit("1970-01-01").cast("timestamp_ntz")
+    in_utc = F.timestamp_add("MICROSECOND", F.unix_micros(time), start)
+    return F.convert_timezone(F.lit("UTC"), F.lit(zone), in_utc)
+
+
+def _calendar(days: Column, part: str) -> Column:
+    day = F.date_from_unix_date(days.try_cast("int"))
+    return (day if part == "date" else getattr(F, part)(day)).cast("string")
+
+
 def _format(x: Column) -> Column:
     whole = x.try_cast("long")
     digits = F.regexp_replace(F.format_string("%.9f", x), r"\.?0+$", "")
@@ -105,6 +139,20 @@ _OPERATIONS: dict[str, Callable[..., Column]] = {
     "cos": _no_nan(F.cos),
     "to_number": _no_nan(lambda a: a.cast("double")),
     "checked": lambda a: a,
+    "asin": _no_nan(F.asin),
+    "rename": _rename,
+    "extract": _extract,
+    "parse_integer": lambda a: _extract(a, WHOLE).try_cast("long"),
+    "to_integer": lambda a: a.cast("long"),
+    "quotient": _quotient,
+    "difference": F.try_subtract,
+    "remainder": _remainder,
+    "clock": _clock,
+    "epoch": lambda a: F.unix_micros(a) / 1e6,
+    "in_zone": _in_zone,
+    "calendar": _calendar,
+    "among_numbers": lambda a, values: F.coalesce(a.isin(*values), F.lit(False)),
+    "only_if": F.when,
     "abs": F.abs,
     "exp": F.exp,
     "log": F.log,

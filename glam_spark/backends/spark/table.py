@@ -12,6 +12,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 
 from glam_spark.backends.spark.blocks import SparkBlocks
 from glam_spark.backends.spark.expr import compiler, named
+from glam_spark.backends.spark.numbering import numbered
 from glam_spark.backends.spark.worker import settle
 from glam_spark.engine import batches
 from glam_spark.engine.blocks import B, Blocks
@@ -27,8 +28,10 @@ _TOTALS = {"sum": F.sum, "min": F.min, "max": F.max}
 class SparkTable(Table):
     """A Spark DataFrame. If it was made of blocks, `origin` has its rows without a trip to Java."""
 
-    def __init__(self, frame: DataFrame, origin: Blocks[pa.Table] | None = None) -> None:
-        self.frame, self._origin = frame, origin
+    def __init__(
+        self, frame: DataFrame, origin: Blocks[pa.Table] | None = None, from_files: bool = False
+    ) -> None:
+        self.frame, self._origin, self._from_files = frame, origin, from_files
 
     @property
     def engine(self) -> "SparkEngine":
@@ -37,7 +40,7 @@ class SparkTable(Table):
         return SparkEngine(self.frame.sparkSession)
 
     def _with(self, frame: DataFrame) -> Self:
-        return type(self)(frame)
+        return type(self)(frame, from_files=self._from_files)
 
     @cached_property
     def schema(self) -> pa.Schema:
@@ -73,8 +76,17 @@ class SparkTable(Table):
         added = (_TOTALS[how](build(e)).over(over).alias(n) for n, (how, e) in totals.items())
         return self._with(self.frame.select("*", *added))
 
-    def join(self, other: Self, on: Sequence[str]) -> Self:
-        return self._with(self.frame.join(other.frame.hint("shuffle_hash"), list(on), "left"))
+    def ranked(self, keys: Sequence[Expr], order: Expr, name: str) -> Self:
+        build = compiler()
+        over = Window.partitionBy(*map(build, keys)).orderBy(build(order))
+        return self._with(self.frame.withColumn(name, F.row_number().over(over).cast("long")))
+
+    def numbered(self, name: str) -> Self:
+        return self._with(numbered(self.frame, name, self._from_files))
+
+    def join(self, other: Self, on: Sequence[str], is_small: bool = False) -> Self:
+        right = other.frame.hint("broadcast" if is_small else "shuffle_hash")
+        return self._with(self.frame.join(right, list(on), "left"))
 
     def union(self, other: Self) -> Self:
         return self._with(self.frame.unionByName(other.frame))

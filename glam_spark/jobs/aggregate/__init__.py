@@ -31,8 +31,14 @@ class AggregateSummary(JobSummary):
     shares: dict[str, float]
     excluded_rows: int
     alternatives: list[str]
+    averaged: list[str]  # the columns, and the parts of terms that were worked out trip by trip
     aggregated_days: NotRequired[int]
     stored_days: NotRequired[int]
+
+
+def averages_codes(summary: Mapping[str, Any]) -> bool:
+    """Whether a run is of the first release, which tested `==` and `in` on a market's averages."""
+    return "averaged" not in summary
 
 
 class AggregateJob(Job):
@@ -43,12 +49,9 @@ class AggregateJob(Job):
     makes_markets = True
 
     def run(self, section: Aggregate, inputs: "Inputs") -> "Outcome[AggregateSummary]":
-        from glam_spark.jobs.aggregate.job import aggregate, skims_of
+        from glam_spark.jobs.aggregate.job import aggregate
 
-        skims, source = skims_of(section, inputs), inputs.open("data.path")
-        return aggregate(
-            source, skims, inputs.study, inputs.name_of("data.path"), inputs.alternatives
-        )
+        return aggregate(section, inputs)
 
     def validate(self, section: Aggregate, inputs: "Inputs") -> Mapping[str, Any]:
         return {"warnings": inputs.required(self.name).summary["warnings"]}
@@ -66,7 +69,7 @@ class AggregateJob(Job):
     def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:
         from glam_spark.data.attributes import Attributes
 
-        attributes = Attributes.of(study, summary["alternatives"])
+        attributes = Attributes.of(study, summary["alternatives"], averages_codes(summary))
         return {
             "attributes": ("", list(attributes.own)),
             "market_attributes": (

@@ -3,6 +3,7 @@
 import logging
 
 from glam_spark.data.aggregation import markets_of, sums_of
+from glam_spark.data.dataset import Dataset
 from glam_spark.data.offers import markets_table
 from glam_spark.data.rows import Rows, read_rows
 from glam_spark.engine.table import Table
@@ -20,17 +21,14 @@ from glam_spark.summaries import JobWarning
 log = logging.getLogger(__name__)
 
 
-def aggregate(
-    source: Table,
-    skims: Table | None,
-    study: Study,
-    name: str,
-    alternatives: list[str] | None = None,
-) -> Outcome[AggregateSummary]:
-    """Group the rows of a source, which messages call `name`, into markets."""
-    log.info("aggregate: reading %s", name)
-    rows = read_rows(source, study, name, skims=skims, names=alternatives)
-    return from_sums(sums_of(rows, study, {}), rows, source, skims, study)
+def aggregate(section: Aggregate, inputs: Inputs) -> Outcome[AggregateSummary]:
+    """Group the rows of the study's data into markets."""
+    skims, data = skims_of(section, inputs), inputs.dataset()
+    log.info("aggregate: reading %s", data.name)
+    rows = read_rows(data, inputs.study, inputs.alternatives, skims=skims)
+    done = from_sums(sums_of(rows, inputs.study, {}), rows, data, skims, inputs.study)
+    inputs.note_levels(rows)
+    return done
 
 
 def skims_of(section: Aggregate, inputs: Inputs) -> Table | None:
@@ -45,11 +43,13 @@ def skims_of(section: Aggregate, inputs: Inputs) -> Table | None:
 
 
 def from_sums(
-    sums: Table, rows: Rows, source: Table, skims: Table | None, study: Study
+    sums: Table, rows: Rows, data: Dataset, skims: Table | None, study: Study
 ) -> Outcome[AggregateSummary]:
-    """Finish the job from the partial sums of the source's rows."""
+    """Finish the job from the partial sums of the data's rows."""
     done = markets_of(sums, rows, study, skims)
     counts, unavailable, warnings = done.counts, done.counts["attributes"]["unavailable"], []
+    if counts["doubtful"]:
+        warnings += rows.warnings()
     if counts["dropped_markets"]:
         text = (
             f"{counted(counts['dropped_markets'], 'market')} with too few trips, "
@@ -71,8 +71,9 @@ def from_sums(
         rescaled_cases=counts["rescaled_cases"],
         attributes=counts["attributes"],
         shares=counts["shares"],
-        excluded_rows=source.count() - counts["rows"] if study.data.where else 0,
+        excluded_rows=data.count() - counts["rows"] if study.data.where else 0,
         alternatives=list(rows.attributes.alternatives),
+        averaged=[*rows.attributes.own, *rows.attributes.shared],
         warnings=warnings + rescaling_warnings(counts["rescaled_cases"]),
     )
     tables = {"markets": markets_table(done.offers, study)}

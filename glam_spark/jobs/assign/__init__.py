@@ -31,6 +31,7 @@ class AssignSummary(JobSummary):
     out_of_sample: Numbers | None
     totals: TripTotals | None
     alternatives: list[str]
+    new_alternatives: NotRequired[list[str]]  # those that only the new markets have
 
 
 class AssignJob(Job):

@@ -23,7 +23,7 @@ from glam_spark.jobs.assign.rows import (
     rows_of,
 )
 from glam_spark.jobs.glam import EstimateSummary
-from glam_spark.jobs.markets import Markets, bounds_of, controlled
+from glam_spark.jobs.markets import Markets, bounds_of, controlled, new_alternatives
 from glam_spark.jobs.matching import union
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.jobs.residuals import has_residuals, unstored_warning
@@ -112,7 +112,9 @@ def assign(
                 f"{counted(idle, 'held-out market')} with one alternative or no trips not scored",
             )
         )
-    warnings += trips.warnings(design.alternatives, "of the holdout", _remedy(estimated, study))
+    warnings += trips.warnings(
+        estimated["alternatives"], "of the holdout", _remedy(estimated, study)
+    )
     summary: AssignSummary = {
         "markets": totals.scores.markets + totals.new,
         "new_markets": totals.new,
@@ -120,10 +122,12 @@ def assign(
         "fallback_markets": totals.fallback.count,
         "method": "spatial" if transfer else "neighbours",
         "out_of_sample": totals.scores.metrics(len(parameters)) if totals.scores.markets else None,
-        "totals": trips.record(design.alternatives) if totals.scores.markets else None,
+        "totals": trips.record(estimated["alternatives"]) if totals.scores.markets else None,
         "alternatives": estimated["alternatives"],
         "warnings": warnings,
     }
+    if new and (further := new_alternatives(new, estimated["alternatives"])):
+        summary["new_alternatives"] = further
     if transfer:
         summary["likeness"] = learnt.weights
     else:

@@ -74,6 +74,7 @@ class Assigning:
     schema: pa.Schema
     residuals: Residuals
     uncertainty: Uncertainty | None  # None where the neighbours' tastes are taken as known
+    alternatives: int  # of the fit; new markets may have further ones
 
     @classmethod
     def of(cls, estimated: EstimateSummary, study: Study, design: Design) -> "Assigning":
@@ -82,7 +83,13 @@ class Assigning:
         if priors := posterior_priors(estimated):
             uncertainty = Uncertainty(priors, Box(*bounds_of(study, design)))
             schema = schema.append(pa.field("posterior", pa.list_(pa.float64())))
-        return cls("holdout", residuals.added_to(schema), residuals, uncertainty)
+        return cls(
+            "holdout",
+            residuals.added_to(schema),
+            residuals,
+            uncertainty,
+            len(estimated["alternatives"]),
+        )
 
 
 def posterior_priors(estimated: EstimateSummary) -> Priors | None:
@@ -134,10 +141,11 @@ def _assigned(
     }
     held = len(cases) if sample == "holdout" else 0
     labels = cases.labels if held else cases.labels.drop_columns("trips")
+
     totals = AssignedSums(
         held,
         len(cases) - held,
-        Scores.of(cases, predicted),
+        Scores.of(cases, predicted) if held else Scores.none(assigning.alternatives),
         Examples.of(labels["market"], found.fallback),
     )
     return with_columns(labels, columns | more, assigning.schema), totals

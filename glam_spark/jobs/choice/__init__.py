@@ -44,6 +44,7 @@ class ChoiceSummary(FitMeasures, JobSummary):
     new_cases: int
     choice_weights: NotRequired[list[float]]  # by alternative, from `population_shares`
     alternatives: list[str]
+    new_alternatives: NotRequired[list[str]]  # those that only the new cases have
     tests: NotRequired[list[dict[str, Any]]]
     segments: NotRequired[dict[str, Mapping[str, Any]]]
     failed_segments: NotRequired[dict[str, str]]

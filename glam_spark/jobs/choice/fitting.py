@@ -4,6 +4,7 @@ import logging
 import operator
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial, reduce
 from itertools import count
@@ -26,6 +27,7 @@ from glam_spark.jobs.markets import (
     bounds_of,
     controlled,
     first_stage_warnings,
+    new_alternatives,
     rescaling_warnings,
 )
 from glam_spark.jobs.outcome import small_table
@@ -34,6 +36,8 @@ from glam_spark.models.control_function import Record
 from glam_spark.models.likelihood.hypotheses import Goodness
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.logit import kernel
+from glam_spark.models.logit.conditioning import Conditioning, conditioning_for
+from glam_spark.models.logit.estimator import NotIdentified
 from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.logit.sample import Sampling
 from glam_spark.progress import PASSING
@@ -117,6 +121,21 @@ def fixing(box: Box, design: Design, fixed: Mapping[str, float]) -> Box:
     return box.fixing(~np.isnan(values), values)
 
 
+def conditioned(
+    fit: Callable[[Conditioning], R], box: Box, sampling: Sampling, sample: Blocks[Cases]
+) -> R:
+    """Fit on the terms as they are; or, if some only seem collinear, on others that part them."""
+    try:
+        return fit(Conditioning(np.eye(len(box.lower))))
+    except NotIdentified as refusal:
+        assert refusal.baseline
+        conditioning = conditioning_for(refusal.baseline, box, sampling, sample)
+        if not conditioning.is_plain:
+            with suppress(NotIdentified):
+                return fit(conditioning)
+        raise InputError(str(refusal)) from None
+
+
 def estimation_sample(cases: Blocks[Cases], by: str | None) -> Blocks[Cases]:
     sample = cases.flat_map(training)
     if by and not sample.sum(len):
@@ -183,6 +202,8 @@ def fit_job(
         "alternatives": list(task.design.alternatives),
         "warnings": warnings,
     }
+    if new and (further := new_alternatives(new, task.design.alternatives)):
+        summary["new_alternatives"] = further
     if task.study.choice_jobs[job].population_shares:
         summary["choice_weights"] = task.by_choice.tolist()
     return cast(ChoiceSummary, summary), fitted, predict(job, models, by, residuals, markets, new)

@@ -35,6 +35,8 @@ def predict(
     given = [(markets, markets is new) for markets in (known, new) if markets]
     parts = [markets.packed.cases.map(partial(_tagged, fresh)) for markets, fresh in given]
     schema = residuals.added_to(_SCHEMAS[job])
+    if any(markets.are_by_position for markets, _ in given):
+        schema = schema.append(pa.field("named", pa.map_(pa.string(), pa.string())))
     rows = partial(_rows, schema, models, by, residuals)
     return given[0][0].engine.from_blocks(union(parts), rows, schema)
 

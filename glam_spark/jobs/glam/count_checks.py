@@ -47,9 +47,7 @@ class CountPattern(Sums):
             int((whole == 1).sum()),
             float(np.nansum(chance_of_one)),
             _Divisor(int(np.gcd.reduce(whole.clip(max=2**62).astype(np.int64)))),
-            Examples.of(
-                cases.labels["market"], (shortfalls(cases, tastes) > _RULED_OUT).any(axis=1)
-            ),
+            Examples.of(cases.labels["market"], shortfalls(cases, tastes).max(axis=1) > _RULED_OUT),
         )
 
     def warnings(self, study: Study) -> list[JobWarning]:

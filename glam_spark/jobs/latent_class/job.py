@@ -25,6 +25,7 @@ from glam_spark.models.latent_class.inference import Solution, solve
 from glam_spark.models.latent_class.search import Search, search_classes
 from glam_spark.models.latent_class.variables import build_membership, measure, require_personal
 from glam_spark.models.likelihood.hypotheses import NOT_REGULAR, horowitz, likelihood_ratio
+from glam_spark.models.logit.conditioning import Conditioning
 from glam_spark.models.logit.estimator import LogitFit, fit_logit
 from glam_spark.study.choice_sections import LatentClass
 from glam_spark.study.schema import Study
@@ -54,14 +55,22 @@ def check_people(markets: Markets, settings: LatentClass) -> None:
 
 
 def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
+    sample = fitting.estimation_sample(cases, task.study.choice_jobs[task.job].by)
+    fit = partial(_fit_on, task, cases, sample)
+    return fitting.conditioned(fit, task.box, task.sampling(mixed=True), sample)
+
+
+def _fit_on(
+    task: Task, cases: Blocks[Cases], sample: Blocks[Cases], conditioning: Conditioning
+) -> SegmentFit:
     settings = task.study.latent_class
     assert settings
-    sampling, sample = task.sampling(mixed=True), fitting.estimation_sample(cases, settings.by)
+    sampling = task.sampling(mixed=True)
     spread = sample.total(partial(measure, sampling, len(settings.membership.all_variables)))
     membership = build_membership(settings.membership, spread)
     sampling = replace(sampling, features=membership.features)
     seed = task.study.seed if settings.select == "cross_validation" else None
-    with sample.map(replace(sampling, seed=seed).pack).cached() as people:
+    with conditioning.applied(sample).map(replace(sampling, seed=seed).pack).cached() as people:
         pooled = task.drive(people, fit_logit(task.box, task.design.parameters, _POOLED_PASSES))
         _require_enough(pooled, settings)
         searches = task.drive(
@@ -75,7 +84,8 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
     if not solutions:
         raise InputError(f"latent_class: {'; '.join(map(_failures, searches))}")
     described = {
-        s.likelihood.classes: class_tables.describe(task, s, sampling, sample) for s in solutions
+        s.likelihood.classes: class_tables.describe(task, s, sampling, sample, conditioning)
+        for s in solutions
     }
     fits = [
         _fit_row(search, pooled, described.get(search.likelihood.classes)) for search in searches

@@ -22,6 +22,7 @@ from glam_spark.models.latent_class.inference import Solution
 from glam_spark.models.latent_class.profiles import Profiles
 from glam_spark.models.latent_class.search import Search
 from glam_spark.models.likelihood.covariance import Estimates
+from glam_spark.models.logit.conditioning import Conditioning
 from glam_spark.models.logit.evaluation import by_person
 from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.logit.sample import Panels, Sampling
@@ -197,12 +198,22 @@ class Described:
 
 
 def describe(
-    task: Task, solution: Solution, sampling: Sampling, sample: Blocks[Cases]
+    task: Task,
+    solution: Solution,
+    sampling: Sampling,
+    sample: Blocks[Cases],
+    conditioning: Conditioning,
 ) -> Described:
-    membership, found = solution.estimates(sample.total(partial(solution.outer_product, sampling)))
-    names = task.design.parameters
-    covariances = found.sound(len(names) * solution.likelihood.classes)
-    model = ChoiceModel(names, solution.entries, sampling.features, covariances)
+    outer = conditioning.applied(sample).total(partial(solution.outer_product, sampling))
+    membership, found = solution.estimates(outer)
+    names, classes, entries = (
+        task.design.parameters,
+        solution.likelihood.classes,
+        solution.entries.copy(),
+    )
+    found = conditioning.restored(found, classes)
+    entries[:, : len(names)] = entries[:, : len(names)] @ conditioning.basis.T
+    model = ChoiceModel(names, entries, sampling.features, found.sound(len(names) * classes))
     return Described(task, solution, model, membership, found, sampling, sample)
 
 

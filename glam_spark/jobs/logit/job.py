@@ -1,6 +1,6 @@
 """Fitting a multinomial logit, with its errors and tests."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import cast
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Cases
+from glam_spark.engine.rounds import R
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs import estimates
 from glam_spark.jobs.choice import ChoiceSummary, fitting
@@ -20,6 +21,8 @@ from glam_spark.jobs.logit.externality import SENSITIVITY, correct
 from glam_spark.jobs.markets import Markets
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.models.likelihood.hypotheses import HypothesisTest, horowitz, likelihood_ratio
+from glam_spark.models.likelihood.newton import Box
+from glam_spark.models.logit.conditioning import Conditioning
 from glam_spark.models.logit.estimator import LogitFit, fit_logit, maximise_logit
 from glam_spark.models.logit.evaluation import one_class
 from glam_spark.models.logit.kernel import People
@@ -65,9 +68,25 @@ def _people(task: Task, sample: Blocks[Cases]) -> Iterator[Blocks[People]]:
         yield people
 
 
+def _conditioned(task: Task, sample: Blocks[Cases], fit: Callable[[Conditioning], R]) -> R:
+    """Parameters that a test fixes must keep their meaning, as must those of an externality."""
+    settings, box = _settings(task), task.box
+    kept = [name for test in settings.tests.values() for name in test.fixed]
+    is_kept = np.isin(task.design.parameters, kept) | bool(settings.externality)
+    bounded = Box(np.where(is_kept, np.fmax(box.lower, -1e300), box.lower), box.upper)
+    return fitting.conditioned(fit, bounded, task.sampling(mixed=False), sample)
+
+
 def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
+    sample = fitting.estimation_sample(cases, _settings(task).by)
+    return _conditioned(task, sample, partial(_fit_on, task, cases, sample))
+
+
+def _fit_on(
+    task: Task, cases: Blocks[Cases], sample: Blocks[Cases], conditioning: Conditioning
+) -> SegmentFit:
     settings, names, data = _settings(task), task.design.parameters, task.study.data
-    sampling, sample = task.sampling(mixed=False), fitting.estimation_sample(cases, settings.by)
+    sampling, sample = task.sampling(mixed=False), conditioning.applied(sample)
     correction = None
     if settings.externality:
         correction = correct(sample, task.design, settings.externality, partial(_plain_fit, task))
@@ -83,10 +102,10 @@ def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
     clustered = bool(data.panel or task.study.aggregate or not data.choice)
     clusters = fit.baseline.people if clustered else 0
     outer = sample.total(partial(outer_products, sampling, fit.tastes, clusters > 1))
-    found = fit.estimates(outer)
+    found = conditioning.restored(fit.estimates(outer))
     rows = estimates.estimate_rows(found, estimates.taste_labels(names, fit.tastes, fit.box))
     rows += estimates.value_of_time_rows(found, names, 0, settings.value_of_time)
-    model = ChoiceModel(names, one_class(fit.tastes), sampling.features, found.sound(len(names)))
+    model = ChoiceModel(names, one_class(found.values), sampling.features, found.sound(len(names)))
     measures = {
         "cases": fit.baseline.cases,
         "decision_makers": fit.baseline.people,
@@ -173,7 +192,8 @@ def _against_pooled(task: Task, cases: Blocks[Cases], summary: ChoiceSummary) ->
     """Whether the segments' tastes differ, as in Bhat's Table 6."""
     if not task.box.free.any():
         return []
-    pooled = _plain_fit(task, fitting.estimation_sample(cases, None)).goodness
+    sample = fitting.estimation_sample(cases, None)
+    pooled = _conditioned(task, sample, lambda way: _plain_fit(task, way.applied(sample))).goodness
     split = fitting.goodness_of(summary)
     tests = likelihood_ratio(pooled, split), horowitz(split, pooled, ("segments", "pooled"))
     return [estimates.test_row("segments", "pooled", test) for test in tests]

@@ -100,7 +100,8 @@ class RouteChoiceJob(Job):
                 yield f"network.{table}", getattr(study.network, table)
 
     def outdated_by(self, study: Study) -> Sequence[str]:
-        return ["network", "route_choice", "files"]
+        parameters = study.route_choice.parameters if study.route_choice else []
+        return ["network", "route_choice", "files", *(f"bounds.{name}" for name in parameters)]
 
     def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:
         assert study.route_choice

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from glam_spark.data.network import Network, read_network
-from glam_spark.data.network_tables import Sheet
-from glam_spark.data.paths import Journeys, fault_lines, read_demand, read_paths
+from glam_spark.data.network import Network
+from glam_spark.data.paths import Journeys
 from glam_spark.data.scope import folded
 from glam_spark.engine.base import Engine
 from glam_spark.engine.blocks import Blocks, Shared
@@ -23,9 +22,11 @@ from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs import estimates
 from glam_spark.jobs.inputs import Inputs
+from glam_spark.jobs.markets import limits_of
 from glam_spark.jobs.outcome import Outcome, Part, small_table
-from glam_spark.jobs.route_choice import NO_JOURNEYS, RouteEstimates, RouteFacts, RouteSummary
+from glam_spark.jobs.route_choice import RouteEstimates, RouteFacts, RouteSummary
 from glam_spark.jobs.route_choice import tables as route_tables
+from glam_spark.jobs.route_choice.inputs import fixed_values, read_inputs
 from glam_spark.models.likelihood.hypotheses import Goodness, likelihood_ratio
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.route_choice import kernel
@@ -41,7 +42,8 @@ from glam_spark.models.route_choice.network import Graph, Trips
 from glam_spark.models.route_choice.prediction import link_flows
 from glam_spark.models.route_choice.values import Model, factorise
 from glam_spark.progress import PASSING
-from glam_spark.study.route_sections import EXPECTED_FLOW, TABLES, RouteChoice
+from glam_spark.study.route_sections import EXPECTED_FLOW, RouteChoice
+from glam_spark.study.schema import Bound
 from glam_spark.summaries import JobWarning
 
 log = logging.getLogger(__name__)
@@ -49,30 +51,30 @@ _FROM_DEMAND = (
     "`expected_flow` is that of the demand; to have the one that was estimated on, give the "
     "observed paths too"
 )
-_READERS = {"paths": read_paths, "demand": read_demand}
-_NOUNS = {"paths": "trip", "demand": "pair"}
 
 
 def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]:
     """Estimate on any observed paths, and load any demand."""
     engine, seed = inputs.engine, inputs.study.seed
     with ExitStack() as caches:
-        network, graph, given = _read(settings, inputs, caches)
+        read = read_inputs(settings, inputs, caches)
+        network, graph, given = read.network, read.graph, read.journeys
+        bounds = inputs.study.bounds
         summary: RouteSummary = {
             **_facts(network, graph, given, settings),
-            "warnings": _dropped(given),
+            "warnings": read.warnings,
             "flow_reference": None,
-            "parameters": dict(settings.fixed),
+            "parameters": fixed_values(settings, bounds),
         }
         if settings.flowing and EXPECTED_FLOW not in map(folded, network.links.column_names):
             graph, summary["flow_reference"] = _with_expected_flow(
-                network, graph, settings, engine, given
+                network, graph, settings, bounds, engine, given
             )
             if "paths" not in given:
                 summary["warnings"].append(JobWarning("flow_of_demand", _FROM_DEMAND))
         if settings.scale or "demand" in given:
             engine.will_run(kernel)
-        specification = _specification(graph, settings, engine)
+        specification = _specification(graph, settings, bounds, engine)
         x, parts = specification.box.lower, list[Part[Any]]()
         if paths := given.get("paths"):
             estimated, x = _estimate(specification, paths, settings, seed)
@@ -84,7 +86,7 @@ def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]
             model = specification.model(x)
             parts.append(
                 route_tables.load_demand(
-                    engine, demand, network.places, graph, model, settings, seed
+                    engine, demand, read.demand_places, graph, model, settings, seed
                 )
             )
         tables: dict[str, Table] = {}
@@ -99,35 +101,9 @@ def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]
 def check_network(settings: RouteChoice, inputs: Inputs) -> dict[str, Any]:
     """Read and check everything, estimating nothing."""
     with ExitStack() as caches:
-        network, graph, given = _read(settings, inputs, caches)
-        return {**_facts(network, graph, given, settings), "warnings": _dropped(given)}
-
-
-def _read(
-    settings: RouteChoice, inputs: Inputs, caches: ExitStack
-) -> tuple[Network, Graph, dict[str, Journeys]]:
-    """The network, which the driver holds; and the paths and the demand, which the engine does."""
-    tables = {n: inputs.open(f"network.{n}") for n in TABLES if inputs.has(f"network.{n}")}
-    _require_inputs(settings, tables)
-    sheets = {n: Sheet(t.collect(), f"network.{n}") for n, t in tables.items() if n not in _READERS}
-    network = read_network(sheets, inputs.study.network.lon_lat)
-    graph = network.graph(settings, None)
-    log.info("route_choice: %s", counted(graph.links, "link"))
-    context, given = inputs.engine.share((network.places, graph)), {}
-    for name, read in _READERS.items():
-        if name in tables:
-            table = inputs.engine.adopt(tables[name])
-            given[name] = read(table, context, settings.bad_trips == "drop")
-            caches.callback(given[name].blocks.release)
-    return network, graph, given
-
-
-def _require_inputs(settings: RouteChoice, tables: Mapping[str, Table]) -> None:
-    free = [name for name in settings.parameters if name not in settings.fixed]
-    if "paths" not in tables and (free or settings.holdouts or "demand" not in tables):
-        raise InputError(NO_JOURNEYS)
-    if settings.simulate and "demand" not in tables:
-        raise InputError("route_choice.simulate: give network.demand, the pairs to simulate")
+        read = read_inputs(settings, inputs, caches)
+        facts = _facts(read.network, read.graph, read.journeys, settings)
+        return {**facts, "warnings": read.warnings}
 
 
 def _model_name(settings: RouteChoice) -> str:
@@ -152,14 +128,6 @@ def _facts(
     return facts
 
 
-def _dropped(given: Mapping[str, Journeys]) -> list[JobWarning]:
-    return [
-        JobWarning("dropped_journeys", f"dropped {line}")
-        for name, journeys in given.items()
-        for line in fault_lines(journeys.counts.faults, _NOUNS[name])
-    ]
-
-
 def _tastes(given: Mapping[str, float], graph: Graph, settings: RouteChoice, key: str) -> Array:
     """The tastes of a plain RL, which must have value functions; those not given are zero."""
     tastes = np.array([given.get(name, 0.0) for name in settings.utility])
@@ -173,12 +141,13 @@ def _fixing(box: Box, settings: RouteChoice, fixed: Mapping[str, float]) -> Box:
     return box.fixing(~np.isnan(values), values)
 
 
-def _specification(graph: Graph, settings: RouteChoice, engine: Engine) -> Specification:
-    endless = np.full(len(settings.parameters), np.inf)
+def _specification(
+    graph: Graph, settings: RouteChoice, bounds: Mapping[str, Bound], engine: Engine
+) -> Specification:
     return Specification(
         engine.share(graph.real()),
         settings.parameters,
-        _fixing(Box(-endless, endless), settings, settings.fixed),
+        _fixing(Box(*limits_of(bounds, settings.parameters)), settings, settings.fixed),
         _tastes(settings.link_size, graph, settings, "link_size") if settings.link_size else None,
         settings.max_passes,
     )
@@ -188,6 +157,7 @@ def _with_expected_flow(
     network: Network,
     graph: Graph,
     settings: RouteChoice,
+    bounds: Mapping[str, Bound],
     engine: Engine,
     given: Mapping[str, Journeys],
 ) -> tuple[Graph, dict[str, float]]:
@@ -196,7 +166,7 @@ def _with_expected_flow(
     if not reference:
         if "paths" not in given:
             raise InputError("route_choice.flow_reference: give the tastes for `expected_flow`")
-        plain = _specification(graph, settings, engine).plain()
+        plain = _specification(graph, settings, bounds, engine).plain()
         plain = replace(plain, box=_fixing(plain.box, settings, dict.fromkeys(settings.flowing, 0)))
         fitted = _drive(given["paths"].blocks, fit_routes(plain)).optimiser.point.x.tolist()
         pairs = zip(settings.utility, fitted, strict=False)

@@ -83,10 +83,20 @@ class Baseline(Sums):
         if tied.any():
             problems.append(
                 f"{listed(names, tied)}: the terms are collinear; drop or fix one of them (one "
-                "alternative must go without a constant, and huge codes belong in data.available)"
+                "alternative must go without a constant, and huge codes belong in data.available). "
+                "If they differ only far from zero, subtract a typical value, as in year - 2020"
             )
         if problems:
-            raise InputError("\n  ".join(["these parameters are not identified:", *problems]))
+            text = "\n  ".join(["these parameters are not identified:", *problems])
+            raise NotIdentified(text, self)
+
+
+class NotIdentified(InputError):
+    """The refusal of a model whose terms seem collinear, with the sums that showed it."""
+
+    def __init__(self, message: str, baseline: Baseline | None = None) -> None:
+        super().__init__(message)
+        self.baseline = baseline
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,11 @@ class Specification:
         information, outer = (placing.T @ m @ placing for m in (-sums.hessian, sums.outer))
         spread = outer - np.outer(gradient, gradient) / max(sums.weight, 1)
         graph = self.graph.value
-        sizes = [*graph.terms.T, *[np.ones(1)] * (self.reference is not None), *graph.scale_terms.T]
+        sizes = [
+            *graph.usual_terms.T,
+            *[np.ones(1)] * (self.reference is not None),
+            *graph.scale_terms.T,
+        ]
         floor = np.diag([1e-4 * (np.mean(size**2) or 1) for size in sizes]) * (1 + sums.weight)
         return Point(x, sums.value, gradient, information, spread + floor, outer)
 
@@ -111,7 +115,8 @@ class RouteFit:
         return int(self.specification.box.free.sum())
 
     def estimates(self) -> Estimates:
-        point, free = self.optimiser.point, self.specification.box.free
+        point = self.optimiser.point
+        free = self.specification.box.inside(point.x)
         outer, same = {"robust": point.sums}, np.eye(len(free))
         return estimates(
             point.x,
@@ -189,14 +194,15 @@ def _start(specification: Specification) -> Array:
     """Each term of one sign makes turns costly, no more than it takes for RL to have values."""
     graph, box, x = specification.graph.value, specification.box, np.zeros(len(specification.names))
     sign: Any = 1.0 * (graph.terms >= 0).all(axis=0) - (graph.terms <= 0).all(axis=0)
-    typical = np.abs(graph.terms).mean(axis=0)
+    typical = np.abs(graph.usual_terms).mean(axis=0)
     x[: len(sign)] = -0.25 * sign / np.where(typical > 0, typical, 1) / max(np.abs(sign).sum(), 1)
     for _ in range(20):
         if factorise(graph, graph.terms @ box.clip(x)[: len(sign)]) is not None:
             return 1.5 * x
         x *= 1.5
     if box.free[: len(sign)].any():
-        raise InputError(f"route_choice.utility: at every start tried {NO_VALUES}")
+        within = " within the bounds" if np.isfinite(box.lower[box.free]).any() else ""
+        raise InputError(f"route_choice.utility: at every start tried{within} {NO_VALUES}")
     return x
 
 

@@ -2,11 +2,31 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from glam_spark.engine.cases import Array
+
+_GAP, _LEAST_CODE = 100, 999  # a code that closes a link is this many times any real value
+
+
+def is_huge(terms: Array) -> Array:
+    """Which of `terms[row, term]` lie so far beyond the others that they can only be codes."""
+    sizes, found = np.abs(terms), np.zeros(terms.shape, bool)
+    for k in np.flatnonzero(sizes.max(axis=0, initial=0) >= _LEAST_CODE):
+        ordered = np.sort(sizes[sizes[:, k] > 0, k])
+        upper = ordered[(len(ordered) - 1) // 2 :]
+        beyond = upper[1:][(upper[1:] > _GAP * upper[:-1]) & (upper[1:] >= _LEAST_CODE)]
+        found[:, k] = sizes[:, k] >= beyond.min(initial=np.inf)
+    return found
+
+
+def closed_links(terms: Array, target: Array, links: int) -> Array:
+    """Which links are entered only by turns that have a huge term."""
+    huge = np.bincount(target, is_huge(terms).any(axis=1), links)
+    return (huge > 0) & (huge == np.bincount(target, minlength=links))
 
 
 @dataclass(frozen=True)
@@ -21,9 +41,15 @@ class Graph:
     scale_terms: Array  # [link, parameter]
     stop_first: Array  # [destination + 1]
     stop_links: Array  # where a trip to each destination may stop
+    has_closures: bool = True  # whether a huge term closes a link, as it does unless trips take it
 
     def __len__(self) -> int:
         return len(self.first) - 1
+
+    @cached_property
+    def usual_terms(self) -> Array:
+        """The terms without the huge ones, by which to judge their sizes."""
+        return np.where(is_huge(self.terms) & self.has_closures, 0, self.terms)
 
     def stops(self, destination: int) -> Array:
         return self.stop_links[self.stop_first[destination] : self.stop_first[destination + 1]]

@@ -121,7 +121,7 @@ def test_decimals_in_a_later_part_are_not_rounded_to_the_first_parts_type(tmp_pa
 
 
 def test_a_quote_left_open_in_the_last_field_swallows_no_lines(tmp_path):
-    (tmp_path / "t.csv").write_text("id,note\n" + "0,a\n" * 100_000 + '1,"open\n2,b\n3,c"\n')
+    (tmp_path / "t.csv").write_text("id,note\n" + "0,a\n" * 100_000 + '1,"open\n2,b\n3,"c"\n')
     assert table_at(tmp_path / "t.csv").count() == 100_003
 
 

@@ -30,6 +30,7 @@ from sklearn.mixture import GaussianMixture
 from glam_spark import LatentClass, LatentClassResult, Logit
 from glam_spark.api.base import study_of
 from glam_spark.backends import to_table
+from glam_spark.data.dataset import prepare
 from glam_spark.engine.rounds import drive
 from glam_spark.jobs.choice import fitting
 from glam_spark.jobs.markets import from_source
@@ -217,7 +218,9 @@ def test_the_true_number_of_classes_is_chosen(select, shares):
 
 @pytest.mark.parametrize("model", MAIN)
 def test_cross_validation_sums_the_holdout_scores_of_its_folds(model):
-    markets = from_source(to_table(PANEL), study_of(study()), "the frame")
+    markets = from_source(
+        prepare(to_table(PANEL), "the frame", study_of(study())), study_of(study())
+    )
     sampling = Sampling(np.ones(3), frequencies=False, mixed=True, seed=0)
 
     def draws(cases):

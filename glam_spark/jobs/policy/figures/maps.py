@@ -26,10 +26,12 @@ def values_of_time(findings: Findings) -> Iterator[Panel]:
         return
     across = max(len(np.unique((axis / markets).round(4))) for axis in (east, north))
     place = " and ".join(part.text for part in study.assign.locations[0])
+    is_flat = binning.is_projected(findings.tables["tastes"])
+    axes = ("east, km", "north, km") if is_flat else ("longitude, degrees", "latitude, degrees")
     for name, time in zip(names, times, strict=True):
         value = policy.units.time_scale * time / cost
         low, high = np.quantile(value, [0.05, 0.95])
-        made = figure("longitude, degrees", "latitude, degrees", 520).add_scatter(
+        made = figure(*axes, 520).add_scatter(
             x=east / markets,
             y=north / markets,
             customdata=markets,
@@ -47,7 +49,7 @@ def values_of_time(findings: Findings) -> Iterator[Panel]:
                 },
             },
         )
-        to_scale(made, north.sum() / markets.sum())
+        to_scale(made, 0 if is_flat else north.sum() / markets.sum())
         caption = (
             f"{markets.sum():,.0f} estimated markets, placed by {place} and merged into "
             f"{len(markets):,} dots, each showing its mean time taste over its mean cost taste. "

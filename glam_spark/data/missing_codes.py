@@ -1,0 +1,129 @@
+"""Codes such as -999 that stand for no value: those that a study names, and any that it missed."""
+
+import ast
+import re
+from collections.abc import Collection, Mapping
+
+from glam_spark.data.scope import Scope, folded
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import DECIMAL, Expr
+from glam_spark.engine.table import Table, Totals
+from glam_spark.errors import counted
+from glam_spark.study.expression import columns_in
+from glam_spark.study.fields import EVERY
+from glam_spark.study.schema import Study
+from glam_spark.summaries import JobWarning
+
+_NINES = [10**digits - 1 for digits in range(3, 10)]
+_USUAL = (-1, -7, -8, -9, -77, -88, -97, -98, -99, -888, -997, -998, *(-n for n in _NINES), *_NINES)
+_APART = 2  # how many times the greatest of a column's other values a code must be
+
+
+def without_codes(table: Table, scope: Scope, study: Study, columns: Collection[str]) -> Table:
+    """Apply `data.missing` to some of a table's columns. `*` passes over ids and names."""
+    given = study.data.missing
+    if not given:
+        return table
+    identifying = set(map(scope.spelling, study.identifying_columns))
+    read = set(map(scope.spelling, study.columns))
+    own = {scope.spelling(name): codes for name, codes in given.items() if name != EVERY}
+    changed = {}
+    for name in (column for column in columns if column in read):
+        codes = own.get(name, [] if name in identifying else given.get(EVERY, []))
+        if codes and table[name].kind in ("text", "integer", "float"):
+            changed[name] = x.only_if(~_is_among(table[name], codes), table[name])
+    return table.extend(changed) if changed else table
+
+
+def _is_among(column: Expr, codes: list[str]) -> Expr:
+    numbers = [x.literal(float(code)) for code in codes if re.match(DECIMAL, code)]
+    as_numbers = (x.compare("equal", x.number(column), number) for number in numbers)
+    as_text = x.among(x.text(column), codes) if column.kind == "text" else x.FALSE
+    return x.holds(x.any_of([*as_numbers, as_text]))
+
+
+def read_as_amounts(root: Expr) -> list[Expr]:
+    """The columns that a value reads as numbers, other than to test them for equality."""
+    found, seen, waiting = [], set(), [root]
+    while waiting:
+        e = waiting.pop()
+        if e in seen or e.op in ("equal", "either", "is_null", "clock", "extract"):
+            continue
+        seen.add(e)
+        source = e.args[0] if e.op in ("to_number", "parse") else e
+        source = source.args[0] if source.op == "trim" else source
+        if source is not e and source.op == "column" and source.kind != "boolean":
+            found.append(source)
+        waiting += e.args
+    return sorted(found, key=lambda e: e.value)
+
+
+class Suspects:
+    """The columns that terms read as numbers, each with the rows in which it matters."""
+
+    def __init__(self, needed: Mapping[Expr, Expr], study: Study) -> None:
+        handled = _handled(study)
+        self._needed = {e: n for e, n in needed.items() if folded(e.value) not in handled}
+        # In many trips some real value is always 99, which would cost each run a further pass.
+        self._codes = _USUAL if study.aggregate else (*_USUAL, 99)
+
+    @property
+    def found(self) -> Expr:
+        """Whether a row has a number that is a usual code. It may still be a real value."""
+        return x.any_of(x.among_numbers(column, self._codes) for column in self._needed)
+
+    def warnings(self, table: Table) -> list[JobWarning]:
+        """A warning for each column in which such numbers lie apart from all the others."""
+        totals: dict[str, tuple[str, Expr]] = {}
+        for n, (column, needed) in enumerate(self._needed.items()):
+            value, is_code = x.number(column), x.among_numbers(column, self._codes)
+            others = x.choose(needed & ~is_code, value, x.null("number"))
+            totals |= {f"{how}{n}": (how, others) for how in ("min", "max")}
+            totals[f"codes{n}"] = ("sum", x.number(x.holds(needed & is_code)))
+        checked: Totals = totals  # type: ignore[assignment]
+        sums = table.group({}, checked).collect().to_pylist()[0] if totals else {}
+        found = []
+        for n, (column, needed) in enumerate(self._needed.items()):
+            low, high = sums[f"min{n}"], sums[f"max{n}"]
+            if not sums[f"codes{n}"] or low is None:
+                continue
+            apart = [code for code in self._codes if _is_apart(code, low, high)]
+            if not apart:
+                continue
+            rows = table.where(needed & x.among_numbers(column, apart))
+            counts = rows.group({"code": x.number(column)}, {"rows": ("sum", x.ONE)}).collect()
+            if len(counts):
+                codes = ", ".join(f"{code:.0f}" for code in sorted(counts["code"].to_pylist()))
+                text = (
+                    f"'{column.value}' is {codes} in "
+                    f"{counted(sum(counts['rows'].to_pylist()), 'row')}"
+                    f", and else from {low:g} to {high:g}; that was taken as a real value. If it "
+                    f"stands for none, write under data `missing: {{{column.value}: [{codes}]}}`, "
+                    "and deal with those rows in `where`, `available` or coalesce()"
+                )
+                found.append(JobWarning("unnamed_code", text))
+        return found
+
+
+def _is_apart(code: float, low: float, high: float) -> bool:
+    if code > 0:
+        return code > _APART * max(high, -low)
+    if code == -1:  # with 0 and 1 alone, it codes an effect
+        return low >= 0 and high > 1
+    return low >= 0 or code < _APART * min(low, -high)
+
+
+def _handled(study: Study) -> set[str]:
+    """The columns whose codes the study has in mind, as in `x if x >= 0 else 0` or `max(x, 0)`."""
+    names: list[str] = []
+    for expression in (*study.expressions, *study.data.derive.values()):
+        for node in ast.walk(expression.tree):
+            if isinstance(node, ast.IfExp):
+                names += set(columns_in(node.test)) & {
+                    *columns_in(node.body),
+                    *columns_in(node.orelse),
+                }
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("min", "max"):
+                numbers = [getattr(argument, "value", None) for argument in node.args]
+                names += columns_in(node) if 0 in numbers else []
+    return set(map(folded, names))

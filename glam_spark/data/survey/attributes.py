@@ -1,0 +1,276 @@
+"""Which columns describe which alternative, in a row that has them all."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from glam_spark.data.survey.guess import Guess
+from glam_spark.data.survey.sample import Sample
+from glam_spark.data.survey.trial import Term
+from glam_spark.data.survey.vocabulary import is_only, says, words
+from glam_spark.engine.cases import Array
+from glam_spark.study.expression import quoted
+
+Group = dict[str, str]  # an alternative's columns, by what is left of each name without its own
+_KNOWN = ("time", "cost", "available")
+_SYNONYMS = [
+    {"car", "auto", "drive", "driving"},
+    {"pt", "transit"},
+    {"bike", "bicycle", "cycle", "cycling"},
+    {"walk", "foot"},
+    {"rail", "train"},
+]
+
+
+def columns_of(sample: Sample, names: list[str], without: set[str]) -> dict[str, Group]:
+    """Each alternative's columns, whose names hold its own with any ending, such as -ing."""
+    groups: dict[str, Group] = {name: {} for name in names}
+    stems = {name: [word[:4] for word in words(name)] for name in names}
+    taken = {stem for own in stems.values() for stem in own}
+    for column in (name for name in sample.numbers if name not in without):
+        parts = words(column)
+        theirs, found = [_stem(word, taken) for word in parts], {}
+        for name, own in stems.items():
+            for at in range(len(theirs)):
+                if own and theirs[at : at + len(own)] == own:
+                    found[-len(own), at] = name, parts[:at] + parts[at + len(own) :]
+        if found:
+            name, rest = found[min(found)]
+            groups[name].setdefault("_".join(rest), column)
+    return {name: {k: v for k, v in group.items() if k} for name, group in groups.items()}
+
+
+def _stem(word: str, taken: set[str]) -> str:
+    """A word's first letters; or for a mode, those of the word that an alternative has for it."""
+    alike = {other[:4] for some in _SYNONYMS if word in some for other in some} & taken
+    return word[:4] if word[:4] in taken or len(alike) != 1 else alike.pop()
+
+
+def affixes(sample: Sample, without: set[str], count: int) -> list[str]:
+    """The prefixes or suffixes that stand for about `count` alternatives, in the file's order."""
+    by_stem: dict[tuple[str, bool], list[str]] = defaultdict(list)
+    for parts in (words(name) for name in sample.numbers if name not in without):
+        for cut in range(1, len(parts)):
+            first, last = "_".join(parts[:cut]), "_".join(parts[cut:])
+            by_stem[first, True].append(last)
+            by_stem[last, False].append(first)
+    sets = {
+        stem: found
+        for stem, every in by_stem.items()
+        if 2 <= len(found := [a for a in every if not says(a, *_KNOWN)]) <= count
+    }
+
+    def merit(stem: tuple[str, bool]) -> tuple[int, ...]:
+        own = set(sets[stem])
+        repeats = sum(len(own & set(other)) >= 2 for other in sets.values())
+        is_modes = 2 * sum(says(a, "mode") for a in own) >= len(own)
+        is_known = is_only(stem[0], "time", "cost")
+        return (
+            is_known,
+            says(stem[0], *_KNOWN),
+            repeats > 1 and is_modes,
+            repeats > 1 and len(own) == count,
+            len(own),
+        )
+
+    if not sets or not any(merit(best := max(sets, key=merit))[:4]):
+        return []
+    found = list(sets[best])
+    for stem, others in sets.items():
+        if says(stem[0], *_KNOWN) and set(others) & set(found):
+            found += [a for a in others if a not in found]
+    uses = {a: sum(a in others for others in sets.values()) for a in found}
+    # A second column for an alternative, such as cost_car_euros, makes no further one.
+    variants = {
+        a
+        for a in found
+        for b in found
+        if set(words(b)) < set(words(a)) and uses[a] < min(uses[b], 2)
+    }
+    return [a for a in found if a not in variants][:count]
+
+
+def availability(sample: Sample, group: Group) -> tuple[str, Array] | None:
+    """The column that says where an alternative is on offer, and its values."""
+    for stem, column in group.items():
+        if is_only(stem, "available") and sample.is_binary(column):
+            return column, sample.column(column) > 0
+    return None
+
+
+def offered(guess: Guess, groups: Mapping[str, Group], counts: Array, terms: list[Term]) -> Array:
+    """Where each alternative is available, by its column or by blanks and codes in its terms.
+
+    Rows that contradict that, or in which a term has no value, are left out.
+    """
+    sample, available, rules = guess.sample, np.ones(counts.shape, bool), {}
+    read = {column for term in terms for column in term.columns}
+    for j, (name, group) in enumerate(groups.items()):
+        own, chosen = [], counts[:, j] > 0
+        if given := availability(sample, group):
+            own, available[:, j] = [quoted(given[0])], given[1]
+            guess.used.add(given[0])
+        for stem, column in ((s, c) for s, c in group.items() if c in read):
+            for rows, test, what in _gaps(sample, column, is_time=says(stem, "time")):
+                rows = rows & available[:, j] & guess.kept
+                if what == "zero" and ((rows & chosen).any() or rows.sum() < 20):
+                    continue  # then it is a real value
+                if rows.any() and not (rows & chosen).any():
+                    own.append(test)
+                    available[:, j] &= ~rows
+                elif rows.any():
+                    unless = f"not {own[0]} or " if given else ""
+                    guess.leave_out(
+                        rows, f"({unless}{test})" if unless else test, f"{what} in {column}"
+                    )
+        if own:
+            rules[name] = " and ".join(own)
+    if rules:
+        guess.add("available", rules, "where each is on offer")
+    return available
+
+
+def _gaps(sample: Sample, column: str, is_time: bool) -> Iterator[tuple[Array, str, str]]:
+    """The rows in which a column may have no real value, the test that others pass, and a noun."""
+    values, name = sample.column(column), quoted(column)
+    yield np.isnan(values), f"not missing({name})", "a blank"
+    for code in (-1, -9, -99, -999, -9999, 999, 9999, 99999, 999999):
+        others = values[(values != code) & ~np.isnan(values)]
+        if len(others) and (others.min() >= 0 if code < 0 else code > 2 * others.max()):
+            yield values == code, f"{name} != {code}", f"the code {code}"
+    if is_time:
+        yield values == 0, f"{name} > 0", "zero"
+
+
+def terms_of(sample: Sample, groups: Mapping[str, Group], notes: list[str]) -> list[Term]:
+    """Time and cost for all that have them, and a term for each further name that several share."""
+    users: dict[str, list[str]] = defaultdict(list)
+    for name, group in groups.items():
+        for stem in group:
+            users[stem].append(name)
+    shared = [
+        stem
+        for stem, names in users.items()
+        if len(names) > 1 and not says(stem, "available", "choice")
+    ]
+    terms, taken = [], set()
+    for kind, other in (("time", "cost"), ("cost", "")):
+
+        def is_of(stem: str, kind: str = kind, other: str = other) -> bool:
+            return says(stem, kind) and not (other and says(stem, other))
+
+        common = sorted(
+            filter(is_of, shared), key=lambda stem: (-len(users[stem]), len(words(stem)))
+        )
+        main = {}
+        for name, group in groups.items():
+            own = [stem for stem in group if is_of(stem)]
+            stems = (
+                common[:1]
+                if set(common[:1]) & set(own)
+                else [s for s in own if s not in common] or own
+            )
+            if stems:
+                main[name] = without_parts(sample, [group[stem] for stem in stems])
+        taken |= {column for columns in main.values() for column in columns}
+        if main:
+            variants = (
+                _term(sample, kind, kind, groups, main | {name: [column]}, [])
+                for name, group in groups.items()
+                for stem, column in group.items()
+                if is_of(stem)
+                and column not in taken
+                and sample.numbers[column].min(skipna=False) >= 0
+            )
+            terms.append(
+                replace(_term(sample, kind, kind, groups, main, notes), variants=tuple(variants))
+            )
+    for stem in shared:
+        columns = {n: [groups[n][stem]] for n in users[stem] if groups[n][stem] not in taken}
+        family = [name for name in sample.numbers if set(words(stem)) <= set(words(name))]
+        if len(family) > 2 * len(groups):  # such as the numbers of cars, bicycles and televisions
+            continue
+        if len(columns) > 1 and not all(is_category(sample, some[0]) for some in columns.values()):
+            terms.append(_term(sample, stem, "other", groups, columns, notes))
+    return terms
+
+
+def without_parts(sample: Sample, columns: list[str]) -> list[str]:
+    """Columns to add up; or only one, if that is the sum of others."""
+    values = np.nan_to_num(sample.numbers[columns].to_numpy())
+    for k, column in enumerate(columns):
+        rest = np.delete(values, k, axis=1)
+        if len(columns) > 2 and np.allclose(values[:, k], rest.sum(axis=1), rtol=0.02):
+            return [column]
+    totals = [column for column in columns if says(column, "total")]
+    return totals[:1] or columns
+
+
+def is_category(sample: Sample, column: str) -> bool:
+    """Whether a column holds a few small codes, which are no amount."""
+    values = sample.numbers[column].dropna()
+    return bool(values.isin(range(5)).all() and values.max() > 1)
+
+
+def _term(
+    sample: Sample,
+    name: str,
+    kind: str,
+    groups: Mapping[str, Group],
+    columns: Mapping[str, list[str]],
+    notes: list[str],
+) -> Term:
+    values, texts = np.zeros((len(sample), len(groups))), dict[str, str | int]()
+    for j, alternative in enumerate(groups):
+        if some := columns.get(alternative):
+            values[:, j] = sample.numbers[some].sum(axis=1, skipna=False)
+            texts[alternative] = " + ".join(map(quoted, some))
+            if kind == "cost" and len(some) == 1 and (flag := _season_ticket(sample, values[:, j])):
+                texts[alternative] = f"{quoted(some[0])} * ({quoted(flag)} == 0)"
+                values[:, j] *= sample.column(flag) == 0
+                notes.append(
+                    f"utilities.{alternative}.cost: {some[0]} is many times higher where {flag} is "
+                    "1, so it is taken for the price of a pass, with which a trip is free"
+                )
+    return Term(name, kind, texts, values, tuple(c for some in columns.values() for c in some))
+
+
+def _season_ticket(sample: Sample, cost: Array) -> str | None:
+    """A column of 0 and 1 that marks the few rows whose cost is of another order than the rest."""
+    if not (cost > 10 * np.nanmedian(cost)).any():
+        return None
+    for name in filter(sample.is_binary, sample.numbers):
+        marked = sample.column(name) > 0
+        if 0 < marked.mean() < 0.5 and not says(name, "available"):
+            theirs, others = cost[marked], cost[~marked]
+            if (
+                np.nanquantile(theirs, 0.1)
+                > max(np.nanquantile(others, 0.99), 8 * np.nanmedian(others))
+                > 0
+            ):
+                return name
+    return None
+
+
+def distance_terms(guess: Guess, lacking: list[str]) -> list[Term]:
+    """For alternatives that have no time, a term in the trip's distance if a column has that."""
+    sample, alternatives = guess.sample, guess.alternatives
+    found = [
+        n for n in sample.measures("distance") if not sample.has_blanks(n) and not says(n, "mode")
+    ]
+    if not found or sample.column(found[0]).min() < 0:
+        return []
+    values, unit = np.log1p(sample.column(found[0])), np.eye(len(alternatives))
+    return [
+        Term(
+            f"distance_{name}",
+            "distance",
+            {name: f"log(1 + {quoted(found[0])})"},
+            np.outer(values, unit[j]),
+            (found[0],),
+        )
+        for j, name in enumerate(alternatives)
+        if name in lacking
+    ]

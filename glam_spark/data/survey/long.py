@@ -1,0 +1,197 @@
+"""A file with a row for each case and alternative."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from glam_spark.data.survey.attributes import without_parts
+from glam_spark.data.survey.guess import Guess, Hints
+from glam_spark.data.survey.sample import MOST_ALTERNATIVES, Sample
+from glam_spark.data.survey.trial import Term, Trial, choose_terms
+from glam_spark.data.survey.vocabulary import is_only, plain_name, says
+from glam_spark.engine.cases import Array
+from glam_spark.errors import InputError
+from glam_spark.study.expression import quoted
+
+_YES = {"yes", "y", "true", "t", "chosen"}
+_MOST_CONSTANTS = 20
+
+
+def long_choices(sample: Sample, hints: Hints) -> Guess | None:
+    """A column that marks just one row of each case, and another that tells a case's rows apart."""
+    if hints.counts:
+        return None
+    found = {}
+    for column, rule, marks in _marks(sample, hints):
+        if (case := _case(sample, marks, column, hints)) and (
+            named := _alternative(sample, case, column, hints)
+        ):
+            is_fixed = (
+                pd.Series(marks).groupby(sample.texts[named].to_numpy()).nunique() == 1
+            ).all()
+            if not is_fixed:  # as a dummy for one alternative is
+                found[column] = rule, marks, case, named
+    best = [name for name in found if says(name, "choice")] or list(found)
+    if len(best) > 1:
+        raise InputError(
+            f"cannot tell which of {', '.join(best)} marks the choice in {sample.name}; name it "
+            f"with --choice, as in --choice {best[0]}"
+        )
+    if not best:
+        return None
+    rule, marks, case, named = found[best[0]]
+    guess = Guess(sample, {"layout": "long"}, used={best[0], named, *case})
+    guess.add("id", case, "what tells the cases apart")
+    guess.add("alternative", named, "each row's alternative")
+    if rule:
+        guess.add("derive", {"is_chosen": rule}, "the choice as 0 or 1")
+    guess.add("choice", "is_chosen" if rule else best[0], "1 on the chosen row of each case")
+    guess.find_panel(_finish(guess, case, named, marks, hints))
+    return guess
+
+
+def long_amounts(sample: Sample, hints: Hints) -> Guess | None:
+    """A column of alternatives beside one of their counts or shares."""
+    if len(hints.counts) > 1 or hints.choice:
+        return None
+    named = [hints.alternative] if hints.alternative else sample.named("alternative")
+    for column in (n for n in named if 2 <= sample.distinct[n] <= MOST_ALTERNATIVES):
+        for key in ("count", "share"):
+            amounts = hints.counts or [
+                n for n in sample.measures(key) if is_only(n, key, "id", "total")
+            ]
+            case = list(hints.id) or sample.identity(column, without=tuple(amounts))
+            if not amounts or not case or sample.tells_apart(case):
+                continue
+            guess = Guess(
+                sample, {"layout": "long"}, is_individual=False, used={column, *case, amounts[0]}
+            )
+            guess.add("id", case, "what tells the markets apart")
+            guess.add("alternative", column, "each row's alternative")
+            guess.add(key, amounts[0], f"each alternative's {key}")
+            if sample.has_blanks(amounts[0]):
+                guess.add("blank_counts", "zero", "some cells are blank")
+            _finish(guess, case, column, np.nan_to_num(sample.column(amounts[0])), hints)
+            return guess
+    return None
+
+
+def _marks(sample: Sample, hints: Hints) -> Iterator[tuple[str, str | None, Array]]:
+    """Each column that could mark chosen rows, with any expression that makes it 0 or 1."""
+    for name in [hints.choice] if hints.choice else sample.texts:
+        texts, is_named = sample.texts[name], hints.choice or says(name, "choice")
+        if sample.distinct[name] == 2 and sample.is_binary(name):
+            if sample.column(name).mean() <= 0.501:
+                yield name, None, sample.column(name)
+        elif sample.distinct[name] == 2 and (
+            yes := [v for v in texts.dropna().unique() if v.lower() in _YES]
+        ):
+            yield name, f'{quoted(name)} == "{yes[0]}"', (texts == yes[0]).to_numpy(float)
+        elif is_named:  # it may repeat the chosen alternative on each of a case's rows
+            for other in [hints.alternative] if hints.alternative else sample.named("alternative"):
+                if other != name:
+                    same = (texts == sample.texts[other]).to_numpy(float)
+                    yield name, f"{quoted(name)} == {quoted(other)}", same
+
+
+def _case(sample: Sample, marks: Array, choice: str, hints: Hints) -> list[str]:
+    """The one or two columns within whose values just one row is marked."""
+    count = int(marks.sum())
+    if not 1 < count < len(sample):
+        return []
+    labels = [
+        n
+        for n in sample.texts
+        if n != choice and sample.distinct[n] <= count + 1 and sample.is_label(n)
+    ]
+    labels.sort(key=lambda name: not says(name, "id", "person"))
+    singles = [[name] for name in labels if sample.distinct[name] >= count]
+    pairs = [
+        list(p) for p in combinations(labels[:6], 2) if sample.distinct[list(p)].prod() >= count
+    ]
+    for case in [list(hints.id)] if hints.id else singles + pairs:
+        sums = pd.Series(marks).groupby([sample.texts[name] for name in case], sort=False).sum()
+        if (sums.iloc[: None if sample.is_whole else -1] == 1).all() and len(sums) >= count:
+            return case
+    return []
+
+
+def _alternative(sample: Sample, case: list[str], choice: str, hints: Hints) -> str | None:
+    others = [n for n in sample.texts if n not in (*case, choice) and sample.is_label(n)]
+    others = [
+        n
+        for n in others
+        if says(n, "alternative", "id")
+        or n not in sample.numbers
+        or sample.distinct[n] <= MOST_ALTERNATIVES
+    ]
+    others.sort(key=lambda n: (not says(n, "alternative"), sample.distinct[n], n in sample.numbers))
+    options = [hints.alternative] if hints.alternative else others
+    return next((name for name in options if sample.tells_apart([*case, name])), None)
+
+
+def _finish(guess: Guess, case: list[str], named: str, amounts: Array, hints: Hints) -> Array:
+    """Choose the terms. Returns each row's case, as a number."""
+    sample, values = guess.sample, guess.sample.values(named)
+    cases = sample.texts.groupby(case, sort=False, dropna=False).ngroup().to_numpy()
+    if hints.codes:
+        guess.add("codes", hints.codes, "each code's alternative")
+    is_few = len(values) <= _MOST_CONSTANTS
+    place = pd.Series(cases).groupby(cases).cumcount().to_numpy()
+    if is_few:
+        place = pd.Categorical(sample.texts[named], values).codes
+
+    def spread(by_row: Array) -> Array:
+        found = np.zeros((cases.max() + 1, len(values) if is_few else place.max() + 1))
+        found[cases, place] = by_row
+        return found
+
+    offered = np.ones(len(sample))
+    for name in (
+        n for n in sample.measures("available") if is_only(n, "available") and sample.is_binary(n)
+    ):
+        if not (amounts[sample.column(name) == 0] > 0).any():
+            guess.add("available", quoted(name), "where each is on offer")
+            offered = sample.column(name)
+            guess.used.add(name)
+    trial = Trial(spread(amounts), spread(offered) > 0)
+    guess.alternatives = [hints.codes.get(value, value) for value in values][:MOST_ALTERNATIVES]
+    guess.utilities = {"*": {}}
+    terms = trial.constants(guess.alternatives) if is_few else []
+    for name, kind, columns in own_attributes(guess, offered > 0):
+        by_row = sample.numbers[columns].fillna(0).sum(axis=1).to_numpy()
+        texts = [filled(guess, column, offered > 0) for column in columns]
+        terms.append(Term(name, kind, {"*": " + ".join(texts)}, spread(by_row), tuple(columns)))
+    choose_terms(guess, trial, terms)
+    return cases
+
+
+def own_attributes(guess: Guess, needed: Array) -> Iterator[tuple[str, str, list[str]]]:
+    """The terms of rows that describe one alternative each: name, kind, and columns to add."""
+    sample = guess.sample
+    free = [
+        name
+        for name in sample.numbers
+        if name not in guess.used
+        and not says(name, "id", "person", "weight", "lon", "lat", "alternative", "choice")
+        and np.isfinite(np.nan_to_num(sample.column(name), posinf=np.inf)).all()
+    ]
+    for kind in ("cost", "time"):
+        columns = [name for name in free if says(name, kind) and not says(name, "end", "trait")]
+        free = [name for name in free if name not in columns]
+        exact = [name for name in columns if name.lower() == kind]
+        if columns:
+            yield kind, kind, exact or without_parts(sample, columns)
+    for name in free:
+        if not np.isnan(sample.column(name)[needed]).any():
+            yield plain_name(name), "other", [name]
+
+
+def filled(guess: Guess, column: str, needed: Array) -> str:
+    """A column as a term, in which any blank is zero."""
+    if not np.isnan(guess.sample.column(column)[needed]).any():
+        return quoted(column)
+    guess.doubts.append(f"utilities: {column} has blanks, which are taken as zero; is that so?")
+    return f"coalesce({quoted(column)}, 0)"

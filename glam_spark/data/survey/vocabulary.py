@@ -1,0 +1,54 @@
+"""The field's words, as the names of columns have them."""
+
+import re
+
+_WORDS = {
+    "choice": "choice chosen chose choose selected select decision picked pick response",
+    "alternative": "mode alt alts alternative option altid altnum",
+    "count": "count counts n num number trips flow flows commuters persons travellers volume",
+    "share": "share shares pct percent fraction proportion",
+    "total": "total totals tot all sum",
+    "time": "time times tt ivt ovt ivtt ovtt invt ttme tottime totaltime traveltime minutes mins "
+    "min dur duration hours wait",
+    "cost": "cost costs co tc invc totcost vcost fare price toll charge parking fee",
+    "available": "av avl avail available availability",
+    "distance": "distance dist km kms miles length",
+    "place": "origin orig from destination dest to zone market o d taz otaz dtaz msoa lsoa geo "
+    "county tract borough district region pickup dropoff geocode",
+    "end": "home work workplace residence start end",
+    "id": "id case caseid casenum trip tour obs observation chid situation task row record",
+    "person": "id person pid respondent resp individual ind indiv subject household hh hhid user",
+    "weight": "weight wgt wt expansion",
+    "lon": "lon lng long longitude",
+    "lat": "lat latitude",
+    "east": "easting east x",
+    "north": "northing north y",
+    "trait": "income inc age year month day date pop population jobs employment size households "
+    "code rank index speed holdout",
+    "mode": "car auto drive driver driving passenger carpool bus coach train rail metro subway "
+    "underground tube tram transit pt ferry boat air plane taxi bike bicycle cycle cycling walk "
+    "walking foot motorcycle motorbike scooter truck van other",
+}
+_KINDS = {kind: set(listed.split()) for kind, listed in _WORDS.items()}
+
+
+def words(name: str) -> list[str]:
+    """The words of a name such as `TimePT`, `price.boat` or `tt1`, in lower case."""
+    apart = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[^\W\d])(?=\d)|(?<=\d)(?=[^\W\d])"
+    return re.findall(r"[^\W_]+", re.sub(apart, " ", name).lower())
+
+
+def says(name: str, *kinds: str) -> bool:
+    """Whether a name has a word of any of these kinds."""
+    return any(_KINDS[kind] & set(words(name)) for kind in kinds)
+
+
+def is_only(name: str, *kinds: str) -> bool:
+    """Whether a name has no other words than those of these kinds."""
+    return bool(words(name)) and all(says(word, *kinds) for word in words(name))
+
+
+def plain_name(name: str, *without: str) -> str:
+    """A name as a study would write it, less any words of some kinds."""
+    parts = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return "_".join([part for part in parts if not is_only(part, *without)] or parts) or name

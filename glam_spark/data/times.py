@@ -1,0 +1,107 @@
+"""Dates, times and durations as seconds, whether they are typed as such or written as text."""
+
+import re
+from datetime import UTC, datetime
+
+from glam_spark.data.values import Value
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.errors import InputError
+
+_DAY = 86_400
+_STAMP = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_OFFSET = r" ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)"
+# The parts of a time of day or a duration, such as 8:30, 25:10:00 or 1 days 02:00:00.
+_CLOCK = r"^(?:{}-?\d+) days?,? \+?)?{}\d+):{}[0-5]\d)(?::{}[0-5]\d(?:\.\d+)?))?$"
+FORMS = "write dates and times like 2026-01-31, 2026-01-31 08:30:00 or 08:30"
+
+
+def on_the_clock(value: Value) -> Expr:
+    """Seconds since 1970 by the local clock, or those of a time of day or a duration."""
+    if isinstance(value.constant, str):
+        return x.literal(_of_constant(value.constant))
+    if value.meaning.seconds:
+        return x.number(value.expr) * value.meaning.seconds
+    if value.meaning.zone:
+        return _clock(Expr("in_zone", "date", (value.expr,), value.meaning.zone))
+    text = x.text(value.expr)
+    # The usual form comes first, since matching is far quicker than extracting.
+    rarer = x.coalesce(
+        x.extracted(text, f"^({_STAMP}){_OFFSET}$"),
+        x.choose(x.matches(text, r"^\d{8}$"), x.day_of(text), x.null("text")),
+    )
+    stamp = x.choose(x.matches(text, f"^{_STAMP}$"), text, rarer)
+    return x.coalesce(_clock(stamp), _since_midnight(text))
+
+
+def elapsed(value: Value) -> Expr:
+    """The same in UTC if the zone is known, so that a difference allows for summer time."""
+    if value.in_utc:
+        return value.in_utc
+    if value.expr.kind != "text" or value.constant is not None:
+        return on_the_clock(value)
+    text = x.text(value.expr)
+    hours, minutes, sign = (
+        x.number(x.extracted(text, pattern))
+        for pattern in (r"[-+](\d\d):?(?:\d\d)?$", r"[-+]\d\d:?(\d\d)$", r"([-+]\d\d):?(?:\d\d)?$")
+    )
+    ahead = (hours * 3600 + x.coalesce(minutes, 0) * 60) * x.choose(sign < 0, -1, 1)
+    has_offset = x.matches(text, r":\d\d(\.\d+)? ?[-+]\d\d(:?\d\d)?$")
+    return on_the_clock(value) - x.choose(has_offset, ahead, 0)
+
+
+def in_utc(column: Expr, has_zone: bool) -> Expr:
+    """Seconds since 1970 of a typed time that has a zone, or that is known to be in UTC."""
+    return Expr("epoch", "number", (column,)) if has_zone else _clock(column)
+
+
+def part_of(seconds: Expr, part: str) -> Expr:
+    """One of TIME_PARTS. A date is text, and the weekdays run from 0 for Monday, as in pandas."""
+    days = x.calculate("floor", seconds / _DAY)
+    if part in ("date", "year", "month", "day"):
+        found = Expr("calendar", "text", (days,), part)
+        return found if part == "date" else x.number(found)
+    if part == "weekday":
+        return x.modulo(days + 3, 7)
+    unit, count = {"hour": (3600, 24), "minute": (60, 60), "second": (1, 60)}[part]
+    return x.modulo(x.calculate("floor", seconds / unit), count)
+
+
+def is_stamp(constant: object) -> bool:
+    """Whether a constant is a whole date, with or without a time."""
+    return isinstance(constant, str) and bool(re.fullmatch(_STAMP, constant))
+
+
+def has_zone(constant: object) -> bool:
+    return isinstance(constant, str) and bool(re.search(rf":\d\d(\.\d+)?{_OFFSET}$", constant))
+
+
+def constant_in_utc(text: str) -> float:
+    return datetime.fromisoformat(re.sub(" ?UTC$", "Z", text)).astimezone(UTC).timestamp()
+
+
+def _clock(stamp: Expr) -> Expr:
+    return Expr("clock", "number", (stamp,))
+
+
+def _since_midnight(text: Expr) -> Expr:
+    def part(n: int) -> Expr:
+        groups = ("(" if i == n else "(?:" for i in range(4))
+        return x.number(x.extracted(text, _CLOCK.format(*groups)))
+
+    return x.coalesce(part(0), 0) * _DAY + part(1) * 3600 + part(2) * 60 + x.coalesce(part(3), 0)
+
+
+def _of_constant(text: str) -> float:
+    """A date that may stop at its year or month, a time of day, or a duration such as 30min."""
+    import pandas as pd
+
+    try:
+        if re.match(r"\d{4}($|-|\d{4}$)", text):
+            return float(pd.Timestamp(text).tz_localize(None).timestamp())
+        if re.search(r"\d:\d|\d ?[a-zA-Z]", text):
+            whole = f"{text}:00" if re.fullmatch(r"\d+:\d\d", text) else text
+            return float(pd.Timedelta(whole).total_seconds())
+    except ValueError:
+        pass
+    raise InputError(f"'{text}' is no date, time or duration; {FORMS}, and durations like 30min")

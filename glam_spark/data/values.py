@@ -1,0 +1,49 @@
+"""A bound part of an expression, with what is known of it besides its numbers or its text."""
+
+from dataclasses import dataclass
+
+from glam_spark.engine import expr as x
+from glam_spark.engine.expr import Expr
+from glam_spark.engine.meanings import PLAIN, Meaning
+
+_LARGE = 2**53  # from here on, floating point cannot tell neighbouring integers apart
+
+
+@dataclass(frozen=True)
+class Value:
+    expr: Expr
+    meaning: Meaning = PLAIN
+    constant: str | float | None = None
+    column: str | None = None  # its name, if it is just a column
+    is_id: bool = False  # whether it equals another column only if both are written alike
+    exact: Expr | None = None  # as an integer, if it may be too long for floating point
+    in_utc: Expr | None = None  # seconds since 1970, if it is a time that knows its zone
+
+    @classmethod
+    def of_constant(cls, value: str | float) -> "Value":
+        is_long = isinstance(value, int) and abs(value) >= _LARGE
+        return cls(
+            x.literal(value), constant=value, exact=x.integer(int(value)) if is_long else None
+        )
+
+    @property
+    def is_text(self) -> bool:
+        """Whether it is text by construction, unlike a CSV column, which may hold numbers."""
+        return self.expr.kind == "text" and self.expr.op != "column"
+
+    @property
+    def is_large(self) -> Expr:
+        return ~(x.calculate("abs", self.expr) < _LARGE)
+
+    @property
+    def named(self) -> Expr:
+        """Its labels in place of its codes, if it has any."""
+        labels = self.meaning.labels
+        return x.renamed(x.code(self.expr), labels) if labels else self.expr
+
+
+def alike(*values: Value) -> list[Expr]:
+    """Values as text if any is plainly text, and else as numbers."""
+    if any(value.is_text for value in values):
+        return [x.text(value.named) for value in values]
+    return [x.number(value.expr) for value in values]
