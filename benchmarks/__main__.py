@@ -9,6 +9,7 @@ from benchmarks import (
     embedded,
     estimate,
     forecasts,
+    joins,
     kernel,
     nightly,
     peers,
@@ -22,6 +23,7 @@ from benchmarks import (
 BENCHMARKS = {
     "commands": commands,
     "embedded": embedded,
+    "joins": joins,
     "kernel": kernel,
     "estimate": estimate,
     "aggregate": aggregate,

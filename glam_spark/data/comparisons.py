@@ -26,7 +26,8 @@ def compared(left: Value, op: ast.cmpop, right: Value) -> Expr:
         return x.compare(how, *ranks)
     plain = x.compare(how, *alike(left, right))
     if any(times.is_stamp(value.constant) for value in (left, right)):  # a CSV file's times
-        return x.either(x.compare(how, *_moments(left, right)), plain)
+        moments = (times.of_stamp(x.text(value.expr)) for value in (left, right))
+        return x.either(x.compare(how, *moments), plain)
     if how == "equal" and (left.is_text or right.is_text):
         return plain | _same_codes(left, right)
     if how == "equal" and left.column and right.column:

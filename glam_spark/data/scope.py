@@ -29,7 +29,7 @@ _ARITHMETIC = {
     ast.Div: Expr.__truediv__,
     ast.Pow: lambda a, b: x.calculate("power", a, b),
     ast.FloorDiv: lambda a, b: x.calculate("floor", a / b),
-    ast.Mod: x.modulo,
+    ast.Mod: lambda a, b: a - b * x.calculate("floor", a / b),
 }
 _EXACTLY: dict[type, Literal["difference", "quotient", "remainder"]] = {
     ast.Sub: "difference",
@@ -149,6 +149,7 @@ class Scope:
             column=name,
             is_id=name in self._opaque,
             exact=x.integer(found) if is_long else None,
+            is_dated=pa.types.is_timestamp(kind) or pa.types.is_date(kind),
             in_utc=absolute,
         )
 
@@ -239,9 +240,10 @@ def _arithmetic(left: Value, op: ast.operator, right: Value) -> Value:
     other = right.exact
     if type(right.constant) is int:
         other = x.integer(right.constant)
-    # Taking a little from a long integer is rare, and from any other column common.
-    is_rare = isinstance(op, ast.Sub) and not (left.column and right.exact)
-    if type(op) not in _EXACTLY or is_rare or not left.exact or not other:
+    # Most differences are of amounts, and exact ones make a long expression of text.
+    are_texts = left.expr.kind == right.expr.kind == "text"
+    is_of_amounts = isinstance(op, ast.Sub) and (are_texts or not (left.column and right.exact))
+    if type(op) not in _EXACTLY or is_of_amounts or not left.exact or not other:
         return Value(rounded)
     exact = x.exactly(_EXACTLY[type(op)], left.exact, other)
     return Value(

@@ -24,14 +24,19 @@ def on_the_clock(value: Value) -> Expr:
         return x.number(value.expr) * value.meaning.seconds
     if value.meaning.zone:
         return _clock(Expr("in_zone", "date", (value.expr,), value.meaning.zone))
+    if value.is_dated:
+        return _clock(value.expr)
     text = x.text(value.expr)
+    return x.coalesce(of_stamp(text), _since_midnight(text))
+
+
+def of_stamp(text: Expr) -> Expr:
+    """The same for text that is a date, with or without a time; missing for any other."""
     # The usual form comes first, since matching is far quicker than extracting.
-    rarer = x.coalesce(
-        x.extracted(text, f"^({_STAMP}){_OFFSET}$"),
-        x.choose(x.matches(text, r"^\d{8}$"), x.day_of(text), x.null("text")),
+    rarer = x.extracted(
+        x.choose(x.matches(text, r"^\d{8}$"), x.day_of(text), text), f"^({_STAMP})(?:{_OFFSET})?$"
     )
-    stamp = x.choose(x.matches(text, f"^{_STAMP}$"), text, rarer)
-    return x.coalesce(_clock(stamp), _since_midnight(text))
+    return _clock(x.choose(x.matches(text, f"^{_STAMP}$"), text, rarer))
 
 
 def elapsed(value: Value) -> Expr:
@@ -42,7 +47,7 @@ def elapsed(value: Value) -> Expr:
         return on_the_clock(value)
     text = x.text(value.expr)
     hours, minutes, sign = (
-        x.number(x.extracted(text, pattern))
+        _captured(text, pattern)
         for pattern in (r"[-+](\d\d):?(?:\d\d)?$", r"[-+]\d\d:?(\d\d)$", r"([-+]\d\d):?(?:\d\d)?$")
     )
     ahead = (hours * 3600 + x.coalesce(minutes, 0) * 60) * x.choose(sign < 0, -1, 1)
@@ -57,14 +62,7 @@ def in_utc(column: Expr, has_zone: bool) -> Expr:
 
 def part_of(seconds: Expr, part: str) -> Expr:
     """One of TIME_PARTS. A date is text, and the weekdays run from 0 for Monday, as in pandas."""
-    days = x.calculate("floor", seconds / _DAY)
-    if part in ("date", "year", "month", "day"):
-        found = Expr("calendar", "text", (days,), part)
-        return found if part == "date" else x.number(found)
-    if part == "weekday":
-        return x.modulo(days + 3, 7)
-    unit, count = {"hour": (3600, 24), "minute": (60, 60), "second": (1, 60)}[part]
-    return x.modulo(x.calculate("floor", seconds / unit), count)
+    return Expr("calendar", "text" if part == "date" else "number", (seconds,), part)
 
 
 def is_stamp(constant: object) -> bool:
@@ -84,10 +82,15 @@ def _clock(stamp: Expr) -> Expr:
     return Expr("clock", "number", (stamp,))
 
 
+def _captured(text: Expr, pattern: str) -> Expr:
+    """The number that a pattern's first group finds."""
+    return Expr("captured", "number", (text,), pattern)
+
+
 def _since_midnight(text: Expr) -> Expr:
     def part(n: int) -> Expr:
         groups = ("(" if i == n else "(?:" for i in range(4))
-        return x.number(x.extracted(text, _CLOCK.format(*groups)))
+        return _captured(text, _CLOCK.format(*groups))
 
     return x.coalesce(part(0), 0) * _DAY + part(1) * 3600 + part(2) * 60 + x.coalesce(part(3), 0)
 

@@ -17,6 +17,7 @@ class Value:
     column: str | None = None  # its name, if it is just a column
     is_id: bool = False  # whether it equals another column only if both are written alike
     exact: Expr | None = None  # as an integer, if it may be too long for floating point
+    is_dated: bool = False  # whether its type is a date, with or without a time
     in_utc: Expr | None = None  # seconds since 1970, if it is a time that knows its zone
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from datetime import date, datetime, timedelta
+from datetime import datetime
 from functools import partial, reduce
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.engine.expr import DECIMAL, NUMBER_WORDS, WHOLE, Expr, least_positive
+from glam_spark.engine.expr import DAY, DECIMAL, NUMBER_WORDS, WHOLE, Expr, least_positive
 
 _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
 
@@ -175,9 +175,11 @@ def _clock(text: str) -> float:
     return (datetime.fromisoformat(text) - datetime(1970, 1, 1)).total_seconds()
 
 
-def _calendar(days: float, part: str) -> str:
-    day = date(1970, 1, 1) + timedelta(days)
-    return day.isoformat() if part == "date" else str(getattr(day, part))
+def _calendar(seconds: pa.Array, part: str) -> pa.Array:
+    whole = pc.floor(seconds).cast(pa.int64()).cast(pa.timestamp("s"))
+    if part == "date":
+        return whole.cast(pa.date32()).cast(pa.string())
+    return getattr(pc, "day_of_week" if part == "weekday" else part)(whole).cast(pa.float64())
 
 
 def _among_numbers(numbers: pa.Array, values: tuple[float, ...]) -> pa.Array:
@@ -230,7 +232,10 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "quotient": _exactly(np.floor_divide, lambda a, b: b == 0),
     "remainder": _exactly(np.mod, lambda a, b: b == 0),
     "clock": _by_value(_clock, pa.float64()),
-    "calendar": _by_value(_calendar, pa.string()),
+    "calendar": _calendar,
+    "captured": lambda texts, pattern: _parse(_extract(texts, pattern)),
+    "matches": pc.match_substring_regex,
+    "day": lambda texts: pc.replace_substring_regex(texts, DAY, r"\1-\2-\3"),
     "among_numbers": _among_numbers,
     "only_if": lambda test, values: pc.if_else(test, values, None),
     **{name: _numpy(getattr(np, name)) for name in ("sqrt", "sin", "cos", "floor", "ceil")},

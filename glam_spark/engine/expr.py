@@ -135,11 +135,6 @@ def calculate(op: str, *args: Operand) -> Expr:
     return Expr(op, "number", tuple(map(number, args)))
 
 
-def modulo(a: Operand, b: Operand) -> Expr:
-    """The remainder, with the sign of `b`, as in Python."""
-    return number(a) - number(b) * calculate("floor", number(a) / b)
-
-
 def compare(op: Comparison, left: Expr, right: Expr) -> Expr:
     return Expr(op, "boolean", (left, right))
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from commands import command
 from pytest import approx
+from studies import snippet
 from survey_data import N, facts, fit, tastes
 
 from glam_spark import InputError, Logit, ask
@@ -189,3 +190,13 @@ def test_an_omx_file_cut_short_is_refused(tmp_path, seed):
     path.write_bytes(content[: np.random.default_rng(seed).integers(8, len(content))])
     with pytest.raises(InputError, match="cannot be read"):
         with_omx(str(path))
+
+
+def test_the_manuals_example(tmp_path):
+    study = tmp_path / "s.yaml"
+    study.write_text(snippet("docs/joins.md", "yaml") + "warehouse: w")
+    tours = TOURS.replace({"mode": {"car": "1", "bus": "2"}})
+    tours.set_axis(["household", "destination", "mode"], axis=1).to_csv(tmp_path / "tours.csv")
+    HOMES.set_axis(["household", "zone", "income"], axis=1).to_csv(tmp_path / "households.csv")
+    omx(tmp_path / "skims.omx", {f"{m}_time": s for m, s in SKIMS.items()}, zone=ZONES)
+    assert command("run", study, "--json")["logit"]["parameters"]["time"] == approx(-0.06, abs=0.01)

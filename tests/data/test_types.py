@@ -42,7 +42,6 @@ ANYWHERE = {
     f'person == "{BIG + 7}"': F.person == BIG + 7,
     "person % 2": F.person % 2,
     f"person // 10 == {BIG // 10 + 1}": F.person // 10 == BIG // 10 + 1,
-    "person - other": F.person - F.other,
     "person == other": F.person == F.other,
     "whole % -7 + whole // 3": F.whole % -7 + F.whole // 3,
     'day <= "2024-03-05"': F.day <= "2024-03-05",
@@ -63,6 +62,7 @@ ANYWHERE = {
     * np.arccos(np.cos(np.radians(F.lat)) * np.cos(np.radians(F.lon))),
 }
 TYPED = {
+    "person - other": F.person - F.other,
     'band >= "medium"': F.band >= "medium",
     '"high" > band': F.band < "high",
     'flag != "TRUE"': ~F.flag,

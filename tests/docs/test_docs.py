@@ -87,6 +87,6 @@ def test_the_example_studies_of_trips_fit():
 
 
 def test_every_study_key_is_documented():
-    page = (ROOT / "docs" / "study.md").read_text("utf-8")
+    page = "".join((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("study", "joins"))
     sections = [*Section.__subclasses__(), *ChoiceJob.__subclasses__(), *Lever.__subclasses__()]
     assert [key for s in sections for key in s.model_fields if f"`{key}`" not in page] == []

@@ -52,6 +52,7 @@ _OPERATIONS = {
     "trim": "nullif(trim({0}, ' '), '')",
     "strip": "nullif(trim({0}, {1}), '')",
     "extract": "nullif(regexp_extract({0}, {1}, 1), '')",
+    "captured": "TRY_CAST(regexp_extract({0}, {1}, 1) AS DOUBLE)",
     "only_if": "CASE WHEN {0} THEN {1} END",
     "difference": "TRY_CAST({0}::HUGEINT - {1} AS BIGINT)",
     "remainder": "(({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0))::BIGINT",
@@ -191,8 +192,12 @@ class Compiler:
                 whole = f"regexp_matches({first}, {self._text(WHOLE)})"
                 return f"CASE WHEN {whole} THEN TRY_CAST({first} AS BIGINT) END"
             case "calendar":
-                day = f"(DATE '1970-01-01' + TRY_CAST({first} AS INTEGER))"
-                return f"{'' if e.value == 'date' else e.value}({day})::VARCHAR"
+                time = f"make_timestamp(TRY_CAST(floor({first}) * 1e6 AS BIGINT))"
+                parts = {
+                    "date": f"{time}::DATE::VARCHAR",
+                    "weekday": f"(isodow({time}) - 1)::DOUBLE",
+                }
+                return parts.get(e.value, f"{e.value}({time})::DOUBLE")
             case "respell":
                 return self._respelt(first, e.value)
             case "parse":

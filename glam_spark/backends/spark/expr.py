@@ -86,19 +86,23 @@ def _quotient(a: Column, b: Column) -> Column:
 
 
 def _clock(time: Column) -> Column:
-    start = F.lit("1970-01-01").cast("timestamp_ntz")
-    return F.timestamp_diff("MICROSECOND", start, time.try_cast("timestamp_ntz")) / 1e6
+    return F.timestamp_diff("MICROSECOND", _epoch(), time.try_cast("timestamp_ntz")) / 1e6
 
 
 def _in_zone(time: Column, zone: str) -> Column:
-    start = F.lit("1970-01-01").cast("timestamp_ntz")
-    in_utc = F.timestamp_add("MICROSECOND", F.unix_micros(time), start)
+    in_utc = F.timestamp_add("MICROSECOND", F.unix_micros(time), _epoch())
     return F.convert_timezone(F.lit("UTC"), F.lit(zone), in_utc)
 
 
-def _calendar(days: Column, part: str) -> Column:
-    day = F.date_from_unix_date(days.try_cast("int"))
-    return (day if part == "date" else getattr(F, part)(day)).cast("string")
+def _calendar(seconds: Column, part: str) -> Column:
+    time = F.timestamp_add("MICROSECOND", (seconds * 1e6).try_cast("long"), _epoch())
+    if part == "date":
+        return time.cast("date").cast("string")
+    return getattr(F, part)(time).cast("double")
+
+
+def _epoch() -> Column:
+    return F.lit("1970-01-01").cast("timestamp_ntz")
 
 
 def _format(x: Column) -> Column:
@@ -142,6 +146,7 @@ _OPERATIONS: dict[str, Callable[..., Column]] = {
     "asin": _no_nan(F.asin),
     "rename": _rename,
     "extract": _extract,
+    "captured": lambda a, pattern: F.regexp_extract(a, pattern, 1).try_cast("double"),
     "parse_integer": lambda a: _extract(a, WHOLE).try_cast("long"),
     "to_integer": lambda a: a.cast("long"),
     "quotient": _quotient,
