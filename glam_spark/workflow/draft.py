@@ -76,10 +76,16 @@ def _doubts(guess: Guess) -> list[str]:
     found = list(guess.doubts)
     if stray := [name for name in guess.sample.measures("time", "cost") if name not in guess.used]:
         found.append(f"utilities: these times and costs are in no term: {', '.join(stray[:20])}")
-    if not {"time", "cost"} <= parameters:
+    if lacking := [kind for kind in ("time", "cost") if kind not in parameters]:
         found.append(
-            "utilities: add terms for time and cost, to have a value of time; data.join brings "
-            "them from another file"
+            f"utilities: a value of time needs a term for {' and one for '.join(lacking)}; "
+            "data.join brings columns from another file"
+        )
+    if weights := [
+        name for name in guess.sample.measures("weight") if guess.sample.distinct[name] > 1
+    ]:
+        found.append(
+            f"data: if {weights[0]} is a survey's weight, add weight: {quoted(weights[0])}"
         )
     return found
 
@@ -138,11 +144,9 @@ def _as_yaml(study: dict[str, Any], guess: Guess) -> str:
         for key in (key for key in comments if key in section):
             section.yaml_add_eol_comment(comments[key], key, _COMMENTS)
     taken = {*guess.used, *guess.totals, guess.data.get("panel"), *sample.named("lon", "lat")}
-    if unused := [name for name in sample.numbers if name not in taken]:
+    if unused := [name for name in sample.texts if name not in taken]:
         listed = ", ".join(" ".join(name.split()) for name in unused[:40])
-        document.yaml_set_comment_before_after_key(
-            "utilities", f"Other columns of numbers: {listed}"
-        )
+        document.yaml_set_comment_before_after_key("utilities", f"Other columns: {listed}")
     writer, text = YAML(), io.StringIO()
     writer.width = 10_000
     writer.dump(document, text)

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from commands import command
 from studies import ROOT
-from survey_data import MODES, N, long, wide
+from survey_data import COST, MODES, TIME, N, choices, long, wide
 
 from glam_spark import Glam, InputError, Logit
 from glam_spark.backends import to_table
@@ -156,6 +156,84 @@ def test_totals_and_a_zones_own_numbers_are_no_modes(tmp_path):
     )
     study, done = drafted(tmp_path, flows.replace({"walk": {0: None}}))
     assert list(study["data"]["counts"]) == list(modes) and done["estimate"]["converged"]
+
+
+def test_long_flows_are_counted_without_their_total(tmp_path):
+    rng, zones = np.random.default_rng(0), np.arange(8)
+    flows = pd.DataFrame({"from": zones.repeat(8), "to": np.tile(zones, 8)})
+    means = {"Car, alone": 9, "Bus": 4, "Walked": 60}
+    flows = flows.assign(**{mode: rng.poisson(mean, 64) for mode, mean in means.items()})
+    flows["Everyone"] = flows[list(means)].sum(axis=1)
+    rows = flows.melt(["from", "to"], var_name="Mode of travel", value_name="Estimate")
+    study, done = drafted(tmp_path, rows.assign(MOE=rows.Estimate**0.5))
+    assert study["data"]["count"] == "Estimate" and study["utilities"]["*"] == {}
+    assert done["estimate"]["mean_tastes"]["asc_Bus"] == pytest.approx(np.log(4 / 60), abs=0.2)
+    assert study["data"]["where"] == '`Mode of travel` != "Everyone"'
+    assert "--counts" in drafted(tmp_path, rows.rename(columns={"Estimate": "z"}), code=2)
+    study, _ = drafted(tmp_path, flows, "--counts", "Car, alone,Bus")
+    assert list(study["data"]["counts"].values()) == ["Car, alone", "Bus"]
+    foreign = flows.set_axis(["from", "to", "a", "b", "c", "d"], axis=1)
+    assert list(drafted(tmp_path, foreign)[0]["data"]["counts"]) == ["a", "b", "c"]
+
+
+def test_shares_that_leave_a_part_have_an_outside_alternative(tmp_path):
+    appeal = np.exp(-1 - 0.3 * COST[:60])
+    rows = long()[:180].assign(shares=(appeal / (1 + appeal.sum(axis=1, keepdims=True))).ravel())
+    study, done = drafted(tmp_path, rows[["id", "mode", "cost", "shares"]])
+    assert study["data"]["outside"] == "outside" and done["estimate"]["converged"]
+    assert all(f"asc_{mode}" in study["utilities"][mode] for mode in MODES)
+
+
+def _numbered(**more):
+    return pd.DataFrame(
+        {f"{name}{j + 1}": v[:, j] for name, v in (("tt", TIME), ("fare", COST)) for j in range(3)}
+    ).assign(**more)
+
+
+def _with_a_total():
+    rows = long()
+    parts = {"ivt": rows.time * 0.7, "ovt": rows.time * 0.3}
+    parts = {name: part.where(rows["mode"] != "rail", 0) for name, part in parts.items()}
+    return rows.rename(columns={"time": "duration"}).assign(**parts, gc=rows.cost + rows.time / 7)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        _numbered(**{f"y{j + 1}": (choices() == j) * 1 for j in range(3)}),
+        _numbered(choice=[f"option{j + 1}" for j in choices()]),
+        _numbered(
+            choice=choices() + 1, **{f"departure_time{j}": j + COST[:, 0] for j in (1, 2, 3)}
+        ),
+        long().assign(chosen=lambda rows: 2 - rows.chosen),
+        _with_a_total(),
+        wide(dur_bus_walk=0.0, dur_bus_wait=0.0, dur_bus_change=0.0)
+        .rename(columns=lambda name: name.replace("time_", "dur_").replace("dur_bus", "dur_bus_x"))
+        .assign(mode=choices() + 1),
+        wide().rename(columns=lambda name: name.replace("time", "zeit").replace("cost", "preis")),
+    ],
+    ids=["one of each", "words", "clock times", "1 and 2", "a total", "parts", "German"],
+)
+def test_surveys_of_many_shapes_give_the_true_tastes(tmp_path, frame):
+    found = drafted(tmp_path, frame)[1]["logit"]["parameters"]
+    assert (found["time"], found["cost"]) == pytest.approx((-0.05, -0.3), rel=0.2)
+
+
+def test_levels_and_availability_are_told_by_their_values(tmp_path):
+    rng = np.random.default_rng(1)
+    seats, owns = rng.choice(["hard", "soft"], (N, 3), p=[0.6, 0.4]), rng.random(N) < 0.7
+    extra = (seats == "soft") - 99 * np.outer(~owns, [1, 0, 0])
+    frame = wide(extra, ok_car=owns * 1, **{f"seat_{m}": seats[:, j] for j, m in enumerate(MODES)})
+    study, done = drafted(tmp_path, frame)
+    assert study["data"]["available"] == {"car": "ok_car"}
+    assert done["logit"]["parameters"]["seat_soft"] == pytest.approx(1, abs=0.25)
+    done = drafted(tmp_path, long(seats == "soft").assign(seat=seats.ravel()))[1]
+    assert done["logit"]["parameters"]["seat_soft"] == pytest.approx(1, abs=0.25)
+
+
+def test_a_long_survey_is_told_which_column_it_lacks(tmp_path):
+    assert "for --alternative" in drafted(tmp_path, long().drop(columns="mode"), code=2)
+    assert "3 rows each" in drafted(tmp_path, long().drop(columns=["id", "mode"]), code=2)
 
 
 @pytest.mark.parametrize(

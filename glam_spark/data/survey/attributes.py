@@ -1,7 +1,7 @@
 """Which columns describe which alternative, in a row that has them all."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +9,16 @@ import numpy as np
 from glam_spark.data.survey.guess import Guess
 from glam_spark.data.survey.sample import Sample
 from glam_spark.data.survey.trial import Term
-from glam_spark.data.survey.vocabulary import is_only, says, words
+from glam_spark.data.survey.vocabulary import is_duration, is_only, says, words
 from glam_spark.engine.cases import Array
 from glam_spark.study.expression import quoted
 
 Group = dict[str, str]  # an alternative's columns, by what is left of each name without its own
 _KNOWN = ("time", "cost", "available")
+MAIN_KINDS: dict[str, Callable[[str], bool]] = {
+    "time": lambda name: is_duration(name) and not says(name, "cost", "composite"),
+    "cost": lambda name: says(name, "cost") and not says(name, "composite"),
+}
 _SYNONYMS = [
     {"car", "auto", "drive", "driving"},
     {"pt", "transit"},
@@ -25,11 +29,28 @@ _SYNONYMS = [
 
 
 def columns_of(sample: Sample, names: list[str], without: set[str]) -> dict[str, Group]:
+    """Each alternative's columns of numbers."""
+    columns = [name for name in sample.numbers if name not in without]
+    groups = by_words(columns, names)
+    return groups if any(groups.values()) else _by_endings(columns, names)
+
+
+def _by_endings(columns: list[str], names: list[str]) -> dict[str, Group]:
+    """Columns such as pbeach and ppier, if every alternative has one with the same start."""
+    groups = {
+        name: {c[: -len(name)]: c for c in columns if c[1:].lower().endswith(name.lower())}
+        for name in names
+    }
+    common = set.intersection(*map(set, groups.values())) if len(names) > 1 else set()
+    return {name: {k: v for k, v in group.items() if k in common} for name, group in groups.items()}
+
+
+def by_words(columns: list[str], names: list[str]) -> dict[str, Group]:
     """Each alternative's columns, whose names hold its own with any ending, such as -ing."""
     groups: dict[str, Group] = {name: {} for name in names}
     stems = {name: [word[:4] for word in words(name)] for name in names}
     taken = {stem for own in stems.values() for stem in own}
-    for column in (name for name in sample.numbers if name not in without):
+    for column in columns:
         parts = words(column)
         theirs, found = [_stem(word, taken) for word in parts], {}
         for name, own in stems.items():
@@ -56,11 +77,13 @@ def affixes(sample: Sample, without: set[str], count: int) -> list[str]:
             first, last = "_".join(parts[:cut]), "_".join(parts[cut:])
             by_stem[first, True].append(last)
             by_stem[last, False].append(first)
-    sets = {
-        stem: found
-        for stem, every in by_stem.items()
-        if 2 <= len(found := [a for a in every if not says(a, *_KNOWN)]) <= count
-    }
+    sets = {}
+    for stem, every in by_stem.items():
+        found = [a for a in every if not says(a, *_KNOWN)]
+        if len(found) > count and all(says(words(a)[0], "mode") for a in found):
+            found = list(dict.fromkeys(words(a)[0] for a in found))  # as with pt_bus and pt_rail
+        if 2 <= len(found) <= count:
+            sets[stem] = found
 
     def merit(stem: tuple[str, bool]) -> tuple[int, ...]:
         own = set(sets[stem])
@@ -79,7 +102,7 @@ def affixes(sample: Sample, without: set[str], count: int) -> list[str]:
         return []
     found = list(sets[best])
     for stem, others in sets.items():
-        if says(stem[0], *_KNOWN) and set(others) & set(found):
+        if (says(stem[0], *_KNOWN) and set(others) & set(found)) or set(others) > set(sets[best]):
             found += [a for a in others if a not in found]
     uses = {a: sum(a in others for others in sets.values()) for a in found}
     # A second column for an alternative, such as cost_car_euros, makes no further one.
@@ -92,11 +115,18 @@ def affixes(sample: Sample, without: set[str], count: int) -> list[str]:
     return [a for a in found if a not in variants][:count]
 
 
-def availability(sample: Sample, group: Group) -> tuple[str, Array] | None:
-    """The column that says where an alternative is on offer, and its values."""
-    for stem, column in group.items():
-        if is_only(stem, "available") and sample.is_binary(column):
-            return column, sample.column(column) > 0
+def availability(sample: Sample, group: Group, chosen: Array) -> tuple[str, Array] | None:
+    """The column that says where an alternative is on offer, and its values.
+
+    It is so named, or else nobody chose the alternative where it is 0, though many would have.
+    """
+    flags = {stem: column for stem, column in group.items() if sample.is_binary(column)}
+    for stem in sorted(flags, key=lambda stem: not is_only(stem, "available")):
+        is_on = sample.column(flags[stem]) > 0
+        missed = chosen.sum() / max(is_on.sum(), 1) * (~is_on).sum()
+        is_barred = missed >= 15 and not chosen[~is_on].any() and not chosen[is_on].all()
+        if is_only(stem, "available") or is_barred:
+            return flags[stem], is_on
     return None
 
 
@@ -109,7 +139,7 @@ def offered(guess: Guess, groups: Mapping[str, Group], counts: Array, terms: lis
     read = {column for term in terms for column in term.columns}
     for j, (name, group) in enumerate(groups.items()):
         own, chosen = [], counts[:, j] > 0
-        if given := availability(sample, group):
+        if given := availability(sample, group, chosen):
             own, available[:, j] = [quoted(given[0])], given[1]
             guess.used.add(given[0])
         for stem, column in ((s, c) for s, c in group.items() if c in read):
@@ -153,16 +183,13 @@ def terms_of(sample: Sample, groups: Mapping[str, Group], notes: list[str]) -> l
     shared = [
         stem
         for stem, names in users.items()
-        if len(names) > 1 and not says(stem, "available", "choice")
+        if len(names) > 1 and not says(stem, "available", "choice", "composite")
     ]
     terms, taken = [], set()
-    for kind, other in (("time", "cost"), ("cost", "")):
-
-        def is_of(stem: str, kind: str = kind, other: str = other) -> bool:
-            return says(stem, kind) and not (other and says(stem, other))
-
+    for kind, is_of in MAIN_KINDS.items():
         common = sorted(
-            filter(is_of, shared), key=lambda stem: (-len(users[stem]), len(words(stem)))
+            filter(is_of, shared),
+            key=lambda stem: (-len(users[stem]), not says(stem, "total", "id"), len(words(stem))),
         )
         main = {}
         for name, group in groups.items():
@@ -189,12 +216,15 @@ def terms_of(sample: Sample, groups: Mapping[str, Group], notes: list[str]) -> l
             )
     for stem in shared:
         columns = {n: [groups[n][stem]] for n in users[stem] if groups[n][stem] not in taken}
-        family = [name for name in sample.numbers if set(words(stem)) <= set(words(name))]
-        if len(family) > 2 * len(groups):  # such as the numbers of cars, bicycles and televisions
-            continue
-        if len(columns) > 1 and not all(is_category(sample, some[0]) for some in columns.values()):
+        is_amount = not all(sample.is_category(some[0]) for some in columns.values())
+        if len(columns) > 1 and is_amount and is_attribute(sample, stem, len(groups)):
             terms.append(_term(sample, stem, "other", groups, columns, notes))
     return terms
+
+
+def is_attribute(sample: Sample, stem: str, alternatives: int) -> bool:
+    """False for the stem of a long list, such as the numbers of cars, bicycles and televisions."""
+    return sum(set(words(stem)) <= set(words(name)) for name in sample.texts) <= 2 * alternatives
 
 
 def without_parts(sample: Sample, columns: list[str]) -> list[str]:
@@ -202,16 +232,12 @@ def without_parts(sample: Sample, columns: list[str]) -> list[str]:
     values = np.nan_to_num(sample.numbers[columns].to_numpy())
     for k, column in enumerate(columns):
         rest = np.delete(values, k, axis=1)
-        if len(columns) > 2 and np.allclose(values[:, k], rest.sum(axis=1), rtol=0.02):
+        # Some alternatives, such as walking, may have a total and no parts.
+        is_sum = np.isclose(values[:, k], rest.sum(axis=1), rtol=0.02) | ~rest.any(axis=1)
+        if len(columns) > 2 and is_sum.mean() > 0.6 and rest.any(axis=1).mean() > 0.5:
             return [column]
     totals = [column for column in columns if says(column, "total")]
     return totals[:1] or columns
-
-
-def is_category(sample: Sample, column: str) -> bool:
-    """Whether a column holds a few small codes, which are no amount."""
-    values = sample.numbers[column].dropna()
-    return bool(values.isin(range(5)).all() and values.max() > 1)
 
 
 def _term(

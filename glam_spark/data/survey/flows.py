@@ -7,18 +7,18 @@ import pandas as pd
 
 from glam_spark.data.survey.attributes import columns_of, offered, terms_of
 from glam_spark.data.survey.guess import Guess, Hints
-from glam_spark.data.survey.sample import Sample
-from glam_spark.data.survey.vocabulary import is_only, plain_name, says
+from glam_spark.data.survey.sample import MOST_ALTERNATIVES, Sample
+from glam_spark.data.survey.vocabulary import distinctive, is_only, plain_name, says
 from glam_spark.data.survey.wide import finish_wide
 from glam_spark.errors import InputError
 from glam_spark.study.expression import quoted
 
-_MEASURES = ("time", "cost", "distance", "lon", "lat", "weight", "trait", "available")
+_MEASURES = ("time", "cost", "distance", "lon", "lat", "weight", "trait", "available", "error")
 
 
 def flows(sample: Sample, hints: Hints) -> Guess | None:
     guess = Guess(sample, {"layout": "wide"}, is_individual=False)
-    columns = list(hints.counts) or _amounts(guess)
+    columns = list(hints.counts) or _marks(sample) or _amounts(guess) or _parts(guess)
     if len(columns) < 2:
         return None
     if text := [name for name in columns if name not in sample.numbers]:
@@ -31,6 +31,8 @@ def flows(sample: Sample, hints: Hints) -> Guess | None:
     guess.is_individual = bool(amounts.isin([0, 1]).all(axis=None) and (sums == 1).all())
     is_shares = not guess.is_individual and _is_whole(sums)
     names = {plain_name(n, "count", "share", "choice"): n for n in amounts}
+    if guess.is_individual and list(amounts) in sample.one_of_each:
+        names = dict(zip(distinctive(list(amounts)), amounts, strict=True))
     names = names if len(names) == amounts.shape[1] else {name: name for name in amounts}
     guess.used |= set(columns)
     if ids := list(hints.id) or sample.identity(without=tuple(columns)):
@@ -59,6 +61,40 @@ def _is_whole(sums: pd.Series) -> bool:
     return any(((sums / whole - 1).abs() <= 0.005)[sums > 0].all() for whole in (1, 100))
 
 
+def _marks(sample: Sample) -> list[str]:
+    """A column of 0 and 1 for each alternative, whose attributes are named in the same way."""
+    found = [
+        names
+        for names in sample.one_of_each
+        if says(names[0], "choice", "alternative")
+        or all(columns_of(sample, distinctive(names), set(names)).values())
+    ]
+    best = [names for names in found if says(names[0], "choice")] or found
+    if len(best) > 1:
+        raise InputError(
+            f"cannot tell which columns mark the choice in {sample.name}; name them with --counts, "
+            f"as in {' or '.join('--counts ' + ','.join(names) for names in best[:3])}"
+        )
+    return best[0] if best else []
+
+
+def _parts(guess: Guess) -> list[str]:
+    """Three or more columns of whole numbers that are the only way to add up to another."""
+    numbers = guess.sample.numbers.fillna(0).head(2000)
+    numbers = numbers.loc[:, ((numbers >= 0) & (numbers % 1 == 0)).all() & (numbers.std() > 0)]
+    if not guess.sample.places or numbers.shape[1] > MOST_ALTERNATIVES:
+        return []
+    for total in numbers:
+        rest = numbers.drop(columns=total)
+        factors = np.linalg.lstsq(rest, numbers[total], rcond=None)[0].round(6)
+        parts = list(rest.columns[factors == 1])
+        are_measures = any(says(name, *_MEASURES) for name in (total, *parts))
+        if len(parts) > 2 and not are_measures and rest[parts].sum(axis=1).equals(numbers[total]):
+            guess.totals = [total]
+            return parts
+    return []
+
+
 def _amounts(guess: Guess) -> list[str]:
     """The longest run of columns that could be trips, less totals; none unless it is confirmed."""
     sample = guess.sample
@@ -84,7 +120,7 @@ def _amounts(guess: Guess) -> list[str]:
         )
         possible = [n for n in possible if n in longest or is_only(n, "mode") or says(n, "total")]
     amounts = sample.numbers[possible].fillna(0)
-    totals = _totals(amounts)
+    totals = totals_among(amounts)
     columns = [name for name in possible if name not in totals]
     if len(columns) < 2:
         return []
@@ -124,7 +160,7 @@ def _belongs_to_zones(sample: Sample, name: str, places: list[str]) -> bool:
     )
 
 
-def _totals(amounts: pd.DataFrame) -> list[str]:
+def totals_among(amounts: pd.DataFrame) -> list[str]:
     """The columns that add up others: by their names, or because they do."""
     found = [name for name in amounts if says(name, "total")]
     for name in amounts.sum().sort_values(ascending=False).index:
@@ -139,6 +175,7 @@ def _totals(amounts: pd.DataFrame) -> list[str]:
         is_sum = any(len(s) > 1 and np.allclose(parts[s].sum(axis=1), own) for s in subsets)
         # Rounding and suppressed cells keep a published total from being the exact sum.
         is_above = (own >= 0.8 * rest.sum(axis=1)).mean() > 0.97 and not says(name, "mode")
+        is_above &= not any(np.allclose(amounts[t], own + rest.sum(axis=1), 0.05) for t in found)
         if is_sum or (is_above and any(says(other, "mode") for other in rest)):
             found.append(name)
     return found

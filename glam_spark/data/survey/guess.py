@@ -1,6 +1,7 @@
 """What the user has told `init`, and what it makes of a file."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,8 +44,18 @@ class Hints:
         for flag in ("choice", "alternative"):
             changed[flag] = (name := getattr(self, flag)) and spelt(flag, name)
         for flag in ("id", "counts", "by"):
-            changed[flag] = tuple(spelt(flag, name) for name in getattr(self, flag))
+            given = _rejoined(list(getattr(self, flag)), sample)
+            changed[flag] = tuple(spelt(flag, name) for name in given)
         return replace(self, **changed)
+
+
+def _rejoined(pieces: list[str], sample: Sample) -> Iterator[str]:
+    """A flag's list, which was split at every comma, with those of columns' names put back."""
+    split = {tuple(part.strip() for part in name.split(",")): name for name in sample.texts}
+    while pieces:
+        count = next((n for n in range(len(pieces), 1, -1) if tuple(pieces[:n]) in split), 1)
+        yield split.get(tuple(pieces[:count]), pieces[0])
+        pieces = pieces[count:]
 
 
 @dataclass

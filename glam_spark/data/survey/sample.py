@@ -1,5 +1,6 @@
 """A file's first rows, as text and as numbers."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -7,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from glam_spark.data.survey.vocabulary import says
+from glam_spark.data.survey.vocabulary import says, words
 from glam_spark.data.values import Value
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import floats
@@ -15,7 +16,7 @@ from glam_spark.engine.meanings import PLAIN
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 
-ROWS, MOST_ALTERNATIVES, _MOST_COLUMNS = 50_000, 50, 2_000
+ROWS, MOST_ALTERNATIVES, _MOST_COLUMNS, _MOST_LEVELS = 50_000, 50, 2_000, 6
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,44 @@ class Sample:
         """Whether a column could be a name or an id: text, or whole numbers, and no measure."""
         if column not in self.numbers:
             return bool(self.distinct[column])
-        is_measure = says(column, "time", "cost", "distance", "lon", "lat", "count", "weight")
+        is_serial = says(column, "id", "person") and words(column)[-1] in ("n", "num", "number")
+        is_measure = says(column, "time", "cost", "distance", "lon", "lat", "weight", "error") or (
+            says(column, "count") and not is_serial
+        )
         return not is_measure and bool((self.numbers[column].dropna() % 1 == 0).all())
+
+    def is_category(self, column: str) -> bool:
+        """Whether a column holds a few words or small codes, which may be no amount."""
+        if column not in self.numbers:
+            return bool(2 <= self.distinct[column] <= _MOST_LEVELS)
+        values = self.numbers[column].dropna()
+        return bool(values.isin(range(_MOST_LEVELS)).all() and values.max() > 1)
+
+    def names_modes(self, column: str) -> bool:
+        """Whether most of a column's values are words for modes."""
+        if column in self.numbers or not 2 <= self.distinct[column] <= MOST_ALTERNATIVES:
+            return False
+        values = self.texts[column].dropna().unique()
+        return 2 * sum(says(value, "mode") for value in values) > len(values)
+
+    @cached_property
+    def one_of_each(self) -> list[list[str]]:
+        """Sets of columns such as y1, y2 and y3, of which just one is 1 in each row."""
+        families = defaultdict(list)
+        for name in filter(self.is_binary, self.numbers):
+            families[*words(name)[:-1], "*"].append(name)
+            families["*", *words(name)[1:]].append(name)
+        return [
+            names
+            for stem, names in families.items()
+            if min(len(stem), len(names)) > 1 and (self.numbers[names].sum(axis=1) == 1).all()
+        ]
 
     @cached_property
     def places(self) -> list[str]:
         """The columns that name zones. Of two that name the same ones, the first."""
-        named = [n for n in self.named("place", "end") if self.is_label(n) and not says(n, "mode")]
+        named = [n for n in self.named("place", "end") if self.is_label(n)]
+        named = [n for n in named if not says(n, "mode", "total")]
         named = [n for n in named if says(n, "place") or self.texts[n].notna().all()]
         found: list[str] = []
         for name in (n for n in named if self.distinct[n] > 1 and not self._holds_times(n)):

@@ -12,7 +12,7 @@ from glam_spark.engine.cases import Array
 
 _CASES, _STEPS = 4_000, 25
 _NEW, _CLEARLY_NEW = 1e-6, 0.05  # the least part of a term's variance that others may leave
-_MOST_OTHERS = 12
+_MOST_OTHERS = 20
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def _with_right_signs(trial: Trial, terms: list[Term]) -> list[Term]:
 def choose_terms(guess: Guess, trial: Trial, offered: list[Term]) -> None:
     """Give a guess the terms that can be estimated together, and say what is amiss with them.
 
-    A term of no known kind must add something clear to time and cost, and leave them their signs.
+    A term of no known kind must add something clear, and leave time and cost their signs.
     """
     terms: list[Term] = []
     for term in (term for term in offered if term.kind != "other"):
@@ -138,8 +138,8 @@ def choose_terms(guess: Guess, trial: Trial, offered: list[Term]) -> None:
     terms = _with_right_signs(trial, terms)
     wrong, base = trial.wrong_signs(terms), trial.fit([])[0]
     for term in [term for term in offered if term.kind == "other"][:_MOST_OTHERS]:
-        known = [other for other in terms if other.kind != "other"]
-        if trial.unexplained(term, known) > _CLEARLY_NEW and trial.unexplained(term, terms) > _NEW:
+        is_taken = any(term.name == other.name for other in terms)
+        if not is_taken and trial.unexplained(term, terms) > _CLEARLY_NEW:
             is_exact = trial.fit([*terms, term])[0] > 0.02 * base  # as a copy of the choice is
             now = trial.wrong_signs([*terms, term])
             if set(now) <= set(wrong) and not is_exact:

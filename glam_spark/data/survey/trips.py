@@ -37,8 +37,8 @@ def trips(sample: Sample, column: str, hints: Hints) -> Guess:
     guess.aggregate = {"by": by, "min_trips": _LEAST_TRIPS, "fill": fill}
     if not distance:
         guess.doubts.append(
-            "aggregate.fill: with no column of distance, modes that nobody in a market chose take "
-            "the means of coarser markets; skims would be better"
+            "aggregate.fill: no column looks like distance, so modes that nobody in a market chose "
+            "take the means of coarser markets; skims would be better"
         )
     return guess
 

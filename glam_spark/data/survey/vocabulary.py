@@ -3,18 +3,24 @@
 import re
 
 _WORDS = {
-    "choice": "choice chosen chose choose selected select decision picked pick response",
+    "choice": "choice chosen chose choose selected select decision picked pick response pref "
+    "preferred best depvar",
     "alternative": "mode alt alts alternative option altid altnum",
-    "count": "count counts n num number trips flow flows commuters persons travellers volume",
+    "count": "count counts n num number trips flow flows commuters persons travellers volume "
+    "workers riders passengers journeys",
+    "amount": "estimate value",
+    "error": "moe margin stderr",
     "share": "share shares pct percent fraction proportion",
-    "total": "total totals tot all sum",
+    "total": "total totals tot all sum tottime totaltime totcost totalcost",
     "time": "time times tt ivt ovt ivtt ovtt invt ttme tottime totaltime traveltime minutes mins "
     "min dur duration hours wait",
     "cost": "cost costs co tc invc totcost vcost fare price toll charge parking fee",
+    "clock": "departure arrival depart arrive dep arr",
+    "composite": "gc gcost generalised generalized logsum",
     "available": "av avl avail available availability",
     "distance": "distance dist km kms miles length",
     "place": "origin orig from destination dest to zone market o d taz otaz dtaz msoa lsoa geo "
-    "county tract borough district region pickup dropoff geocode",
+    "county tract borough district region pickup dropoff geocode geoid",
     "end": "home work workplace residence start end",
     "id": "id case caseid casenum trip tour obs observation chid situation task row record",
     "person": "id person pid respondent resp individual ind indiv subject household hh hhid user",
@@ -29,7 +35,17 @@ _WORDS = {
     "underground tube tram transit pt ferry boat air plane taxi bike bicycle cycle cycling walk "
     "walking foot motorcycle motorbike scooter truck van other",
 }
-_KINDS = {kind: set(listed.split()) for kind, listed in _WORDS.items()}
+_ABROAD = {  # German, French, Spanish, Portuguese and Dutch
+    "choice": "wahl choix eleccion elección escolha keuze",
+    "alternative": "verkehrsmittel modus modo vervoerwijze",
+    "time": "zeit fahrzeit reisezeit dauer temps duree durée tiempo tempo tijd reistijd",
+    "cost": "kosten preis cout coût prix costo coste precio tarifa custo prijs",
+    "distance": "entfernung distanz distancia distância afstand",
+    "place": "quelle ziel wohnort arbeitsort origine commune origen destino zona origem herkomst "
+    "bestemming",
+    "weight": "gewicht poids peso",
+}
+_KINDS = {kind: set(f"{own} {_ABROAD.get(kind, '')}".split()) for kind, own in _WORDS.items()}
 
 
 def words(name: str) -> list[str]:
@@ -52,3 +68,17 @@ def plain_name(name: str, *without: str) -> str:
     """A name as a study would write it, less any words of some kinds."""
     parts = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     return "_".join([part for part in parts if not is_only(part, *without)] or parts) or name
+
+
+def is_duration(name: str) -> bool:
+    """Whether a name is that of a time spent. Alone, `travel` is one."""
+    return (says(name, "time") and not says(name, "clock")) or name.lower() == "travel"
+
+
+def distinctive(names: list[str]) -> list[str]:
+    """Names without the words that all of them start or end with, as `choice1` and `choice2`."""
+    parts = [words(name) for name in names]
+    for end, rest in ((0, slice(1, None)), (-1, slice(-1))):
+        while all(len(own) > 1 for own in parts) and len({own[end] for own in parts}) == 1:
+            parts = [own[rest] for own in parts]
+    return ["_".join(own) for own in parts]

@@ -1,5 +1,6 @@
 """A survey with a row for each choice, and columns for every alternative."""
 
+import re
 from collections.abc import Iterator
 from itertools import combinations
 
@@ -15,9 +16,10 @@ from glam_spark.data.survey.attributes import (
     terms_of,
 )
 from glam_spark.data.survey.guess import Guess, Hints, as_constant
+from glam_spark.data.survey.levels import wide_levels
 from glam_spark.data.survey.sample import MOST_ALTERNATIVES, Sample
 from glam_spark.data.survey.trial import Term, Trial, choose_terms
-from glam_spark.data.survey.vocabulary import is_only, says
+from glam_spark.data.survey.vocabulary import distinctive, is_only, says, words
 from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError
 from glam_spark.study.expression import quoted
@@ -42,12 +44,14 @@ def choice_column(sample: Sample, hints: Hints) -> str | None:
             is_text = not all(map(_is_code, values))
             groups = columns_of(sample, values, {name}) if is_text else {}
             has_columns = sum(map(bool, groups.values())) >= max(2, len(values) / 2)
-            is_modes = is_text and 2 * sum(says(v, "mode") for v in values) > len(values)
+
             is_named = says(name, "choice", "alternative") or any(
                 w in name.lower() for w in ("mode", "choice")
             )
             is_flag = sample.is_binary(name) and says(name, "mode", "available")
-            if (is_named or has_columns or is_modes) and not is_flag:
+            is_repeated = _has_siblings(sample, name) and not is_only(words(name)[0], "choice")
+            is_flag |= is_repeated or any(name in names for names in sample.one_of_each)
+            if (is_named or has_columns or sample.names_modes(name)) and not is_flag:
                 merits[name] = (
                     has_columns,
                     is_only(name, "choice"),
@@ -62,6 +66,11 @@ def choice_column(sample: Sample, hints: Hints) -> str | None:
             f"with --choice, as in --choice {best[0]}"
         )
     return best[0] if best else None
+
+
+def _has_siblings(sample: Sample, column: str) -> bool:
+    """Whether another column has the same name but for its number, as attributes do."""
+    return sum(re.sub(r"\d+", "0", n) == re.sub(r"\d+", "0", column) for n in sample.texts) > 1
 
 
 def wide_choices(sample: Sample, column: str, hints: Hints) -> Guess | None:
@@ -84,7 +93,7 @@ def wide_choices(sample: Sample, column: str, hints: Hints) -> Guess | None:
     available = offered(guess, groups, counts, terms)
     for j, (name, group) in enumerate(groups.items()):
         if (refused := guess.kept & (counts[:, j] > 0) & ~available[:, j]).any() and (
-            given := availability(sample, group)
+            given := availability(sample, group, counts[:, j] > 0)
         ):
             codes = ", ".join(as_constant(code) for code in names if names[code] == name)
             test = f"({quoted(column)} not in [{codes}] or {quoted(given[0])})"
@@ -110,7 +119,8 @@ def finish_wide(
     else:
         lacking.pop(trial.base)
     distances = distance_terms(guess, lacking)
-    choose_terms(guess, trial, [*trial.constants(guess.alternatives), *terms, *distances])
+    terms = [*trial.constants(guess.alternatives), *terms, *distances]
+    choose_terms(guess, trial, [*terms, *wide_levels(guess, terms)])
 
 
 def _row_ids(sample: Sample) -> list[str]:
@@ -161,7 +171,13 @@ def _named(
     sample = guess.sample
     names = hints.codes or {value: value for value in values}
     if hints.codes or not all(map(_is_code, values)):
-        return names, columns_of(sample, list(dict.fromkeys(names.values())), {column})
+        groups = columns_of(sample, list(dict.fromkeys(names.values())), {column})
+        if hints.codes or any(groups.values()):
+            return names, groups
+        short = columns_of(sample, distinctive(values), {column})
+        if len(short) == len(values) and all(short.values()):
+            return dict(zip(values, short, strict=True)), short
+        return names, groups
     codes = sorted(values, key=int)
     found = affixes(sample, {column}, len(codes))
     groups = columns_of(sample, found, {column})
@@ -222,7 +238,7 @@ def _score(sample: Sample, groups: dict[str, Group], chosen: Array) -> float:
     available = np.ones(chosen.shape, bool)
     terms = terms_of(sample, groups, [])
     for j, group in enumerate(groups.values()):
-        if given := availability(sample, group):
+        if given := availability(sample, group, chosen[:, j]):
             available[:, j] = given[1]
         for term in terms:
             available[:, j] &= ~np.isnan(term.values[:, j])
