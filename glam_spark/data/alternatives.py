@@ -76,7 +76,9 @@ def naming_of(
     source, name = name_in(scope, data, fitted or named)
     scope.verify()
     found = table.group({"name": name}, {}).collect(ALTERNATIVES + 1)["name"]
-    names = sorted({*found.drop_null().to_pylist(), *filter(None, [data.outside])})
+    spelt = {*found.drop_null().to_pylist(), *filter(None, [data.outside])}
+    twins = {n for n in spelt if "." in n and (whole := re.match(WHOLE, n)) and whole[1] in spelt}
+    names = sorted(spelt - twins)  # 1.0 is 1
     if not len(found) and not fitted:
         raise no_rows(study, scope.name)
     is_new = bool(set(names) - set(alternatives))

@@ -7,6 +7,7 @@ attribute in its own right, as is whatever such a test decides.
 
 import ast
 import copy
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,8 @@ from typing import cast
 from glam_spark.data.recipes import PERSON, RULE, Recipes, recipes_of
 from glam_spark.study.expression import MEASURES, Expression, columns_in
 from glam_spark.study.schema import Study
+
+_SORTS_AS_IT_IS = r"(\d+\.?\d*$|\d{4}-\d\d-\d\d|\d\d?:\d\d$)"  # a number, a date or a time
 
 
 @dataclass(frozen=True)
@@ -181,7 +184,7 @@ def _is_on_keys(condition: Expression, study: Study) -> bool:
     """Whether the text of a market's keys settles a condition. An order of levels needs more."""
     for node in ast.walk(condition.tree):
         if isinstance(node, ast.Compare) and not _is_equality(node):
-            if any(not text[:1].isdigit() for text in _texts(node)):
+            if not all(re.match(_SORTS_AS_IT_IS, text) for text in _texts(node)):
                 return False
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in MEASURES:
             return False
@@ -207,12 +210,17 @@ def _is_by_row(study: Study, node: ast.AST) -> bool:
         case ast.BinOp(left=ast.Name(), op=ast.Mod() | ast.FloorDiv()):  # perhaps of a long id
             return not study.aggregate
         case ast.IfExp(test=test):
-            return not study.aggregate or _is_by_row(study, test)
+            return not study.aggregate or _tests_rows(study, test)
         case ast.BoolOp(values=tests):
-            return not study.aggregate or any(_is_by_row(study, test) for test in tests)
+            return not study.aggregate or any(_tests_rows(study, test) for test in tests)
         case ast.UnaryOp(op=ast.Not(), operand=test):
-            return _is_by_row(study, test)
+            return _tests_rows(study, test)
     return False
+
+
+def _tests_rows(study: Study, test: ast.expr) -> bool:
+    """A bare column as a condition is compared with zero, which its mean must not be."""
+    return (bool(study.aggregate) and isinstance(test, ast.Name)) or _is_by_row(study, test)
 
 
 def _was_by_row(node: ast.AST) -> bool:

@@ -28,6 +28,11 @@ def compared(left: Value, op: ast.cmpop, right: Value) -> Expr:
     if any(times.is_stamp(value.constant) for value in (left, right)):  # a CSV file's times
         moments = (times.of_stamp(x.text(value.expr)) for value in (left, right))
         return x.either(x.compare(how, *moments), plain)
+    if any(times.has_zone(value.constant) for value in (left, right)):
+        return x.either(x.compare(how, *_moments(left, right)), plain)
+    if any(times.is_time_of_day(value.constant) for value in (left, right)):
+        moments = (times.since_midnight(x.text(value.expr)) for value in (left, right))
+        return x.either(x.compare(how, *moments), plain)
     if how == "equal" and (left.is_text or right.is_text):
         return plain | _same_codes(left, right)
     if how == "equal" and left.column and right.column:
@@ -78,6 +83,8 @@ def _moments(left: Value, right: Value) -> list[Expr]:
     constant, other = (left, right) if right.constant is None else (right, left)
     if not isinstance(constant.constant, str):
         raise InputError(f"a date or a time is no number; quote {constant.constant}: {times.FORMS}")
+    if times.is_time_of_day(constant.constant) and other.is_dated:
+        raise InputError(f"'{constant.constant}' has no date; compare hour(column) with a number")
     found = [times.on_the_clock(constant), times.on_the_clock(other)]
     if times.has_zone(constant.constant):
         found = [x.literal(times.constant_in_utc(constant.constant)), times.elapsed(other)]
@@ -117,8 +124,13 @@ def _level(value: Value) -> str:
 
 
 def _same_codes(left: Value, right: Value) -> Expr:
-    """A labelled column also equals its code, quoted."""
-    if not (left.meaning.labels or right.meaning.labels):
+    """A column also equals its quoted code, and True as any program spells it."""
+    constant, other = (left, right) if right.constant is None else (right, left)
+    text = str(constant.constant).lower()
+    if text in ("true", "false") and other.expr.kind == "text":
+        return x.among_words(other.expr, [text])
+    is_whole = other.expr.op == "column" and re.fullmatch(r"-?\d+", text)
+    if not (left.meaning.labels or right.meaning.labels or is_whole):
         return x.FALSE
     return x.compare("equal", x.code(left.expr), x.code(right.expr))
 

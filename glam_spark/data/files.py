@@ -101,6 +101,8 @@ def _read_whole(engine: Engine, file: Entry, member: str, key: str, settings: Fi
         local = engine.on_this_machine()
         if any(form_of(local.files, part) == "zip" for part in local.files.entries(folder)):
             raise InputError(f"{name} holds another zip file; unpack the outer one")
+        if any(form_of(local.files, part) == "omx" for part in local.files.entries(folder)):
+            raise InputError(f"{name} holds an OMX file, which is read by parts; unpack it")
         table = open_source(local, folder, None, f"{name}, unpacked", settings).table
         return Source(engine.adopt(table), "whole", [], [file])
     if form not in _WHOLE_FORMS:

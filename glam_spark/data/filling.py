@@ -7,6 +7,7 @@ it needed, and it is unavailable if any attribute of its utility is still missin
 from glam_spark.data.alternatives import name_in
 from glam_spark.data.attributes import Attributes
 from glam_spark.data.checks import Check, Checks, legibility, row_label
+from glam_spark.data.missing_codes import Suspects, read_as_amounts, without_codes
 from glam_spark.data.offers import numbered
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
@@ -14,6 +15,7 @@ from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 from glam_spark.study.schema import Study
+from glam_spark.summaries import JobWarning
 
 
 def fill_attributes(
@@ -82,22 +84,35 @@ def fill_attributes(
     )
 
 
+def _skim_values(
+    table: Table, attributes: Attributes, study: Study
+) -> tuple[Table, Scope, dict[str, Expr]]:
+    """The skim table with `data.missing` applied, its scope, and the attributes that it has."""
+    scope = Scope(table.schema, "the skim table", study.data.derive, meanings=table.meanings)
+    table = without_codes(table, scope, study, table.schema.names)
+    given = {
+        name: x.number(scope.bind(expression, "aggregate.fill.skims"))
+        for name, expression in attributes.own.items()
+        if all(map(scope.has, expression.columns))
+    }
+    return table, scope, given
+
+
+def skim_warnings(table: Table, attributes: Attributes, study: Study) -> list[JobWarning]:
+    """Of any usual codes for no value that the skim table has, and the study does not name."""
+    table, _, given = _skim_values(table, attributes, study)
+    columns = [column for value in given.values() for column in read_as_amounts(value)]
+    return Suspects(dict.fromkeys(columns, x.TRUE), study).warnings(table)
+
+
 def _skims(table: Table, attributes: Attributes, study: Study) -> Table:
     """The skim table, checked, under the grid's column names. It may lack attributes or cells."""
     assert study.aggregate and study.aggregate.fill.skims
-    scope, key = (
-        Scope(table.schema, "the skim table", study.data.derive, meanings=table.meanings),
-        "aggregate.fill.skims",
-    )
+    (table, scope, given), key = _skim_values(table, attributes, study), "aggregate.fill.skims"
     keys = numbered("key", study.keys)
     on = {keys[name]: scope.names(name, f"{key}.keys") for name in study.aggregate.fill.skims.keys}
     on["alternative"], alternative = name_in(scope, study.data, attributes.alternatives)
     scope.verify()
-    given = {
-        n: x.number(scope.bind(e, key))
-        for n, e in attributes.own.items()
-        if all(map(scope.has, e.columns))
-    }
     if not given:
         raise InputError(f"{key}: the table has none of the attributes {', '.join(attributes.own)}")
     texts = {name: x.text(e) for name, e in on.items()}

@@ -105,6 +105,8 @@ class Movements:
         names = [name for name in self.table.column_names if name != MALFORMED]
         columns = {f"movement_{name}": self.table[name].take(found) for name in names}
         listed = Sheet(self.table, "network.movements")
+        if "type" in names:
+            columns["movement_type"] = listed.texts("type").take(found).fill_null("none")
         if listed.has("penalty"):
             penalty = listed.numbers(
                 {listed.name: Expression.parse("coalesce(penalty, 0)")}, listed.ids("ib_link_id")

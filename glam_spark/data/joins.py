@@ -8,6 +8,7 @@ from pathlib import PurePosixPath
 import numpy as np
 import pyarrow as pa
 
+from glam_spark.data.alternatives import with_codes
 from glam_spark.data.checks import Check, Checks, legibility, row_label
 from glam_spark.data.matrices import Matrices, SquareTable
 from glam_spark.data.network_tables import positions
@@ -20,6 +21,8 @@ from glam_spark.engine.meanings import Meaning, in_utc
 from glam_spark.engine.table import Table, Totals, column_in
 from glam_spark.errors import InputError, counted
 from glam_spark.study.data_sections import Join
+from glam_spark.study.expression import Expression
+from glam_spark.study.schema import Study
 
 _SMALL = 4_000_000  # the cells of a table that is sent to every worker, or of a matrix taken whole
 _MOST_ALTERNATIVES = 200  # of a table with a row for each
@@ -41,7 +44,7 @@ class Joining:
     name: str  # what messages call its table
     rows: Table
     scope: Scope  # of those rows
-    read: Collection[str]  # the names of the columns that the study reads
+    study: Study
     is_new: bool  # whether the rows are new markets, which may hold the columns themselves
 
     def join(self, other: Table | Matrices) -> Joined:
@@ -82,8 +85,8 @@ class Joining:
         A column whose name is near one that the data lacks comes too, for an error to suggest it.
         """
         named = {folded(self.settings.prefix + column): column for column in columns}
-        read = {folded(name) for name in self.read}
-        absent = [folded(name) for name in self.read if not self.scope.has(name)]
+        read = {folded(name) for name in self.study.columns}
+        absent = [folded(name) for name in self.study.columns if not self.scope.has(name)]
         near = {
             n for name in absent if name not in named for n in get_close_matches(name, named, 1)
         }
@@ -113,6 +116,13 @@ class Joining:
             spread = [scope.column(self.settings.alternative, f"{self.key}.alternative")]
         scope.verify()
         pairs = [_comparable(a, b) for a, b in zip(own, theirs, strict=True)]
+        for n, names in enumerate(self.settings.keys.items()):
+            ours, other = (
+                side.value(Expression.of_column(name), self.key).in_utc
+                for side, name in zip((self.scope, scope), names, strict=True)
+            )
+            if ours and other:  # times in two zones match by the moment, and not by the clock
+                pairs[n] = ours, other
         keys = [b for _, b in pairs]
         size = self._checked_size(table, [*keys, *map(x.text, spread)], [*theirs, *spread])
         used = {key.value for key in (*theirs, *spread)}
@@ -122,10 +132,10 @@ class Joining:
             n for n in columns if n not in used or not self.scope.spelling(self.settings.prefix + n)
         ]
         if spread:
-            found = self._spread(
-                table, keys, x.text(spread[0]), [n for n in columns if n not in used]
-            )
-            return [a for a, _ in pairs], found, {}, size
+            labels = with_codes(scope.meaning(spread[0].value).labels, self.study.data.codes)
+            name = x.renamed(x.code(spread[0]), labels)
+            found, meanings = self._spread(table, keys, name, [n for n in columns if n not in used])
+            return [a for a, _ in pairs], found, meanings, size
         wanted = self._wanted(columns)
         picked = {name: table[column] for column, name in wanted.items()}
         picked |= {
@@ -162,7 +172,7 @@ class Joining:
 
     def _spread(
         self, table: Table, keys: list[Expr], alternative: Expr, columns: list[str]
-    ) -> Table:
+    ) -> tuple[Table, dict[str, Meaning]]:
         """A row for each key, where `time` for the alternative `bus` is the column `time_bus`."""
         found = table.group({"name": alternative}, {}).collect(_MOST_ALTERNATIVES + 1)["name"]
         if len(found) > _MOST_ALTERNATIVES:
@@ -170,11 +180,13 @@ class Joining:
         cells = {
             f"{c}_{name}": (c, name) for c in columns for name in found.drop_null().to_pylist()
         }
+        wanted = {name: cells[cell] for cell, name in self._wanted(cells).items()}
         totals: Totals = {
-            name: ("max", x.only_if(x.among(alternative, [cells[cell][1]]), table[cells[cell][0]]))
-            for cell, name in self._wanted(cells).items()
+            name: ("max", x.only_if(x.among(alternative, [mode]), table[column]))
+            for name, (column, mode) in wanted.items()
         }
-        return table.group(self._keyed(keys), totals)
+        meanings = {n: table.meanings[c] for n, (c, _) in wanted.items() if c in table.meanings}
+        return table.group(self._keyed(keys), totals), meanings
 
     def _is_square(self, table: Table) -> bool:
         """Whether a table is a matrix: it is named as one, or its header holds its rows' names."""

@@ -1,11 +1,12 @@
 """The levels of the text columns that terms test, so that a new one is not taken for the base."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from glam_spark.data.checks import Check
 from glam_spark.data.scope import Scope
 from glam_spark.data.times import is_stamp
+from glam_spark.data.values import Value
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
@@ -22,15 +23,17 @@ MOST_LEVELS = 100  # a column with more holds names, of which new ones are to be
 def levels_in(
     table: Table, holdout: Expr, scope: Scope, study: Study
 ) -> tuple[dict[str, list[str]], list[JobWarning]]:
-    """Each tested column's levels; and a warning of any that only held-out rows have."""
-    levels, warnings = {}, []
+    """Each tested column's levels in order; and a warning of any that only held-out rows have."""
+    levels, warnings = {name: list(order) for name, order in _orders(scope, study).items()}, []
     for name, (column, named) in _tested(scope, study).items():
         totals = {"rows": x.ONE, "held": x.number(x.holds(holdout))}
         groups = table.group({"level": column}, {n: ("sum", e) for n, e in totals.items()})
         found = [row for row in groups.collect(MOST_LEVELS + 1).to_pylist() if row["level"]]
         if len(found) >= MOST_LEVELS:
             continue
-        levels[name] = sorted(row["level"] for row in found)
+        seen = sorted(row["level"] for row in found)
+        kept = {*seen, *(text for _, texts, _ in _comparisons(study) for text in texts)}
+        levels[name] = [level for level in levels.get(name, seen) if level in kept]
         unseen = [row for row in found if row["held"] == row["rows"] and row["level"] not in named]
         if unseen and name not in study.keys:
             text = (
@@ -61,27 +64,56 @@ def unseen_levels(levels: Levels, scope: Scope, study: Study) -> tuple[list[Chec
     return checks, notices
 
 
-def _tested(scope: Scope, study: Study) -> dict[str, tuple[Expr, set[str]]]:
-    """Each column that a term tests for equality with quoted text: as text, and those texts."""
+def _comparisons(study: Study) -> Iterator[tuple[str, set[str], bool]]:
+    """Each column that a term compares with quoted texts, those, and whether it is by order."""
     membership = study.latent_class.membership if study.latent_class else None
     terms = list(expressions_in([study.utilities, membership]))
     terms += [
         study.data.derive[n] for n in sorted(study.ingredients(*terms)) if n in study.data.derive
     ]
-    named: dict[str, set[str]] = {}
     for node in (node for term in terms for node in ast.walk(term.tree)):
-        if isinstance(node, ast.Compare) and not isinstance(
-            node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE
-        ):
+        if isinstance(node, ast.Compare):
             values = (getattr(part, "value", None) for part in ast.walk(node))
             texts = {value for value in values if isinstance(value, str) and not is_stamp(value)}
-            for side in (node.left, *node.comparators):
-                if texts and isinstance(side, ast.Name) and side.id != study.data.named_by:
-                    named.setdefault(side.id, set()).update(texts)
-    found = {}
-    for name, texts in named.items():
-        if scope.has(name):
-            value = scope.value(Expression.of_column(name), "utilities", allows_duration=True)
-            if value.expr.kind == "text" or value.meaning.labels:
-                found[name] = x.text(value.named), texts
-    return found
+            is_by_order = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+            for side in (node.left, *node.comparators) if texts else ():
+                for name in _passed_on(side):
+                    if name != study.data.named_by:
+                        yield name, texts, is_by_order
+
+
+def _passed_on(node: ast.expr) -> list[str]:
+    """The columns whose own values an expression may have."""
+    match node:
+        case ast.Name(id=name):
+            return [name]
+        case ast.Call(func=ast.Name(id="coalesce"), args=options):
+            return [name for option in options for name in _passed_on(option)]
+        case ast.IfExp(body=body, orelse=other):
+            return [*_passed_on(body), *_passed_on(other)]
+    return []
+
+
+def _value(scope: Scope, name: str) -> Value:
+    return scope.value(Expression.of_column(name), "utilities", allows_duration=True)
+
+
+def _orders(scope: Scope, study: Study) -> dict[str, tuple[str, ...]]:
+    """The levels of each ordered column that a term compares by that order."""
+    names = [name for name, _, is_by_order in _comparisons(study) if is_by_order]
+    orders = {name: _value(scope, name).meaning.order for name in names if scope.has(name)}
+    return {name: order for name, order in orders.items() if order}
+
+
+def _tested(scope: Scope, study: Study) -> dict[str, tuple[Expr, set[str]]]:
+    """Each column that a term tests for equality with quoted text: as text, and those texts."""
+    named: dict[str, set[str]] = {}
+    for name, texts, is_by_order in _comparisons(study):
+        if not is_by_order and scope.has(name):
+            named.setdefault(name, set()).update(texts)
+    values = {name: _value(scope, name) for name in named}
+    return {
+        name: (x.text(value.named), named[name])
+        for name, value in values.items()
+        if value.expr.kind == "text" or value.meaning.labels
+    }

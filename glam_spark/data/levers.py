@@ -1,5 +1,7 @@
 """Changing a column of packed cases, and working out again everything that reads it."""
 
+import ast
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -11,9 +13,11 @@ from glam_spark.data.recipes import PERSON, RULE, Recipes, moves
 from glam_spark.data.scope import evaluate_on
 from glam_spark.engine.arrow_expr import floats
 from glam_spark.engine.cases import Array, Cases, attribute_label, condition_label
+from glam_spark.engine.expr import DECIMAL
 from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.errors import InputError
 from glam_spark.study.expression import Expression
+from glam_spark.study.fields import expressions_in
 from glam_spark.study.policy_sections import Change, Lever, Policy, Scenario
 from glam_spark.study.schema import Study
 
@@ -53,6 +57,7 @@ class Levers:
         assert study.policy
         attributes, owners = Attributes.of(study, alternatives), {}
         for key, lever in study.policy.levers():
+            _require_changeable(study, lever.column, f"policy.{key}")
             moved = owners[lever.alternative, lever.column] = [
                 owner
                 for owner, names in attributes.carried.items()
@@ -137,6 +142,28 @@ class Levers:
                         multiply == 0, add, after.column(owner, name) * multiply + add
                     )
         return found
+
+
+def _require_changeable(study: Study, column: str, key: str) -> None:
+    """A change is made to packed numbers, which know neither their joins nor their labels."""
+    joined_by = [Expression.of_column(name) for join in study.data.join for name in join.keys]
+    if column in study.ingredients(*joined_by):
+        raise InputError(
+            f"{key}: data.join goes by '{column}', and a change does not join again; change the "
+            "joined columns instead"
+        )
+    terms = list(expressions_in([study.utilities, study.data.available, study.latent_class]))
+    terms += [study.data.derive[n] for n in study.ingredients(*terms) if n in study.data.derive]
+    for node in (n for term in terms for n in ast.walk(term.tree) if isinstance(n, ast.Compare)):
+        sides = (node.left, *node.comparators)
+        texts = [getattr(part, "value", None) for side in sides for part in ast.walk(side)]
+        if any(isinstance(side, ast.Name) and side.id == column for side in sides) and any(
+            isinstance(text, str) and not re.match(DECIMAL, text) for text in texts
+        ):
+            raise InputError(
+                f"{key}: a change makes '{column}' a number, so in {ast.unparse(node)} compare it "
+                "with its code and not with quoted text"
+            )
 
 
 def lever_labels(

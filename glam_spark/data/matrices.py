@@ -90,7 +90,7 @@ class OpenMatrices(Matrices):
                 found[within] = matrix[first : first + band][rows[within] - first, columns[within]]
             code = np.ravel(matrix.attrs.get("NA", ()))  # OMX's own code for no value
             if code.dtype.kind in "iuf":
-                found[np.isin(found, code)] = np.nan
+                found[np.isin(found, code.astype(found.dtype))] = np.nan
             return found
 
     @contextmanager

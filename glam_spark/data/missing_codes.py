@@ -4,6 +4,9 @@ import ast
 import re
 from collections.abc import Collection, Mapping
 
+import pyarrow as pa
+
+from glam_spark.data.column_types import in_32_bits
 from glam_spark.data.scope import Scope, folded
 from glam_spark.engine import expr as x
 from glam_spark.engine.expr import DECIMAL, Expr
@@ -15,7 +18,8 @@ from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
 _NINES = [10**digits - 1 for digits in range(3, 10)]
-_USUAL = (-1, -7, -8, -9, -77, -88, -97, -98, -99, -888, -997, -998, *(-n for n in _NINES), *_NINES)
+_HIGH = [nines - less for nines in _NINES for less in range(3)]  # such as 997, 998 and 999
+_USUAL = (-1, -7, -8, -9, -77, -88, -97, -98, -99, -888, *(-n for n in _HIGH), *_HIGH)
 _APART = 2  # how many times the greatest of a column's other values a code must be
 
 
@@ -31,13 +35,19 @@ def without_codes(table: Table, scope: Scope, study: Study, columns: Collection[
     for name in (column for column in columns if column in read):
         codes = own.get(name, [] if name in identifying else given.get(EVERY, []))
         if codes and table[name].kind in ("text", "integer", "float"):
-            changed[name] = x.only_if(~_is_among(table[name], codes), table[name])
+            labels = scope.meaning(name).labels
+            codes = [*codes, *(code for code, label in labels.items() if label in codes)]
+            is_single = table.schema.field(name).type == pa.float32()
+            changed[name] = x.only_if(~_is_among(table[name], codes, is_single), table[name])
     return table.extend(changed) if changed else table
 
 
-def _is_among(column: Expr, codes: list[str]) -> Expr:
-    numbers = [x.literal(float(code)) for code in codes if re.match(DECIMAL, code)]
-    as_numbers = (x.compare("equal", x.number(column), number) for number in numbers)
+def _is_among(column: Expr, codes: list[str], is_single: bool) -> Expr:
+    numbers = [float(code) for code in codes if re.match(DECIMAL, code)]
+    as_numbers = (
+        x.compare("equal", x.number(column), x.literal(in_32_bits(number) if is_single else number))
+        for number in numbers
+    )
     as_text = x.among(x.text(column), codes) if column.kind == "text" else x.FALSE
     return x.holds(x.any_of([*as_numbers, as_text]))
 
@@ -62,10 +72,9 @@ class Suspects:
     """The columns that terms read as numbers, each with the rows in which it matters."""
 
     def __init__(self, needed: Mapping[Expr, Expr], study: Study) -> None:
-        handled = _handled(study)
-        self._needed = {e: n for e, n in needed.items() if folded(e.value) not in handled}
+        self._needed, self._handled = needed, _handled(study)
         # In many trips some real value is always 99, which would cost each run a further pass.
-        self._codes = _USUAL if study.aggregate else (*_USUAL, 99)
+        self._codes = _USUAL if study.aggregate else (*_USUAL, 97, 98, 99)
 
     @property
     def found(self) -> Expr:
@@ -87,7 +96,12 @@ class Suspects:
             low, high = sums[f"min{n}"], sums[f"max{n}"]
             if not sums[f"codes{n}"] or low is None:
                 continue
-            apart = [code for code in self._codes if _is_apart(code, low, high)]
+            apart = [
+                code
+                for code in self._codes
+                if _is_apart(code, low, high)
+                and (folded(column.value), code > 0) not in self._handled
+            ]
             if not apart:
                 continue
             rows = table.where(needed & x.among_numbers(column, apart))
@@ -113,17 +127,33 @@ def _is_apart(code: float, low: float, high: float) -> bool:
     return low >= 0 or code < _APART * min(low, -high)
 
 
-def _handled(study: Study) -> set[str]:
-    """The columns whose codes the study has in mind, as in `x if x >= 0 else 0` or `max(x, 0)`."""
-    names: list[str] = []
+def _handled(study: Study) -> set[tuple[str, bool]]:
+    """The columns whose codes the study has in mind, each with whether those are the high ones.
+
+    So it has in `x if x >= 0 else 0`, in `max(x, 0)` and in `0 if x == 999 else x`.
+    """
+    found = set()
     for expression in (*study.expressions, *study.data.derive.values()):
         for node in ast.walk(expression.tree):
             if isinstance(node, ast.IfExp):
-                names += set(columns_in(node.test)) & {
-                    *columns_in(node.body),
-                    *columns_in(node.orelse),
-                }
-            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("min", "max"):
-                numbers = [getattr(argument, "value", None) for argument in node.args]
-                names += columns_in(node) if 0 in numbers else []
-    return set(map(folded, names))
+                names = set(columns_in(node.test))
+                names &= {*columns_in(node.body), *columns_in(node.orelse)}
+                numbers = _numbers(node.test)
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "max":
+                names = set(columns_in(node))
+                numbers = [0 for argument in node.args if getattr(argument, "value", None) == 0]
+            else:
+                continue
+            sides = {number > 0 for number in numbers if not 0 < number < 90}
+            found |= {(folded(name), is_high) for name in names for is_high in sides}
+    return found
+
+
+def _numbers(node: ast.AST) -> list[float]:
+    """The numbers that are written in an expression, with their signs."""
+    match node:
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return [-number for number in _numbers(operand)]
+        case ast.Constant(value=int() | float() as number):
+            return [number]
+    return [number for child in ast.iter_child_nodes(node) for number in _numbers(child)]

@@ -1,7 +1,7 @@
 """A network from turn tables, or from tables of nodes and links as GMNS has them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ from glam_spark.data.scope import folded
 from glam_spark.data.turn_angles import are_degrees, carried_through, headings
 from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.cases import Array
+from glam_spark.engine.meanings import Meanings
 from glam_spark.errors import InputError
 from glam_spark.models.route_choice.network import Graph, closed_links, is_huge
 from glam_spark.study.route_sections import EXPECTED_FLOW, RouteChoice
@@ -56,6 +57,7 @@ class Network:
     without_heading: Sequence[str] = ()  # the links of no length whose way cannot be told
     warnings: Sequence[JobWarning] = ()
     has_closures: bool = True  # as in Graph
+    meanings: Meanings = field(default_factory=dict)  # of the attributes
 
     def graph(self, settings: RouteChoice, flow: Array | None) -> Graph:
         """With the terms evaluated. A column of the user's outranks one of ours."""
@@ -83,11 +85,13 @@ class Network:
             pa.concat_arrays([ids, self.places.destinations]).take(self.source),
             ids.take(self.target),
         )
-        terms = Sheet(entered, "the network's turns, with the links entered,").numbers(
+        terms = Sheet(
+            entered, "the network's turns, with the links entered,", self.meanings
+        ).numbers(
             {f"route_choice.utility.{name}": term for name, term in settings.utility.items()}, shown
         )
         scale_terms = np.zeros((states, len(settings.scale)))
-        scale_terms[:count] = Sheet(links, "network.links").numbers(
+        scale_terms[:count] = Sheet(links, "network.links", self.meanings).numbers(
             {f"route_choice.scale.{name}": term for name, term in settings.scale.items()}, ids
         )
         if self.has_closures:  # such a link is never left, and its scale would overflow
@@ -120,7 +124,14 @@ def read_network(sheets: Mapping[str, Sheet], settings: NetworkSection) -> Netwo
     network = _from_turns(sheets) if "turns" in sheets else _from_nodes(sheets, settings)
     if not len(network.source):
         raise InputError("network: there are no turns, so there is no route to choose")
-    return network
+    prefixes = {"links": "", "turns": "", "movements": "movement_"}
+    meanings = {
+        prefix + column: meaning
+        for name, prefix in prefixes.items()
+        if name in sheets
+        for column, meaning in sheets[name].meanings.items()
+    }
+    return replace(network, meanings=meanings)
 
 
 def _columns(table: pa.Table) -> dict[str, pa.ChunkedArray]:
@@ -148,6 +159,7 @@ def _from_nodes(sheets: Mapping[str, Sheet], settings: NetworkSection) -> Networ
     if links.has("link") and not links.has("link_id"):
         raise InputError("network.turns: links without nodes need `turns` and `destinations`")
     every_link = links.distinct("link_id")
+    links, nodes = _spelt_alike(links, nodes, ends)
     node_ids = (
         nodes.distinct("node_id") if nodes else pa.concat_arrays([*map(links.ids, ends)]).unique()
     )
@@ -214,3 +226,17 @@ def _from_nodes(sheets: Mapping[str, Sheet], settings: NetworkSection) -> Networ
         zones=Zones.of(nodes, node_ids, centroid),
         without_heading=ids.filter((way == 0) & is_crossed).to_pylist(),
     )
+
+
+def _spelt_alike(
+    links: Sheet, nodes: Sheet | None, ends: Sequence[str]
+) -> tuple[Sheet, Sheet | None]:
+    """Where a node is written both as 1 and as 1.0, every node loses its decimals."""
+    columns = [(links, end) for end in ends] + ([(nodes, "node_id")] if nodes else [])
+    written, coded = (
+        pa.concat_arrays([read(sheet, column) for sheet, column in columns]).unique()
+        for read in (Sheet.ids, Sheet.texts)
+    )
+    if len(written) == len(coded):
+        return links, nodes
+    return links.coded(ends), nodes and nodes.coded(["node_id"])

@@ -1,17 +1,19 @@
 """A user's table of a network, with checks that name the table and the rows."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from glam_spark.data.column_types import thresholds, without_scaled_durations
 from glam_spark.data.scope import Scope
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats
 from glam_spark.engine.base import MALFORMED
 from glam_spark.engine.cases import Array
+from glam_spark.engine.meanings import Meanings
 from glam_spark.errors import InputError, counted
 from glam_spark.study.expression import Expression
 
@@ -20,6 +22,7 @@ from glam_spark.study.expression import Expression
 class Sheet:
     table: pa.Table
     name: str  # its study key
+    meanings: Meanings = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.has(MALFORMED):
@@ -54,6 +57,13 @@ class Sheet:
         found = Scope(self.table.schema, self.name).column(column, self.name)
         return evaluator(self.table)(x.code(found))
 
+    def coded(self, columns: Sequence[str]) -> "Sheet":
+        """With these columns as their `texts`."""
+        scope = Scope(self.table.schema, self.name)
+        changed = {scope.spelling(name): self.texts(name) for name in columns}
+        kept = {name: changed.get(name, self.table[name]) for name in self.table.column_names}
+        return replace(self, table=pa.table(kept))
+
     def distinct(self, column: str) -> pa.Array:
         ids = self.ids(column)
         self.refuse(positions(ids, ids) != np.arange(len(ids)), f"a repeated '{column}'", ids)
@@ -67,7 +77,12 @@ class Sheet:
 
     def numbers(self, wanted: Mapping[str, Expression], shown: pa.Array) -> Array:
         """[row, expression], from expressions by the key that asks for each."""
-        scope, evaluate = Scope(self.table.schema, self.name), evaluator(self.table)
+        table, expressions = self.table, list(wanted.values())
+        plain = Scope(table.schema, self.name)
+        for name, exact in thresholds(table.schema, plain, expressions, {}).items():
+            table = table.set_column(table.column_names.index(name), name, evaluator(table)(exact))
+        meanings = without_scaled_durations(self.meanings, plain, expressions)
+        scope, evaluate = Scope(table.schema, self.name, meanings=meanings), evaluator(table)
         bound = [x.number(scope.bind(expression, key)) for key, expression in wanted.items()]
         scope.verify()
         found = np.empty((len(self), len(bound)))

@@ -161,6 +161,8 @@ def read_rows(
     texts = [scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)]
     legible = legibility(table, numeric, [*identities.values(), *texts])
     needed = _columns_needed(attributes, own, shared, weight, outcomes.slots)
+    for name in data.amounts if observed else ():
+        needed |= dict.fromkeys(read_as_amounts(x.number(scope.column(name, "data"))), x.TRUE)
     label = row_label(ids or keys)
     return Rows(
         kept=filtered,

@@ -12,12 +12,12 @@ import pyarrow as pa
 
 from glam_spark.data import times
 from glam_spark.data.comparisons import compared
-from glam_spark.data.values import Value, alike
+from glam_spark.data.values import Value, alike, one_of
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats
 from glam_spark.engine.cases import EARTH_KM, Array
 from glam_spark.engine.expr import Expr
-from glam_spark.engine.meanings import PLAIN, Meanings, in_utc
+from glam_spark.engine.meanings import PLAIN, Meaning, Meanings, in_utc
 from glam_spark.engine.table import column_in
 from glam_spark.errors import InputError, suggest
 from glam_spark.study.expression import DISTANCES, TIME_PARTS, TIME_UNITS, Expression, quoted
@@ -83,6 +83,9 @@ class Scope:
         alike = [column for column in self._names if folded(column) == folded(name)]
         return alike[0] if len(alike) == 1 and name not in self._derive else None
 
+    def meaning(self, column: str) -> Meaning:
+        return self._meanings.get(column, PLAIN)
+
     def column(self, name: str, key: str) -> Expr:
         """A column by name; `key` is the place in the study that asks for it."""
         return self.value(Expression.of_column(name), key).expr
@@ -127,7 +130,10 @@ class Scope:
 
     def _column(self, name: str) -> Value:
         if self._recipe(name):
-            return replace(self._derived(name, self._bind), column=name, is_id=name in self._opaque)
+            value = self._derived(name, self._bind)
+            if name in self._meanings and name not in self._names:
+                value = replace(value, meaning=self._meanings[name])
+            return replace(value, column=name, is_id=name in self._opaque)
         if not (present := self.spelling(name)):
             if name in self._deriving:
                 raise InputError(f"in data.derive, '{name}' is defined in terms of itself")
@@ -145,7 +151,7 @@ class Scope:
             absolute = times.in_utc(found, has_zone=True)
         return Value(
             found,
-            self._meanings.get(present, PLAIN),
+            self.meaning(present),
             column=name,
             is_id=name in self._opaque,
             exact=x.integer(found) if is_long else None,
@@ -163,6 +169,14 @@ class Scope:
                 return self._column(name)
             case ast.BinOp(left=left, op=op, right=right):
                 return _arithmetic(self._numeric(left), op, self._numeric(right))
+            case ast.IfExp(test=test, body=body, orelse=other):
+                when = x.condition(self._plain(test).expr)
+                options = [self._plain(body), self._plain(other)]
+                yes, no = alike(*options)
+                return one_of(options, x.choose(when, yes, x.choose(~when, no, x.null(no.kind))))
+            case ast.Call(func=ast.Name(id="coalesce"), args=arguments):
+                options = list(map(self._plain, arguments))
+                return one_of(options, x.coalesce(*alike(*options)))
         return Value(self._computed(node))
 
     def _computed(self, node: ast.expr) -> Expr:
@@ -174,10 +188,6 @@ class Scope:
             case ast.BoolOp(op=op, values=values):
                 combine = Expr.__and__ if isinstance(op, ast.And) else Expr.__or__
                 return reduce(combine, (self._plain(value).expr for value in values))
-            case ast.IfExp(test=test, body=body, orelse=other):
-                when = x.condition(self._plain(test).expr)
-                yes, no = alike(self._plain(body), self._plain(other))
-                return x.choose(when, yes, x.choose(~when, no, x.null(no.kind)))
             case ast.Compare(left=left, ops=ops, comparators=rights):
                 return reduce(Expr.__and__, map(self._compare, [left, *rights], ops, rights))
             case ast.Call(func=ast.Name(id=function), args=arguments):
@@ -187,8 +197,6 @@ class Scope:
     def _call(self, function: str, arguments: list[ast.expr]) -> Expr:
         if function == "missing":
             return x.missing(self._bind(arguments[0]).expr)
-        if function == "coalesce":
-            return x.coalesce(*alike(*map(self._plain, arguments)))
         if function in TIME_UNITS:
             return self._seconds(times.elapsed, arguments[0]) / TIME_UNITS[function]
         if function in TIME_PARTS:
@@ -231,7 +239,16 @@ class Scope:
         if isinstance(right, ast.List | ast.Tuple):
             found = x.any_of(self._compare(left, ast.Eq(), option) for option in right.elts)
             return ~found if isinstance(op, ast.NotIn) else found
-        return compared(self._bind(left), op, self._bind(right))
+        sides = self._bind(left), self._bind(right)
+        for column, other in (sides, sides[::-1]) if not isinstance(op, ast.Eq | ast.NotEq) else ():
+            is_text = column.expr.op == "column" and column.expr.kind == "text"
+            if (
+                is_text
+                and column.meaning == PLAIN
+                and (seconds := times.like(other.constant, column))
+            ):
+                self.times.setdefault(column.expr, seconds)  # other forms have no order as text
+        return compared(sides[0], op, sides[1])
 
 
 def _arithmetic(left: Value, op: ast.operator, right: Value) -> Value:

@@ -9,7 +9,7 @@ from glam_spark.engine.expr import Expr
 from glam_spark.errors import InputError
 
 _DAY = 86_400
-_STAMP = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_STAMP = r"\d{4}-\d\d-\d\d(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _OFFSET = r" ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)"
 # The parts of a time of day or a duration, such as 8:30, 25:10:00 or 1 days 02:00:00.
 _CLOCK = r"^(?:{}-?\d+) days?,? \+?)?{}\d+):{}[0-5]\d)(?::{}[0-5]\d(?:\.\d+)?))?$"
@@ -27,7 +27,7 @@ def on_the_clock(value: Value) -> Expr:
     if value.is_dated:
         return _clock(value.expr)
     text = x.text(value.expr)
-    return x.coalesce(of_stamp(text), _since_midnight(text))
+    return x.coalesce(of_stamp(text), since_midnight(text))
 
 
 def of_stamp(text: Expr) -> Expr:
@@ -70,8 +70,29 @@ def is_stamp(constant: object) -> bool:
     return isinstance(constant, str) and bool(re.fullmatch(_STAMP, constant))
 
 
+def is_time_of_day(constant: object) -> bool:
+    return isinstance(constant, str) and bool(re.fullmatch(r"\d\d?:[0-5]\d(:[0-5]\d)?", constant))
+
+
 def has_zone(constant: object) -> bool:
-    return isinstance(constant, str) and bool(re.search(rf":\d\d(\.\d+)?{_OFFSET}$", constant))
+    """Whether a constant is a date and a time with an offset from UTC."""
+    return (
+        isinstance(constant, str)
+        and ":" in constant
+        and bool(re.fullmatch(rf"{_STAMP}(?<=:\d\d)(\.\d+)?{_OFFSET}", constant))
+    )
+
+
+def like(constant: object, column: Value) -> Expr | None:
+    """Text as seconds in the form of a constant, if that is a time. Words count as zero."""
+    text = x.text(column.expr)
+    if is_time_of_day(constant):
+        found = since_midnight(text)
+    elif is_stamp(constant) or has_zone(constant):
+        found = of_stamp(text)
+    else:
+        return None
+    return x.choose(x.matches(text, "[0-9]"), found, 0)
 
 
 def constant_in_utc(text: str) -> float:
@@ -87,7 +108,9 @@ def _captured(text: Expr, pattern: str) -> Expr:
     return Expr("captured", "number", (text,), pattern)
 
 
-def _since_midnight(text: Expr) -> Expr:
+def since_midnight(text: Expr) -> Expr:
+    """The seconds of a time of day or a duration."""
+
     def part(n: int) -> Expr:
         groups = ("(" if i == n else "(?:" for i in range(4))
         return _captured(text, _CLOCK.format(*groups))

@@ -1,12 +1,15 @@
 """The text files of the Transportation Networks for Research collection, as tables of text."""
 
 import codecs
+import logging
 import re
 from itertools import zip_longest
 
 import pyarrow as pa
 
 from glam_spark.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _COLUMNS = {
     "links": (
@@ -57,7 +60,8 @@ def read_tntp(which: str, content: bytes, name: str) -> pa.Table:
         headings.append(lines.pop(0)[1])
     if not lines:
         raise InputError(f"{name} has no {which}")
-    table = _table(lines, _heading(headings, which), which, name)
+    width = max(len(line.partition(";")[0].split()) for _, line in lines)
+    table = _table(lines, _heading(headings, which, width, name), width, which, name)
 
     columns = {title: pa.array(cells, pa.string()) for title, cells in table.items()}
     if which == "nodes":
@@ -71,7 +75,7 @@ def read_tntp(which: str, content: bytes, name: str) -> pa.Table:
     return pa.table({"link_id": range(1, len(lines) + 1), **columns, _ZONE_END: zone})
 
 
-def _heading(lines: list[str], which: str) -> list[str] | None:
+def _heading(lines: list[str], which: str, width: int, name: str) -> list[str] | None:
     """The columns' names, from the last line above the rows that starts by naming nodes."""
     for line in reversed(lines):
         bare = re.sub(r"\(.*?\)|\[.*?\]", "", line.partition(";")[0].lower())
@@ -79,28 +83,49 @@ def _heading(lines: list[str], which: str) -> list[str] | None:
         joined = re.sub(
             r"(init|term|from|to|free|flow|speed|link) (?=node|flow|time|limit|type)", r"\1_", bare
         )
-        cells = joined.split("\t") if "\t" in joined.strip() else joined.split()
-        names = ["_".join(re.findall(r"[^\W_]+", cell)) for cell in cells if cell.strip()]
-        names = [_STANDARD.get(name, name) for name in names]
+        names = _names(joined.split("\t") if "\t" in joined.strip() else joined.split())
+        if "\t" not in joined.strip() and len(names) > width:  # some other name may have a space
+            names = _regrouped(names, _names(re.split(" {2,}", joined)), which, width, name)
         needed = _COLUMNS[which][: 2 if which == "links" else 3]
         if set(needed) <= set(names) and len(set(names)) == len(names):
             return names
     return None
 
 
+def _names(cells: list[str]) -> list[str]:
+    names = ["_".join(re.findall(r"[^\W_]+", cell)) for cell in cells if cell.strip()]
+    return [_STANDARD.get(name, name) for name in names]
+
+
+def _regrouped(words: list[str], wider: list[str], which: str, width: int, name: str) -> list[str]:
+    """The names of a heading with more words than columns. `wider` is it split at wider gaps."""
+    usual = _COLUMNS[which]
+    if set(words[:width]) <= set(usual) or not set(usual[:2]) <= set(words):
+        return words
+    if len(wider) == width:
+        return wider
+    known = [word for word in words if word in usual]
+    if known != sorted(known, key=usual.index) or width not in (len(usual), len(known)):
+        raise InputError(
+            f"{name} has {width} columns, but its heading has {len(words)} words; put tabs between "
+            "its names"
+        )
+    return list(usual) if width == len(usual) else known
+
+
 def _table(
-    lines: list[tuple[int, str]], heading: list[str] | None, which: str, name: str
+    lines: list[tuple[int, str]], heading: list[str] | None, width: int, which: str, name: str
 ) -> dict[str, list[str | None]]:
     """Without a heading the columns are the usual ones. Two tabs in a row hold a blank."""
     texts = [line.partition(";")[0] for _, line in lines]
-    width = max(len(text.split()) for text in texts)
     if width > _MOST_COLUMNS:
         raise InputError(f"{name} has over {_MOST_COLUMNS} columns, which is the limit")
     rows = []
     for (number, _), text in zip(lines, texts, strict=True):
         cells = text.split()
-        if len(cells) < max(width, len(heading or ())):
-            tabbed = [cell.strip() for cell in text.lstrip().split("\t")]
+        tabbed = [cell.strip() for cell in text.lstrip().split("\t")]
+        fills_usual = len(text.strip().split("\t")) == len(_COLUMNS[which]) > len(cells)
+        if len(cells) < max(width, len(heading or ())) or (fills_usual and not heading):
             is_spaced_evenly = tabbed[1:2] != [""] and len(tabbed) >= width
             cells = tabbed[: len(heading or _COLUMNS[which])] if is_spaced_evenly else cells
         is_short = len(cells) < max(width, 3) and len(cells) != len(heading or ())
@@ -111,6 +136,8 @@ def _table(
         raise InputError(f"{name} has {width} columns, but its heading names {len(heading)}")
     columns = map(list, zip_longest(*rows))
     found = dict(zip(heading or _COLUMNS[which], columns, strict=False))
+    for title in (title for title in list(found)[:-1] if not any(found[title])):
+        log.warning("%s: %s is blank in every row; if that tab is padding, remove it", name, title)
     # Whatever a heading calls them, the format's first columns also go by their usual names.
     for usual, title in zip(_COLUMNS[which][:_FIXED], heading or (), strict=False):
         if usual not in found and title in found and title not in _COLUMNS[which]:

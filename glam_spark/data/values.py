@@ -48,3 +48,10 @@ def alike(*values: Value) -> list[Expr]:
     if any(value.is_text for value in values):
         return [x.text(value.named) for value in values]
     return [x.number(value.expr) for value in values]
+
+
+def one_of(options: list[Value], chosen: Expr) -> Value:
+    """The choice between some values. It is ordered if they all belong to one order."""
+    order = max(value.meaning.order for value in options)
+    is_ordered = all(value.meaning.order == order or value.constant in order for value in options)
+    return Value(chosen, Meaning(order=order) if is_ordered else PLAIN)

@@ -172,7 +172,8 @@ def _exactly(function: Callable[..., Any], fails: Callable[..., Any]) -> Callabl
 
 
 def _clock(text: str) -> float:
-    return (datetime.fromisoformat(text) - datetime(1970, 1, 1)).total_seconds()
+    padded = re.sub(r"(?<=[T ])(?=\d:)", "0", text)
+    return (datetime.fromisoformat(padded) - datetime(1970, 1, 1)).total_seconds()
 
 
 def _calendar(seconds: pa.Array, part: str) -> pa.Array:

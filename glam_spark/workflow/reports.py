@@ -15,6 +15,7 @@ from glam_spark.warehouse.runs import Run
 from glam_spark.warehouse.store import REPORTS, Warehouse
 from glam_spark.workflow.plan import warehouse_path
 from glam_spark.workflow.registry import JOBS, NIGHTLY
+from glam_spark.workflow.staleness import without_paths
 
 if TYPE_CHECKING:
     from glam_spark.report.panels import Section
@@ -152,4 +153,5 @@ def _together(runs: list[Run]) -> tuple[dict[str, Run], list[str]]:
 def _data(run: Run) -> list[Any]:
     """The files that a run read, and how it made markets of them."""
     study = check_study(run.study).record()
-    return [run.inputs["data.path"], study["data"] | {"path": None}, study.get("aggregate")]
+    files = {key: read for key, read in run.inputs.items() if key.startswith("data.")}
+    return [files, without_paths(study["data"]), study.get("aggregate")]

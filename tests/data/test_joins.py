@@ -200,3 +200,32 @@ def test_the_manuals_example(tmp_path):
     HOMES.set_axis(["household", "zone", "income"], axis=1).to_csv(tmp_path / "households.csv")
     omx(tmp_path / "skims.omx", {f"{m}_time": s for m, s in SKIMS.items()}, zone=ZONES)
     assert command("run", study, "--json")["logit"]["parameters"]["time"] == approx(-0.06, abs=0.01)
+
+
+def test_a_change_to_a_key_is_refused():
+    terms = TERMS | {"bus": {"time": "time_bus", "centre": "to == 5"}}
+    policy = {"scenarios": {"moved": {"changes": {"column": "to", "set": 5}}}}
+    study = {"data": JOINED, "utilities": terms, "logit": {}, "policy": policy}
+    with pytest.raises(InputError, match="does not join again"):
+        ask(study, Logit(study).fit(TOURS, joins=[HOMES, PAIRS]), TOURS)
+
+
+def test_times_in_two_zones_match_by_the_moment():
+    hours = pd.date_range("2024-03-01", periods=301, freq="h", tz="UTC")
+    homes, tours = HOMES.assign(hh=hours[HOMES.hh]), TOURS.assign(hh=hours[TOURS.hh])
+    tours["hh"] = tours.hh.dt.tz_convert("Europe/Paris")
+    assert tastes(tours, JOINED, TERMS, [homes, PAIRS]) == approx(RIGHT)
+
+
+def test_skims_by_mode_keep_their_codes_and_durations():
+    rows = PAIRS.rename(columns={"time_car": 1, "time_bus": 2}).melt(["o", "d"], var_name="mode")
+    rows["time"] = pd.to_timedelta(rows.pop("value"), "min")
+    data = DATA | {"join": [HOME, SKIM | {"alternative": "mode"}], "codes": {1: "car", 2: "bus"}}
+    terms = {mode: own | {"time": f"minutes(time_{mode})"} for mode, own in TERMS.items()}
+    assert tastes(TOURS, data, terms, [HOMES, rows]) == approx(RIGHT)
+
+
+def test_new_cases_that_hold_a_joins_columns_need_no_match():
+    result = fit(TOURS, JOINED, TERMS, [HOMES, PAIRS])
+    own = TOURS.assign(to=-5, time_car=WHOLE.time_car, time_bus=WHOLE.time_bus)
+    assert result.predict(own).equals(result.predict(TOURS))

@@ -35,6 +35,10 @@ FRAME = pd.DataFrame(
     }
 )
 FRAME["zoned_end"] = FRAME["zoned"] + pd.Timedelta("3h")
+FRAME["clock"] = [f"{time.hour}:{time.minute:02}" for time in START]
+FRAME["short"] = START.strftime("%Y-%m-%d ") + FRAME["clock"]
+FRAME["code"] = (FRAME["whole"] % 3.0).astype(str)
+FRAME["rank"] = pd.Categorical(FRAME["whole"] % 3, [2, 1, 0], True)
 F = FRAME
 ANYWHERE = {
     f"person != {BIG + 7}": F.person != BIG + 7,
@@ -57,6 +61,11 @@ ANYWHERE = {
         f"{part}(start)": getattr(F.start.dt, part)
         for part in ("year", "month", "day", "weekday", "hour", "minute", "second")
     },
+    'clock >= "09:30"': F.start.dt.hour * 60 + F.start.dt.minute >= 570,
+    "hour(short)": F.start.dt.hour,
+    'zoned >= "2024-03-31T03:00Z"': F.zoned >= "2024-03-31T03:00Z",
+    'code != "2"': F.whole % 3 != 2,
+    'flag != "TRUE"': ~F.flag,
     "planar_distance(lon, lat, 3, 4)": np.hypot(F.lon - 3, F.lat - 4),
     "distance(lon, lat, 0, 0)": 6371.0088
     * np.arccos(np.cos(np.radians(F.lat)) * np.cos(np.radians(F.lon))),
@@ -65,14 +74,14 @@ TYPED = {
     "person - other": F.person - F.other,
     'band >= "medium"': F.band >= "medium",
     '"high" > band': F.band < "high",
-    'flag != "TRUE"': ~F.flag,
+    'coalesce(band, "low") >= "medium"': F.band >= "medium",
+    '(band if flag else "high") > "low"': (F.band > "low") | ~F.flag,
     "km >= 0.7": F.km >= 0.7,
     "km in [0.3, 1.1]": (F.km == 0.3) | (F.km == 1.1),
     'whole < "10"': F.whole < 10,
     'trip > "30min"': F.trip > "30min",
     "start < day": F.start < F.day,
     'zoned >= "2024-03-31 03:00"': F.zoned >= "2024-03-31 03:00",
-    'zoned >= "2024-03-31T03:00Z"': F.zoned >= "2024-03-31T03:00Z",
 }
 
 
@@ -94,7 +103,7 @@ def same_as_pandas(table, truths):
 @pytest.mark.parametrize("rows_for_arrow", [-1, 99])
 def test_a_frames_types(rows_for_arrow, monkeypatch):
     monkeypatch.setattr("glam_spark.backends.embedded.at_hand.MOST_ROWS", rows_for_arrow)
-    for text, truth in (ANYWHERE | TYPED).items():
+    for text, truth in (ANYWHERE | TYPED | {'rank >= "1"': F["rank"] >= 1}).items():
         same_as_pandas(to_table(FRAME), {text: truth})
 
 
@@ -121,6 +130,8 @@ def test_a_spark_frames_durations(spark):
         ("trip / 60", r"as in minutes\(trip\)"),
         ("trip > 30", '"30min"'),
         ('day > "05/03/2024"', "like 2026-01-31"),
+        ('start > "12:00"', r"hour\(column\)"),
+        ("rank >= 1", 'rank >= "1"'),
         ("day > 20240305", "quote 20240305"),
     ],
 )
@@ -251,3 +262,81 @@ def test_new_levels_of_a_key_and_of_the_holdout_are_warned_of():
     frame.loc[frame.id < 5, "purpose"] = "fun"
     found = fit(frame, LONG | {"holdout": "id < 100"}, terms)
     assert "15 held-out rows" in facts(found)["warnings"][-1]
+
+
+def test_dates_in_another_form_are_not_ordered_as_text():
+    frame = long(when=["31/01/2024", "01/02/2024"] * (N // 2))
+    with pytest.raises(InputError, match="no time in 'when'"):
+        fit(frame, LONG, GENERIC | {"car": {"late": 'when >= "2024-02-01"'}})
+
+
+def test_an_order_outlives_a_file_that_has_lost_it():
+    band = pd.Categorical.from_codes(np.arange(N) % 3, ["low", "mid", "high"], True)
+    frame = long(band=band)
+    result = fit(frame, LONG, GENERIC | {"car": {"rich": 'band >= "mid"'}})
+    assert result.predict(frame.astype({"band": str})).equals(result.predict(frame))
+
+
+def test_an_unseen_level_is_found_behind_coalesce():
+    frame = long(aim=["work", "shop", None] * (N // 3))
+    result = fit(frame, LONG, GENERIC | {"car": {"work": 'coalesce(aim, "none") == "work"'}})
+    with pytest.raises(InputError, match="never saw"):
+        result.predict(frame.assign(aim="school"))
+
+
+def test_a_bare_condition_is_tested_trip_by_trip():
+    frame = long(zone=np.arange(N) % 30, free=np.arange(N) % 7 == 0)
+    bare, spelt = (
+        tastes(frame, LONG, {"*": {"time": "time", "cost": term}}, aggregate={"by": ["zone"]})
+        for term in ("0 if free else cost", "0 if free == 1 else cost")
+    )
+    assert bare == approx(spelt)
+
+
+def test_codes_and_thresholds_match_32_bit_floats():
+    frame = long(km=np.float32([-99.9, 0.3, 0.7] * (N // 3)))
+    data = LONG | {"missing": {"km": [-99.9]}, "derive": {"least": 0.7}}
+    assert facts(fit(frame, data | {"where": "not missing(km)"}))["cases"] == 2 * N // 3
+    assert facts(fit(frame, data | {"where": "coalesce(km, 0) >= least"}))["cases"] == N // 3
+
+
+@pytest.mark.parametrize(
+    ("term", "codes", "is_told"),
+    [
+        ("size", [9998, 9999], True),
+        ("size if size < 3 else 3", [-999], True),
+        ("max(size - 3, 0)", [9999], True),
+        ("max(size, 0)", [-999], False),
+        ("0 if size == 9999 else size", [9999], False),
+    ],
+)
+def test_a_code_is_told_unless_the_term_deals_with_it(term, codes, is_told):
+    frame = long(size=np.r_[codes, np.arange(N - len(codes)) % 6])
+    said = facts(fit(frame, LONG, GENERIC | {"car": {"size": term}}))["warnings"]
+    assert any("missing: {size" in text for text in said) == is_told
+
+
+def test_codes_in_a_skim_table_are_missing_or_told():
+    trips = pd.DataFrame({"zone": [1, 2, 2], "mode": ["car", "car", "bus"], "time": [9, 8, 20]})
+    skims = pd.DataFrame({"zone": [1, 2], "mode": "bus", "time": [-999, 21]})
+    data, fill = {"layout": "trips", "alternative": "mode"}, {"skims": {"keys": ["zone"]}}
+    study = {"aggregate": {"by": ["zone"], "fill": fill}, "utilities": {"*": {"time": "time"}}}
+    unnamed, named = (
+        aggregate(study | {"data": data | more}, trips, skims=skims).summary()["aggregate"]
+        for more in ({}, {"missing": [-999]})
+    )
+    assert "'time' is -999" in unnamed["warnings"][0] and named["attributes"]["unavailable"] == 1
+
+
+def test_one_alternative_may_be_written_with_and_without_decimals():
+    frame = long().replace({"mode": {"car": "1", "bus": "2", "rail": "3"}})
+    mixed = frame.assign(mode=frame["mode"] + np.where(frame.id % 2, ".0", ""))
+    assert facts(fit(mixed))["alternatives"] == ["1", "2", "3"]
+
+
+def test_a_change_to_a_column_that_is_compared_with_a_word_is_refused():
+    frame, change = long(free=np.arange(N) % 2 == 0), {"column": "free", "set": 1}
+    study = {"data": LONG, "utilities": GENERIC | {"car": {"free": 'free == "true"'}}, "logit": {}}
+    study["policy"] = {"scenarios": {"all": {"changes": change}}}
+    with pytest.raises(InputError, match="compare it with its code"):
+        ask(study, Logit(study).fit(frame), frame)

@@ -4,6 +4,7 @@ import logging
 
 from glam_spark.data.aggregation import markets_of, sums_of
 from glam_spark.data.dataset import Dataset
+from glam_spark.data.filling import skim_warnings
 from glam_spark.data.offers import markets_table
 from glam_spark.data.rows import Rows, read_rows
 from glam_spark.engine.table import Table
@@ -50,6 +51,8 @@ def from_sums(
     counts, unavailable, warnings = done.counts, done.counts["attributes"]["unavailable"], []
     if counts["doubtful"]:
         warnings += rows.warnings()
+    if skims:
+        warnings += skim_warnings(skims, rows.attributes, study)
     if counts["dropped_markets"]:
         text = (
             f"{counted(counts['dropped_markets'], 'market')} with too few trips, "

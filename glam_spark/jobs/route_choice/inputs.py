@@ -41,7 +41,11 @@ class RouteInputs:
 def read_inputs(settings: RouteChoice, inputs: Inputs, caches: ExitStack) -> RouteInputs:
     tables = {n: inputs.open(f"network.{n}") for n in TABLES if inputs.has(f"network.{n}")}
     _require_inputs(settings, inputs.study.bounds, tables)
-    sheets = {n: Sheet(t.collect(), f"network.{n}") for n, t in tables.items() if n not in _READERS}
+    sheets = {
+        n: Sheet(t.collect(), f"network.{n}", t.meanings)
+        for n, t in tables.items()
+        if n not in _READERS
+    }
     network = read_network(sheets, inputs.study.network)
     graph = network.graph(settings, None)
     log.info("route_choice: %s", counted(graph.links, "link"))

@@ -164,3 +164,40 @@ def test_a_tntp_heading_without_a_toll_gives_none(tmp_path):
     with pytest.raises(InputError, match="no column 'toll'"):
         load({"time": "toll"}, links=links)
     assert load({"time": "free_flow_time * lanes"}, links=links)[0]["1"] == approx(EAST)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "~ Init node  Term node  Capacity  Length  Free Flow Time  BPR B  Power  Speed  Toll  Type",
+        "~ Init node Term node Capacity Length Free Flow Time BPR B Power Speed limit Toll Type",
+        "",
+    ],
+)
+def test_tntp_columns_do_not_shift(heading):
+    row = "\t".join(["", "1", "2", "900" if heading else "", *map(str, range(3, 10)), ";"])
+    found = read_tntp("links", f"{heading}\n{row}".encode(), "net").to_pylist()[0]
+    assert (found["free_flow_time"], found["toll"]) == ("4", "8")
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ('1 + (z >= "mid")', pd.Categorical(["low"] * 3 + ["high"], ["low", "mid", "high"], True)),
+        ("1 + (z >= 0.7)", np.float32([0, 0, 0, 0.7])),
+        ("minutes(z)", pd.to_timedelta(BLOCK.minutes, "min")),
+        ("z / 6e10", pd.to_timedelta(BLOCK.minutes, "min").astype("timedelta64[ns]")),
+    ],
+)
+def test_links_have_the_types_of_any_frame(term, column):
+    assert load({"time": term}, links=BLOCK.assign(z=column))[0]["east"] == approx(EAST)
+
+
+def test_a_node_may_be_written_with_and_without_decimals():
+    links = BLOCK.assign(from_node_id=["1", "2.0", "1.0", "3"])
+    assert load(links=links)[0]["east"] == approx(EAST)
+
+
+def test_turns_that_no_movement_lists_have_a_type():
+    movements = pd.DataFrame({"ib_link_id": ["east"], "ob_link_id": ["up"], "type": ["left"]})
+    assert load({"left": 'movement_type == "left"'}, movements=movements)[0]["east"] == approx(50)
