@@ -29,7 +29,7 @@ from glam_spark.jobs.glam.job import estimate
 from glam_spark.jobs.glam.projection import constraints_of
 from glam_spark.jobs.markets import from_source
 from glam_spark.models.glam.passes import Moments
-from glam_spark.models.glam.projection import NEAREST, Observed, solve_block
+from glam_spark.models.glam.projection import NEAREST, Observed, prepared, solve_block
 from glam_spark.study.loading import check_study, load_study
 
 ALTERNATIVES, PARAMETERS, CASES = (6, 20, 60, 200), 13, 5_000
@@ -84,7 +84,7 @@ def _fitted(markets, study):
     """The markets as a pass sees them, and that pass at the fitted priors."""
     priors = pd.DataFrame(estimate(markets, study, study.estimate).summary["priors"]).to_numpy()
     constraints = constraints_of(study, markets.packed.design, study.estimate)
-    blocks = markets.packed.cases.map(partial(Observed.of, constraints.share_floor))
+    blocks = markets.packed.cases.map(partial(prepared, constraints))
     return blocks.cache(), partial(_solve, constraints, priors)
 
 

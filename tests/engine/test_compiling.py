@@ -156,7 +156,9 @@ def test_a_helper_s_mistake_is_reported_as_a_typing_error(log):
 def test_read_only_and_strided_blocks_need_no_second_compiling():
     rng, design = np.random.default_rng(0), Design.of({"a": ["time"], "b": ["time", "own"]})
     log_shares = np.log(rng.dirichlet(np.ones(2), 6))
-    block = Observed(design, rng.random((6, 3)), log_shares, rng.random(6), np.ones(6))
+    block = Observed(
+        design, rng.random((6, 3)), log_shares, rng.random(6), np.ones(6), np.empty((6, 0))
+    )
     constraints = Constraints(np.full(2, -np.inf), np.full(2, np.inf), 0.1, 0.001, "kernel")
     priors = rng.normal(size=(2, 2))
     expected, _ = solve_block(block, constraints, priors, NEAREST)

@@ -221,3 +221,29 @@ def test_markets_the_kernel_cannot_certify_fall_back_to_osqp(monkeypatch):
     assert_array_equal(fell_back, np.arange(12) % 3 == 0)
     assert_allclose(found.tastes, expected.tastes, atol=1e-7)
     assert_allclose(found.rival_distance, expected.rival_distance, atol=1e-7)
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+def test_what_no_prior_changes_may_be_found_beforehand(size):
+    cases, constraints, priors = problem("infeasible", *size, markets=30, seed=3)
+    widened = projection.widening(constraints, cases)
+    observed = Observed.of(constraints.share_floor, cases, widened)
+    found, fell_back = projection.solve_block(observed, constraints, priors, NEAREST)
+    expected, _ = solve_block(cases, constraints, priors, NEAREST)
+    assert not fell_back.any()
+    assert_allclose(found.tolerance, expected.tolerance, atol=1e-9)
+    assert_allclose(found.tastes, expected.tastes, atol=1e-6)
+    assert_optimal(cases, constraints, priors, found)
+
+
+def test_a_pinned_taste_is_the_only_feasible_one():
+    cases, constraints, _ = problem("infeasible", 100, 8, markets=6, seed=4)
+    widened = projection.widening(constraints, cases)
+    pinned = np.flatnonzero(~np.isnan(widened[:, 1]))
+    assert len(pinned)
+    for market in pinned[:2]:
+        a, b, pair = inequalities(cases, constraints, market)
+        for direction in (1, -1):
+            limits = b + widened[market, 0] * pair
+            end = optimize.linprog(np.full(8, direction), a, limits, bounds=(None, None)).x
+            assert_allclose(end, widened[market, 1:], atol=1e-5)

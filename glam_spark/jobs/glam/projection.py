@@ -18,7 +18,7 @@ from glam_spark.models.glam import kernel
 from glam_spark.models.glam.estimator import Fit, fit_glam
 from glam_spark.models.glam.passes import Pass
 from glam_spark.models.glam.priors import Start
-from glam_spark.models.glam.projection import Constraints
+from glam_spark.models.glam.projection import Constraints, is_strained
 from glam_spark.progress import PASSING
 from glam_spark.study.glam_sections import Estimate
 from glam_spark.study.schema import Study
@@ -35,8 +35,16 @@ def projection(
     sample, constraints = packed.cases.flat_map(training), constraints_of(study, design, settings)
     if settings.solver == "kernel":
         markets.engine.will_run(kernel)
+    count = packed.census.training
     fit = fit_glam(
-        sample, packed.census.training, constraints, settings, study.seed, _progress, start
+        sample,
+        count,
+        constraints,
+        settings,
+        study.seed,
+        _progress,
+        start,
+        is_strained(constraints, design),
     )
     summary = _summary(fit, design, settings)
     warnings = _warnings(fit, settings) + projection_warnings(fit, study, constraints)

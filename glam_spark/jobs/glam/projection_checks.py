@@ -16,7 +16,7 @@ from glam_spark.errors import counted
 from glam_spark.models.glam import newton
 from glam_spark.models.glam.estimator import Fit, Tastes
 from glam_spark.models.glam.passes import Variant, unobserved
-from glam_spark.models.glam.projection import Constraints, Observed
+from glam_spark.models.glam.projection import Constraints, Observed, prepared
 from glam_spark.models.shares import shortfalls, term_scales
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
@@ -99,7 +99,7 @@ def _signs(constraints: Constraints, priors: Array, fraction: float, block: Tast
 def _units_warning(sample: Cases, constraints: Constraints, priors: Array) -> list[JobWarning]:
     """Fit a sample again with every term in units of its own spread, and see what moves."""
     sample, design = sample.take(np.argsort(sample.draw)), sample.design
-    observed, scale = Observed.of(constraints.share_floor, sample), term_scales(sample)
+    observed, scale = prepared(constraints, sample), term_scales(sample)
     given, even = (
         _statistics(observed, design, constraints, priors, unit) for unit in (0 * scale + 1, scale)
     )
@@ -125,9 +125,10 @@ def _statistics(
 ) -> dict[str, Array]:
     """The tastes' mean and spread, in their own units, with the terms divided by `unit`."""
     scaled = replace(constraints, lower=constraints.lower * unit, upper=constraints.upper * unit)
-    blocks: Blocks[Observed] = MemoryBlocks(
-        [replace(markets, values=markets.values / unit[design.parameter])]
-    )
+    values, widened = markets.values / unit[design.parameter], markets.widened
+    if widened.size:
+        widened = widened * np.r_[1, unit]
+    blocks: Blocks[Observed] = MemoryBlocks([replace(markets, values=values, widened=widened)])
     steps = newton.converge(
         Variant(scaled, len(priors)), priors * unit, _PASSES, unobserved, gap=_GAP
     )

@@ -1,6 +1,7 @@
 """GLAM logit from start to finish: the priors, then every market's tastes."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,9 +14,11 @@ from glam_spark.models.glam import newton
 from glam_spark.models.glam.msa import Labelled
 from glam_spark.models.glam.passes import Moments, Pass, Variant
 from glam_spark.models.glam.priors import Start, fitted_priors
-from glam_spark.models.glam.projection import Constraints, Observed, solve_block
+from glam_spark.models.glam.projection import Constraints, Observed, solve_block, widening
 from glam_spark.models.shares import Scores, logit_shares
 from glam_spark.study.glam_sections import Estimate
+
+_Block = tuple[Cases, Array | None]  # with their `widening`, if that has been found
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,12 @@ def fit_glam(
     seed: int,
     progress: Callable[[str, int, Pass], None],
     start: Start | None = None,
+    is_strained: bool = False,
 ) -> Fit:
-    """Estimate on `count` informative markets, telling `progress` of each pass."""
+    """Estimate on `count` informative markets, telling `progress` of each pass.
+
+    If `is_strained`, many are likely to be infeasible, so their tolerances are found beforehand.
+    """
     records: dict[str, list[Pass]] = {"pass": [], "sample pass": []}
 
     def observe(stage: str, done: Pass) -> None:
@@ -78,15 +85,31 @@ def fit_glam(
         progress(stage, len(records[stage]), done)
 
     variant = Variant(constraints, settings.clusters, start=None if start is None else start.means)
-    with fitted_priors(markets, count, [variant], settings, seed, observe) as ((found,), labelled):
+    blocks, lean = (
+        markets.map(partial(_widened, constraints, is_strained)),
+        partial(_seen, constraints),
+    )
+    with (
+        blocks.cached() if is_strained else nullcontext(),
+        fitted_priors(blocks, count, [variant], settings, seed, observe, lean=lean) as fitted,
+    ):
+        (found,), labelled = fitted
         solved = labelled.map(partial(_tastes, constraints, found.last.priors)).cache()
         totals = solved.total(partial(_totals, constraints))
     return Fit(records["pass"], len(records["sample pass"]), found.converged, solved, totals)
 
 
-def _tastes(constraints: Constraints, priors: Array, block: Labelled) -> Tastes:
-    cases, (cluster,) = block
-    observed = Observed.of(constraints.share_floor, cases)
+def _widened(constraints: Constraints, is_strained: bool, cases: Cases) -> _Block:
+    return cases, widening(constraints, cases) if is_strained else None
+
+
+def _seen(constraints: Constraints, block: _Block) -> Observed:
+    return Observed.of(constraints.share_floor, *block)
+
+
+def _tastes(constraints: Constraints, priors: Array, labelled: Labelled) -> Tastes:
+    block, (cluster,) = labelled
+    cases, observed = block[0], _seen(constraints, block)
     solution, fell_back = solve_block(observed, constraints, priors, cluster)
     failed, widened = np.isnan(solution.distance), solution.tolerance > constraints.tolerance
     status = np.select([failed, widened, fell_back], ["failed", "widened", "fallback"], "ok")

@@ -23,6 +23,7 @@ _FEASIBLE = 1e-10  # a spread of r this far over the tolerance counts as within 
 _ROUNDING = 1e-13  # relative size below which a component of a normal is rounding error
 _GUESSED = 1e-12  # the largest KKT residual that is accepted of a guess
 _CERTIFIED = 1e-8  # the largest KKT residual that is accepted
+_BINDING = 1e-6  # the least multiplier, relative to the others, of a constraint that pins a taste
 _REFINEMENTS = 3  # attempts to repair a solution that rounding has kept from a certificate
 
 
@@ -39,7 +40,7 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What `project` fills in."""
+    """What `project` fills in. It starts from any tolerances and pinned tastes that it is given."""
 
     tastes: Array  # [market, parameter]
     cluster: Array  # [market]
@@ -50,6 +51,7 @@ class Solution(NamedTuple):
     rival_distance: Array
     curvature: Array  # [cluster, parameter, parameter]: summed projectors onto active normals
     weight: Array  # [market]: given, for that sum
+    is_pinned: Array  # [market]: whether its least tolerance leaves one taste, whatever the prior
 
     @classmethod
     def empty(
@@ -59,12 +61,13 @@ class Solution(NamedTuple):
             np.empty((markets, parameters)),
             np.zeros(markets, np.int64),
             np.full(markets, np.inf),
-            np.empty(markets),
+            np.zeros(markets),
             np.empty((markets, parameters)),
             np.zeros(markets, np.int64),
             np.full(markets, np.inf),
             np.zeros((clusters, parameters, parameters)),
             np.ones(markets) if weight is None else weight,
+            np.zeros(markets, bool),
         )
 
 
@@ -317,22 +320,50 @@ def _refine(p: Problem, s: Scratch, active: int, tolerance: float) -> None:
 
 
 @inline(compact=True)
+def _is_vertex(p: Problem, s: Scratch, active: int, tolerance: float) -> bool:
+    """Whether a feasible taste is the only one, given normals that cancel under `s.multiplier`.
+
+    A constraint with a positive multiplier is then tight at every feasible taste, and as many
+    independent ones as there are parameters leave a point.
+    """
+    least, most = np.inf, s.length[active]
+    for i in range(active):
+        least = min(least, s.multiplier[i] * s.length[i])
+        most = max(most, s.multiplier[i] * s.length[i])
+        if _violation(p, s, s.constraint[i, 0], s.constraint[i, 1], tolerance) < -_FEASIBLE:
+            return False
+    return active == len(s.taste) and least > _BINDING * most
+
+
+@inline(compact=True)
 def _widen(
-    p: Problem, market: int, s: Scratch, active: int, first: int, second: int, tolerance: float
-) -> float:
+    p: Problem,
+    market: int,
+    s: Scratch,
+    active: int,
+    first: int,
+    second: int,
+    least: float,
+    shortfall: float,
+) -> tuple[float, bool]:
     """Climb toward the least feasible tolerance by the exchange method of minimax fitting.
 
     The active normals and that of (first, second) cancel with non-negative weights, which bounds
     the tolerance from below. Each step trades one of them for the most violated constraint. It may
-    stop short, as rounding forces, but every bound that it returns holds.
+    stop short, as rounding forces, but every bound that it returns holds. Also returns whether
+    `s.taste` is the only taste that the tolerance allows.
+
+    `least` is too small by about `shortfall`. A long step can blur a bound by more than the next
+    one gains, so each step may also correct the last downwards.
     """
+    tolerance = least + shortfall
     _widest_pair(p, market, s)
     for _ in range(10 * len(s.taste)):
         free, noise = _split_normal(p, market, s, active, first, second)
         excess, pairs = _violation(p, s, first, second, tolerance), 1.0 if second >= 0 else 0.0
         for i in range(active):
             if s.weight[i] * s.length[i] > noise:
-                return tolerance
+                return tolerance, False
             s.multiplier[i] = max(-s.weight[i], 0.0)
             excess -= s.weight[i] * _violation(
                 p, s, s.constraint[i, 0], s.constraint[i, 1], tolerance
@@ -340,13 +371,13 @@ def _widen(
             pairs -= s.weight[i] if s.constraint[i, 1] >= 0 else 0.0
         if free > 0.0 or not pairs > 0.0 or noise > _FEASIBLE * pairs:
             break
-        tolerance += max(excess / pairs, 0.0)
+        tolerance = max(tolerance + excess / pairs, least)
         _tighten(p, s, active, tolerance)
         high, low, spread = _widest_pair(p, market, s)
         if spread - tolerance <= _FEASIBLE:
             high, low, beyond = _worst_bound(p, s)
             if beyond <= _FEASIBLE:
-                break
+                return tolerance, _is_vertex(p, s, active, tolerance)
         free, noise = _split_normal(p, market, s, active, high, low)
         if free == 0.0:
             leaving, ratio = -1, np.inf
@@ -364,16 +395,17 @@ def _widen(
         _keep_normal(s, active, free)
         s.constraint[active, 0], s.constraint[active, 1] = high, low
         active += 1
-    return tolerance
+    return tolerance, False
 
 
 @inline
 def _solve(
     p: Problem, market: int, s: Scratch, priors: Array, m: int, tolerance: float
-) -> tuple[int, float]:
+) -> tuple[int, float, bool]:
     """Project prior m into `s.taste`, widening the tolerance until that is possible.
 
-    Returns the number of active constraints, or −1 without a certificate, and the tolerance.
+    Returns the number of active constraints, or −1 without a certificate; the tolerance; and
+    whether that leaves only this taste.
     """
     limit = 100 + 20 * (len(s.taste) + len(s.residual))
     active, steps, widenings, refinements = 0, 0, 0, 0
@@ -392,7 +424,7 @@ def _solve(
                 for k in range(len(s.taste)):
                     s.taste[k] = min(max(s.taste[k], p.lower[k]), p.upper[k])
                 if _certify(p, market, s, active, priors, m, tolerance):
-                    return active, tolerance
+                    return active, tolerance, False
                 if refinements == _REFINEMENTS:
                     break
                 _refine(p, s, active, tolerance)
@@ -402,11 +434,15 @@ def _solve(
         if shortfall != 0.0:
             if not 0.0 < shortfall < np.inf:
                 break
-            tolerance = (
-                _widen(p, market, s, active, first, second, tolerance + shortfall) + _FEASIBLE
-            )
+            tolerance, is_pinned = _widen(p, market, s, active, first, second, tolerance, shortfall)
+            tolerance += _FEASIBLE
+            if is_pinned:
+                _pin_bounds(p, s, len(s.taste))
+                for k in range(len(s.taste)):
+                    s.taste[k] = min(max(s.taste[k], p.lower[k]), p.upper[k])
+                return len(s.taste), tolerance, True
             steps, widenings = 0, widenings + 1
-    return -1, tolerance
+    return -1, tolerance, False
 
 
 @inline
@@ -471,14 +507,22 @@ def project(
     """
     parameters = priors.shape[1]
     for market in range(len(cluster)):
-        tolerance, rank, given = p.tolerance, 0, cluster[market]
+        tolerance, rank, given = max(p.tolerance, out.tolerance[market]), 0, cluster[market]
         guessed = -1  # which guess gave the best solution so far, if any did
         for m in range(max(given, 0), len(priors) if given < 0 else given + 1):
             active, tried = 0, m if given < 0 else 0
             if len(guesses):
                 _shift(p, market, s, priors, m, guesses, tried)
-            if not (len(guesses) and _accept(p, market, s, guesses, tried)):
-                (active, tolerance), tried = _solve(p, market, s, priors, m, tolerance), -1
+            if out.is_pinned[market]:
+                active, tried = parameters, -1
+                for k in range(parameters):
+                    s.taste[k] = out.tastes[market, k]
+                    for i in range(parameters):
+                        s.basis[i, k] = 1.0 if i == k else 0.0
+            elif not (len(guesses) and _accept(p, market, s, guesses, tried)):
+                active, tolerance, is_pinned = _solve(p, market, s, priors, m, tolerance)
+                # An earlier prior's taste may be the best, and then is not the one that is pinned.
+                out.is_pinned[market], tried = is_pinned and out.distance[market] == np.inf, -1
             if active < 0:
                 out.distance[market], rank, guessed = np.nan, 0, -1
                 break

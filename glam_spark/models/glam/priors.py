@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from glam_spark.engine.blocks import Blocks, MemoryBlocks
-from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.cases import Array
 from glam_spark.engine.rounds import Steps, drive, together
 from glam_spark.models.glam import newton
 from glam_spark.models.glam.msa import Labelled, average
@@ -39,16 +39,20 @@ class Found:
 
 @contextmanager
 def fitted_priors(
-    markets: Blocks[Cases],
+    markets: Blocks[Any],
     count: int,
     variants: Sequence[Variant],
     settings: Estimate,
     seed: int,
     observe: Callable[[str, Pass], None] = lambda stage, done: None,
     gap: float = newton.GAP,
+    lean: Callable[[Any], Observed] | None = None,
 ) -> Iterator[tuple[list[Found], Blocks[Labelled]]]:
-    """Each variant's priors, and the `count` markets with their clusters under each."""
-    lean, each_pass = partial(Observed.of, settings.share_floor), partial(observe, "pass")
+    """Each variant's priors, and the `count` markets with their clusters under each.
+
+    The blocks are cases, unless `lean` says what a pass needs of one.
+    """
+    lean, each_pass = lean or partial(Observed.of, settings.share_floor), partial(observe, "pass")
     if settings.update == "msa":
         seeing = [replace(variant, view=lean) for variant in variants]
         with (
@@ -103,8 +107,8 @@ def _sampled(count: int, variants: Sequence[Variant]) -> float:
     return max(SAMPLE, *(20 * variant.clusters for variant in variants)) / count
 
 
-def _by_nearest(variants: int, cases: Cases) -> Labelled:
-    return cases, [NEAREST] * variants
+def _by_nearest(variants: int, block: Any) -> Labelled:
+    return block, [NEAREST] * variants
 
 
 def _from_zero(

@@ -31,11 +31,13 @@ class Observed:
     log_shares: Array  # [market, alternative], floored; NaN where unavailable
     draw: Array  # [market]
     weight: Array  # [market]
+    widened: Array  # [market, …]: what `widening` found under the pass's constraints; or nothing
 
     @classmethod
-    def of(cls, share_floor: float, cases: Cases) -> "Observed":
+    def of(cls, share_floor: float, cases: Cases, widened: Array | None = None) -> "Observed":
         log_shares = np.log(np.maximum(cases.shares, share_floor))
-        return cls(cases.design, cases.values, log_shares, cases.draw, np.ones(len(cases)))
+        widened = np.empty((len(cases), 0)) if widened is None else widened
+        return cls(cases.design, cases.values, log_shares, cases.draw, np.ones(len(cases)), widened)
 
     def __len__(self) -> int:
         return len(self.draw)
@@ -48,7 +50,7 @@ class Observed:
         return Observed(self.design, *joined)
 
 
-_ARRAYS = ("values", "log_shares", "draw", "weight")
+_ARRAYS = ("values", "log_shares", "draw", "weight", "widened")
 
 
 def solve_block(
@@ -76,6 +78,9 @@ def solve_block(
     )
     cluster = np.full(len(cases), cluster, np.int64)
     solution = Solution.empty(len(cases), clusters if curvature else 0, parameters, weight)
+    if cases.widened.size:
+        solution.tolerance[:], solution.tastes[:] = cases.widened[:, 0], cases.widened[:, 1:]
+        solution.is_pinned[:] = ~np.isnan(cases.widened[:, 1])
     if constraints.solver == "kernel":
         scratch = Scratch.empty(len(design.alternatives), parameters)
         project(problem, priors, cluster, guess(problem, priors, cluster), scratch, solution)
@@ -84,6 +89,31 @@ def solve_block(
         tried = range(clusters) if cluster[market] == NEAREST else [cluster[market]]
         _by_osqp(cases, problem, market, {m: priors[m] for m in tried}, solution)
     return solution, remaining & (constraints.solver == "kernel")
+
+
+def is_strained(constraints: Constraints, design: Design) -> bool:
+    """Whether there are more share ratios than parameters, so that few markets are feasible."""
+    return constraints.solver == "kernel" and len(design.alternatives) > len(design.parameters) + 1
+
+
+def widening(constraints: Constraints, cases: Cases) -> Array:
+    """Each market's least feasible tolerance, then the one taste that this leaves, or else NaN.
+
+    Neither depends on the prior, so a fit need find them only once.
+    """
+    observed, zero = (
+        Observed.of(constraints.share_floor, cases),
+        np.zeros((1, len(constraints.lower))),
+    )
+    found, fell_back = solve_block(observed, constraints, zero, 0, curvature=False)
+    tastes = np.where(found.is_pinned[:, None], found.tastes, np.nan)
+    return np.column_stack([np.where(fell_back, 0, found.tolerance), tastes])
+
+
+def prepared(constraints: Constraints, cases: Cases) -> Observed:
+    """The cases for many passes under these constraints, with their `widening` if that will pay."""
+    widened = widening(constraints, cases) if is_strained(constraints, cases.design) else None
+    return Observed.of(constraints.share_floor, cases, widened)
 
 
 def _by_osqp(
