@@ -1,8 +1,9 @@
 PYTHON ?= python3
 ENGINE ?= auto
+SPARK_VERSIONS ?= 4.0.1 4.1.0 4.2.0
 BIN := .venv/bin
 
-.PHONY: setup demo test test-cluster test-install lint bench borlange coverage lock
+.PHONY: setup demo test test-cluster test-install test-versions lint bench borlange coverage lock
 
 setup: .venv/installed
 
@@ -19,13 +20,22 @@ demo: setup
 test: setup
 	$(BIN)/pytest -m 'not slow and not cluster' --numprocesses 2 --dist loadgroup
 
-# A standalone cluster and HDFS on loopback; executors and drivers are killed.
+# A standalone cluster, HDFS and S3 on loopback; executors and drivers are killed.
 test-cluster: setup
 	$(BIN)/pytest -m cluster
 
 # Installs from a wheel and from git into new environments, and fetches Delta's jars afresh.
 test-install: setup
 	$(BIN)/pytest -m slow
+
+# Spark's tests on each release of PySpark that is allowed, each in an environment of its own.
+test-versions: $(SPARK_VERSIONS:%=test-spark-%)
+
+test-spark-%:
+	$(PYTHON) -m venv .venv-spark-$*
+	grep -v -E '^(pyspark|py4j)==' constraints.txt > .venv-spark-$*/constraints.txt
+	.venv-spark-$*/bin/pip install --quiet --constraint .venv-spark-$*/constraints.txt --editable '.[dev]' 'pyspark==$*'
+	.venv-spark-$*/bin/pytest -m 'spark and not slow and not cluster' $(TESTS)
 
 lint: setup
 	$(BIN)/ruff check .

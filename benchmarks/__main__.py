@@ -18,6 +18,8 @@ from benchmarks import (
     resampling,
     routes,
     scale,
+    spark,
+    year,
 )
 
 BENCHMARKS = {
@@ -34,6 +36,8 @@ BENCHMARKS = {
     "routes": routes,
     "nightly": nightly,
     "scale": scale,
+    "spark": spark,
+    "year": year,
     "peers": peers,
     "classes": classes,
 }

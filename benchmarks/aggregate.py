@@ -36,6 +36,6 @@ def figures() -> Iterator[Figure]:
         theirs, ours = map(min, zip(*turns, strict=True))
         detail = f"{ours:.1f} s with checks, fills and the commit, against {theirs:.1f} s"
         yield Figure(
-            "aggregate: multiple of a bare groupBy's time", ours / theirs, detail, at_most=1.5
+            "aggregate: multiple of a bare groupBy's time", ours / theirs, detail, at_most=1.3
         )
         yield measured_run("trips to assignment", full, "--only", "aggregate,estimate,assign")[0]

@@ -3,6 +3,7 @@
 import re
 
 CONTAINER = r"(?i)\.(zip|rda|rdata)/"  # a path may go on to name a table within one of these
+CATALOG = "table://"  # goes before the name of a table in Spark's catalog
 _FILE_URI = re.compile(r"^file:(//(localhost)?)?(?=/)")
 
 
@@ -15,3 +16,9 @@ def local_path(path: str) -> str | None:
     """The path on this machine that a plain path or a `file:` URI names; None for other URIs."""
     plain = _FILE_URI.sub("", path)
     return None if plain == path and is_uri(path) else plain
+
+
+def split_version(path: str) -> tuple[str, int | None]:
+    """A Delta table's path or name, and the version of one that ends like `@v12`."""
+    found = re.fullmatch(r"(.+)@v(\d{1,18})", path)
+    return (found[1], int(found[2])) if found else (path, None)

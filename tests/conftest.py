@@ -19,6 +19,8 @@ def pytest_collection_modifyitems(items):
         given = item.callspec.params if hasattr(item, "callspec") else {}
         names = [*item.fixturenames, *(given.get(name) for name in ("engine", "tables", "numbers"))]
         needs_spark = "java" in names or "spark" in names
+        if needs_spark:
+            item.add_marker(pytest.mark.spark)
         item.add_marker(pytest.mark.xdist_group("spark" if needs_spark else "others"))
 
 
@@ -64,7 +66,7 @@ def tables(request, monkeypatch):
 def shared():
     """The folder of reference data and studies, which may not be redistributed."""
     if not (SHARED / "data").is_dir():
-        lacking("the reference data is not in ../shared/data")
+        (lacking if SHARED.is_dir() else pytest.skip)("the reference data is not in ../shared/data")
     return SHARED
 
 

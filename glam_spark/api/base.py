@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -33,12 +33,13 @@ Specification = Mapping[str, Any] | str | os.PathLike[str]  # a study, or the pa
 class Result:
     """Summaries and tables that never change. Each frame and summary handed out is a copy."""
 
-    __slots__ = ("_in_order", "_joins", "_model", "_study", "_summary", "_tables")
+    __slots__ = ("_caches", "_in_order", "_joins", "_model", "_study", "_summary", "_tables")
 
     def __init__(self, study: Study, summary: dict[str, Any], tables: dict[str, Table]) -> None:
         self._study, self._summary, self._tables = study, summary, tables
         self._model: Result | None = None  # that a policy's answers came from
         self._in_order: set[str] = set()  # the tables whose rows need no sorting
+        self._caches: list[Callable[[], None]] = []  # each frees one
         self._joins: Named = {}  # the frames that were joined to the data
 
     @classmethod
@@ -50,7 +51,15 @@ class Result:
             job: {key: value for key, value in summary.items() if key != "seconds"}
             for job, summary in runner.summaries.items()
         }
-        return cls(study, summaries, runner.tables)
+        result = cls(study, summaries, runner.tables)
+        if runner.engine.name == "spark":
+            result._caches = [outcome.release for outcome in runner.done.values()]
+        return result
+
+    def release(self) -> None:
+        """Free what this result keeps in Spark's cache. Its frames are then computed when used."""
+        for release in self._caches:
+            release()
 
     def summary(self) -> dict[str, Any]:
         """`{job: summary}`, as the command line prints with --json."""

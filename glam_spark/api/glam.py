@@ -68,6 +68,7 @@ class GlamResult(Fitted):
         tables = self._new_tables("assign.path", frame, joins)
         runner = runner_on(tables, self._study, ["assign"], [self])
         assigned = self._of(self._study, runner)
+        self._caches += assigned._caches
         found = assigned._summary["assign"]["warnings"]
         tell(w for w in found if w.kind == "unstored_residuals" or w.subject == "assign.path")
         rows = assigned._tables["assignments"]

@@ -13,7 +13,8 @@ from glam_spark.errors import InputError
 def main(arguments: Sequence[str] | None = None, *, from_script: bool = False) -> None:
     """Run a command and exit: with 2 and one message after a user's mistake.
 
-    The scripts in jobs/ say `from_script`, for which the engine `auto` is Spark.
+    The scripts in jobs/ say `from_script`, for which the engine `auto` is Spark. They return
+    after a success, since Databricks takes any exit for a failure.
     """
     if arguments is None:  # so the process is this command's own
         _collect_less_garbage()
@@ -26,6 +27,9 @@ def main(arguments: Sequence[str] | None = None, *, from_script: bool = False) -
         except InputError as error:
             print(hiding({})(f"error: {error}"), file=sys.stderr)
             sys.exit(2)
+        except SystemExit as stopped:
+            if stopped.code or not from_script:
+                raise
         finally:
             session.from_script.reset(token)
 

@@ -1,10 +1,11 @@
-"""The failures that are nobody's mistake, each told in one line: Ctrl-C and a full disk."""
+"""How failures are told: Ctrl-C and a full disk in one line each, and causes when asked for."""
 
 import logging
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from glam_spark.errors import InputError
@@ -42,6 +43,17 @@ def telling_of_a_full_disk(folder: str) -> Iterator[None]:
             f"the disk is full: make room for {folder} and for temporary files in "
             f"{tempfile.gettempdir()}, then run it again. {_INTACT}"
         ) from None
+
+
+@contextmanager
+def showing_causes(hide: Callable[[str], str], verbose: bool) -> Iterator[None]:
+    """With --verbose, print the trace of whatever failure an InputError was made from."""
+    try:
+        yield
+    except InputError as error:
+        if verbose and (cause := error.__cause__ or error.__context__):
+            print(hide("".join(traceback.format_exception(cause))), file=sys.stderr)
+        raise
 
 
 def _is_ctrl_c(error: BaseException | None) -> bool:

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from glam_spark.backends import start_engine
-from glam_spark.cli.failures import telling_of_a_full_disk, telling_of_ctrl_c
+from glam_spark.cli.failures import showing_causes, telling_of_a_full_disk, telling_of_ctrl_c
 from glam_spark.cli.progress import showing_progress
 from glam_spark.cli.summaries import show
 from glam_spark.credentials import hidden_in_errors, hiding
@@ -37,6 +37,7 @@ def on_paths(
     hide, choice = hiding(settings.spark.conf), choose_engine(settings, paths, from_script.get())
     with (
         hidden_in_errors(hide),
+        showing_causes(hide, verbose),
         telling_of_ctrl_c(),  # here too, since Typer would swallow it
         telling_of_a_full_disk(next(iter(paths.values()))),
         showing_progress(hide, verbose),

@@ -26,7 +26,7 @@ class Days:
         scope = Scope(source.table.schema, name)
         self._source, self._column = source, scope.column(column, "nightly.date")
         scope.verify()
-        self.files: dict[date, set[Entry | None]] = defaultdict(set)  # None stands for workbooks
+        self.files: dict[date, set[Entry | None]] = defaultdict(set)  # None: rows without a file
         for file, text in self._by_folder() or self._by_scan():
             self.files[self._parsed(text, file.path if file else name)].add(file)
 
@@ -45,22 +45,18 @@ class Days:
     def digests(self, days: Collection[date]) -> dict[date, str]:
         """Return each day's digest, made from the names, sizes and times of its files.
 
-        Delta can delete rows and leave their file as it was, so its rows are counted too.
+        Delta can delete rows and leave their file as it was, so the rows that survive count too.
         """
-        counts: dict[str, int] = {}
-        if self._source.kind == "delta":
-            found = self.rows(days).group({"day": self.day}, {"rows": ("sum", x.ONE)}).collect()
-            counts = {row["day"]: int(row["rows"]) for row in found.to_pylist()}
+        files = {file for day in days for file in self.files[day]}
+        surviving = self._source.surviving_rows([file for file in files if file])
         states = {
-            day: [counts.get(day.isoformat()), *sorted(map(self._state, self.files[day]))]
-            for day in days
+            file: f"{file.location} {file.size} {file.modified} {surviving.get(file.location)}"
+            if file
+            else repr(self._source.fingerprint)
+            for file in files
         }
-        return {day: sha256(repr(state).encode()).hexdigest()[:32] for day, state in states.items()}
-
-    def _state(self, file: Entry | None) -> str:
-        if file is None:
-            return repr(self._source.fingerprint)
-        return f"{file.location} {file.size} {file.modified}"
+        texts = {day: repr(sorted(states[file] for file in self.files[day])) for day in days}
+        return {day: sha256(text.encode()).hexdigest()[:32] for day, text in texts.items()}
 
     def _by_folder(self) -> _Found:
         pattern, files = f"/{re.escape(self._column.value)}=([^/]*)/", self._source.files

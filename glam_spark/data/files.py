@@ -4,7 +4,8 @@ import logging
 import operator
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 from hashlib import sha256
@@ -24,7 +25,7 @@ from glam_spark.engine.expr import Expr
 from glam_spark.engine.files import Entry, FileSystem
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
-from glam_spark.paths import CONTAINER
+from glam_spark.paths import CATALOG, CONTAINER, split_version
 from glam_spark.study.file_section import Files
 
 log = logging.getLogger(__name__)
@@ -40,9 +41,12 @@ class Source:
     """A user's table, and the files behind it."""
 
     table: Table
-    kind: Literal["text", "parquet", "delta", "whole"]
+    kind: Literal["text", "parquet", "delta", "whole", "catalog"]
     files: Sequence[Entry]
     read_whole: Sequence[Entry] = ()  # workbooks and the like, whose rows do not know their file
+    # By the location of each of some files, what else than its size and time tells of its rows.
+    surviving_rows: Callable[[Collection[Entry]], Mapping[str, Any]] = lambda files: {}
+    contents: str = ""  # for a table that has no files of its own: what changes with its rows
 
     @property
     def fingerprint(self) -> dict[str, Any]:
@@ -51,16 +55,24 @@ class Source:
         Warehouses hold these digests, so each name is spelt as in the first release.
         """
         named = {file.path if self.kind == "delta" else _uri(file): file for file in self.files}
-        return _fingerprint(named | {quote(file.path): file for file in self.read_whole})
+        named |= {quote(file.path): file for file in self.read_whole}
+        surviving = sorted(self.surviving_rows(self.files).items())
+        return _fingerprint(named, self.contents + "".join(map(repr, surviving)))
 
 
 def open_source(engine: Engine, path: str, kind: str | None, key: str, settings: Files) -> Source:
     """A file, a folder of parts or a pattern. CSV columns are text, so that ids stay as typed."""
     system = engine.files
     with engine.reporting_failure(f"{key}: cannot read {path}"):
+        if path.startswith(CATALOG):
+            return _from_catalog(engine, *split_version(path.removeprefix(CATALOG)), key)
+        folder, version = split_version(path)
+        if version is not None and not system.status(path):
+            if not system.is_delta(folder):
+                raise InputError(f"{key}: {folder} is no Delta table, so it has no versions")
+            return _from_delta(engine, folder, version)
         if kind == "delta" or (kind is None and system.is_delta(path)):
-            table = engine.delta.read(path)
-            return Source(table, "delta", _existing(system, engine.delta.data_files(path)))
+            return _from_delta(engine, path, None)
         literal = system.status(path)
         matches = [literal] if literal else system.matching(path)
         if not matches and (within := _container(system, path)):
@@ -81,6 +93,24 @@ def open_source(engine: Engine, path: str, kind: str | None, key: str, settings:
                 raise InputError(f"{key}: {_shown(files[0])} cannot be one of several parts")
             return _read_whole(engine, files[0], "", key, settings)
         return _text_and_workbooks(engine, Parts(files, base), key, settings)
+
+
+def _from_delta(engine: Engine, path: str, version: int | None) -> Source:
+    table, paths = engine.delta.read(path, None, version), engine.delta.data_files(path, version)
+    surviving = partial(engine.delta.surviving_rows, path, version)
+    return Source(table, "delta", _existing(engine.files, paths), surviving_rows=surviving)
+
+
+def _from_catalog(engine: Engine, name: str, version: int | None, key: str) -> Source:
+    """A Delta table is read where it lies, so that its files show which of its days changed."""
+    location = engine.delta_location(name)
+    with suppress(OSError):  # some catalogs let nobody see their files
+        if location and engine.files.is_delta(location):
+            return _from_delta(engine, location, version)
+    if version is not None:
+        raise InputError(f"{key}: {name} is no Delta table within reach, so it has no versions")
+    table, contents = engine.read_catalog(name)
+    return Source(table, "catalog", [], contents=contents)
 
 
 def _container(system: FileSystem, path: str) -> tuple[Entry, str] | None:
@@ -119,19 +149,19 @@ def open_matrices(engine: Engine, path: str, key: str) -> tuple[Matrices, dict[s
     """The OMX file at a path and its fingerprint, if that is what is there."""
     system = engine.files
     with engine.reporting_failure(f"{key}: cannot read {path}"):
-        file = system.status(path)
+        file = None if path.startswith(CATALOG) else system.status(path)
         if not file or file.is_folder or form_of(system, file) != "omx":
             return None
         matrices = OpenMatrices(partial(binary_file, system, file), f"{key}: {_shown(file)}")
         return matrices, _fingerprint({quote(file.path): file})
 
 
-def _fingerprint(named: dict[str, Entry]) -> dict[str, Any]:
+def _fingerprint(named: dict[str, Entry], more: str = "") -> dict[str, Any]:
     lines = (f"{name} {named[name].size} {named[name].modified}\n" for name in sorted(named))
     return {
         "files": len(named),
         "bytes": sum(file.size for file in named.values()),
-        "sha256": sha256("".join(lines).encode()).hexdigest(),
+        "sha256": sha256(("".join(lines) + more).encode()).hexdigest(),
     }
 
 

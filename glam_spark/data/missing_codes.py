@@ -69,23 +69,27 @@ def read_as_amounts(root: Expr) -> list[Expr]:
 
 
 class Suspects:
-    """The columns that terms read as numbers, each with the rows in which it matters."""
+    """The columns that terms read as numbers, each with the rows that need it; and any counts."""
 
-    def __init__(self, needed: Mapping[Expr, Expr], study: Study) -> None:
-        self._needed, self._handled = needed, _handled(study)
-        # In many trips some real value is always 99, which would cost each run a further pass.
-        self._codes = _USUAL if study.aggregate else (*_USUAL, 97, 98, 99)
+    def __init__(
+        self, needed: Mapping[Expr, Expr], study: Study, counts: Collection[Expr] = ()
+    ) -> None:
+        self._needed, self._handled = {**dict.fromkeys(counts, x.TRUE), **needed}, _handled(study)
+        # In many trips or counts some real value is always 99, which would cost a further pass.
+        usual = _USUAL if study.aggregate else (*_USUAL, 97, 98, 99)
+        self._codes = dict.fromkeys(counts, tuple(code for code in _HIGH if code > 999))
+        self._codes |= dict.fromkeys(needed, usual)
 
     @property
     def found(self) -> Expr:
         """Whether a row has a number that is a usual code. It may still be a real value."""
-        return x.any_of(x.among_numbers(column, self._codes) for column in self._needed)
+        return x.any_of(x.among_numbers(column, codes) for column, codes in self._codes.items())
 
     def warnings(self, table: Table) -> list[JobWarning]:
         """A warning for each column in which such numbers lie apart from all the others."""
         totals: dict[str, tuple[str, Expr]] = {}
         for n, (column, needed) in enumerate(self._needed.items()):
-            value, is_code = x.number(column), x.among_numbers(column, self._codes)
+            value, is_code = x.number(column), x.among_numbers(column, self._codes[column])
             others = x.choose(needed & ~is_code, value, x.null("number"))
             totals |= {f"{how}{n}": (how, others) for how in ("min", "max")}
             totals[f"codes{n}"] = ("sum", x.number(x.holds(needed & is_code)))
@@ -98,7 +102,7 @@ class Suspects:
                 continue
             apart = [
                 code
-                for code in self._codes
+                for code in self._codes[column]
                 if _is_apart(code, low, high)
                 and (folded(column.value), code > 0) not in self._handled
             ]

@@ -4,6 +4,9 @@ Columns: market, key0.., segment, panel, holdout, alternative, available, count,
 and, where the rows come straight from the user, `failing`, `rescaled`, `doubtful` and any `weight`,
 `named` and grouping0... Markets of weighted trips have `squared_weights`. Users' own column names
 never appear, so they can be anything.
+
+A wide row stays one row, with available0.. and count0.. for the alternatives in turn: to repeat its
+attributes for each would cost the square of their number.
 """
 
 from collections.abc import Iterable
@@ -53,6 +56,12 @@ def offers_of(rows: Rows, study: Study) -> Offers:
         **{c: rows.groupings[n] for n, c in numbered("grouping", rows.groupings).items()},
         **{c: rows.own[n] for n, c in numbered("own", rows.attributes.own).items()},
     }
+    if study.data.layout == "wide":
+        for slot in rows.outcomes.slots:
+            j = rows.attributes.alternatives.index(slot.alternative.value)
+            common[f"available{j}"] = x.holds(slot.available)
+            common[f"count{j}"] = slot.count * rows.weight
+        return Offers(rows.table.computed(common), rows.attributes, rows)
     stacked = rows.table.stack(
         [
             {

@@ -62,7 +62,8 @@ def pack_offers(offers: Offers, study: Study) -> Packed | None:
     attributes = offers.attributes
     design = Design.of({name: list(terms) for name, terms in attributes.terms.items()})
     together = "panel" if "panel" in offers.table.schema.names else "market"
-    blocks = offers.table.blocks(together, partial(_pack, design, attributes, study)).cache()
+    width = 1 if "alternative" in offers.table.schema.names else len(design.alternatives)
+    blocks = offers.table.blocks(together, partial(_pack, design, attributes, study), width).cache()
     census = blocks.sum(lambda block: block[1])
     is_mixed = census is not None and 0 < census.projected < census.markets
     if census is None or census.failing or census.faults or is_mixed:
@@ -97,18 +98,12 @@ def _pack(
         return rows[name].to_numpy() if name in rows.schema.names else np.zeros(len(rows), bool)
 
     case, markets, first = _cases(rows, study)
-    alternative = (
-        pc.index_in(rows["alternative"], pa.array(design.alternatives)).fill_null(0).to_numpy()
-    )
     shape = (len(markets), len(design.alternatives))
-    row, available, counts = np.zeros(shape, int), np.zeros(shape, bool), np.zeros(shape)
-    has_row = np.zeros(shape, bool)
-    row[case, alternative], has_row[case, alternative] = np.arange(len(rows)), True
-    available[case, alternative] = flags("available")
-    counts[case, alternative] = floats(rows["count"])
-    squared = np.zeros(shape if SQUARED in rows.schema.names else (len(markets), 0))
-    if squared.size:
-        squared[case, alternative] = floats(rows[SQUARED])
+    read = _grid_of_long if "alternative" in rows.schema.names else _grid_of_wide
+    row, has_row, available, counts = read(design, rows, case, first)
+    squared = np.zeros((len(markets), 0))
+    if SQUARED in rows.schema.names:
+        squared = np.where(has_row, floats(rows[SQUARED])[row], 0)
 
     # A shared attribute is the mean over the market's rows, which normally all have one value.
     shared, uneven = {}, {}
@@ -167,7 +162,7 @@ def _pack(
         training=int((informative & ~holdout).sum()),
         held_out=int((informative & holdout).sum()),
         uninformative_training=int((~informative & ~holdout).sum()),
-        offered=np.bincount(alternative[flags("available")], minlength=shape[1]),
+        offered=np.count_nonzero(available, axis=0),
         rescaled=len(np.unique(case[flags("rescaled")])),
         without_squared_weights=int(np.isnan(squared).sum()),
         doubtful=int(flags("doubtful").sum()),
@@ -175,6 +170,25 @@ def _pack(
         failing=int(flags("failing").sum()),
         faults=faults,
     )
+
+
+def _grid_of_long(design: Design, rows: pa.Table, case: Array, first: Array) -> tuple[Array, ...]:
+    """By [market, alternative]: its row, whether it has one, whether it is available, its count."""
+    known = pc.index_in(rows["alternative"], pa.array(design.alternatives))
+    cells, shape = (case, known.fill_null(0).to_numpy()), (len(first), len(design.alternatives))
+    row, counts = np.zeros(shape, int), np.zeros(shape)
+    has_row, available = np.zeros(shape, bool), np.zeros(shape, bool)
+    row[cells], has_row[cells] = np.arange(len(rows)), True
+    available[cells], counts[cells] = rows["available"].to_numpy(), floats(rows["count"])
+    return row, has_row, available, counts
+
+
+def _grid_of_wide(design: Design, rows: pa.Table, case: Array, first: Array) -> tuple[Array, ...]:
+    """The same, where a market's one row serves all its alternatives."""
+    each = range(len(design.alternatives))
+    available = np.column_stack([rows[f"available{j}"].to_numpy()[first] for j in each])
+    counts = np.column_stack([floats(rows[f"count{j}"])[first] for j in each])
+    return np.repeat(first[:, None], len(each), 1), np.ones(counts.shape, bool), available, counts
 
 
 def _cases(rows: pa.Table, study: Study) -> tuple[Array, pa.Array, Array]:

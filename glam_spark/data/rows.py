@@ -161,8 +161,8 @@ def read_rows(
     texts = [scope.column(n, "data") for n in (data.alternative, data.choice) if n and scope.has(n)]
     legible = legibility(table, numeric, [*identities.values(), *texts])
     needed = _columns_needed(attributes, own, shared, weight, outcomes.slots)
-    for name in data.amounts if observed else ():
-        needed |= dict.fromkeys(read_as_amounts(x.number(scope.column(name, "data"))), x.TRUE)
+    amounts = [x.number(scope.column(name, "data")) for name in data.amounts if observed]
+    counts = [column for amount in amounts for column in read_as_amounts(amount)]
     label = row_label(ids or keys)
     return Rows(
         kept=filtered,
@@ -181,7 +181,7 @@ def read_rows(
         checks=Checks(table, dataset.name, label, [*legible, *dataset.checks, *checks]),
         naming=naming,
         notices=[*dataset.notices, *outcomes.notices, *new_keys],
-        suspects=Suspects(needed, study),
+        suspects=Suspects(needed, study, counts),
         scope=scope,
     )
 

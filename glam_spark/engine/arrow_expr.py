@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glam_spark.engine.expr import DAY, DECIMAL, NUMBER_WORDS, WHOLE, Expr, least_positive
+from glam_spark.engine.expr import DAY, DECIMAL, NUMBER_WORDS, WHOLE, Expr, least_positive, parts_of
 
 _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
 
@@ -39,17 +39,12 @@ def _evaluate(table: pa.Table, done: dict[Expr, pa.Array], e: Expr) -> pa.Array:
 
 def can_evaluate(expressions: Iterable[Expr]) -> bool:
     """Whether `evaluator` has every operation of these, and would agree with the engines on it."""
-    waiting, seen = list(expressions), set()
-    while waiting:
-        e = waiting.pop()
-        if e in seen or not e.args:
-            continue
-        # Arrow writes times its own way, and `clock` goes through Python.
-        if e.op not in _OPERATIONS or e.op == "clock" or e.args[0].kind == "date":
-            return False
-        seen.add(e)
-        waiting += e.args
-    return True
+    # Arrow writes times its own way, and `clock` goes through Python.
+    return all(
+        e.op in _OPERATIONS and e.op != "clock" and e.args[0].kind != "date"
+        for e in parts_of(expressions)
+        if e.args
+    )
 
 
 def whole(column: pa.ChunkedArray) -> pa.Array:

@@ -107,6 +107,14 @@ class Engine(ABC):
     def will_run(self, kernels: ModuleType) -> None:  # noqa: B027
         """Hear that a module's kernels are about to run, to say so if they must first compile."""
 
+    def read_catalog(self, name: str) -> tuple[Table, str]:
+        """A table or a view of Spark's catalog, and a text that changes whenever its rows do."""
+        raise InputError(f"the table {name} is in Spark's catalog, so it needs the engine spark")
+
+    def delta_location(self, name: str) -> str | None:
+        """Where a table of the catalog lies, if it is a Delta table."""
+        return None
+
     def adopt(self, table: Table) -> Table:
         """A table, moved to this engine if it is on the other."""
         if table.engine.name == self.name:
@@ -116,6 +124,10 @@ class Engine(ABC):
     def at_hand(self, table: pa.Table) -> Table:
         """A table of a few rows, for this process to work on by itself."""
         return self.from_arrow(table)
+
+    def for_small_tables(self, folder: str) -> "Engine":
+        """The engine that is quickest with Delta tables of a few rows in this folder."""
+        return self
 
     def on_this_machine(self) -> "Engine":
         """An engine that can read this process's own files."""

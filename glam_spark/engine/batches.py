@@ -27,9 +27,9 @@ def gather_keys(batches: Iterable[pa.RecordBatch], key: str, rows: int) -> Itera
         yield pa.Table.from_batches(held)
 
 
-def cut_between_keys(table: pa.Table, key: str, least_parts: int = 1) -> list[pa.Table]:
-    """A table that is sorted by `key`, in even parts of at most about BLOCK_ROWS rows."""
-    table, parts = table.combine_chunks(), max(-(-len(table) // BLOCK_ROWS), least_parts)
+def cut_between_keys(table: pa.Table, key: str, width: int, least_parts: int = 1) -> list[pa.Table]:
+    """A table that is sorted by `key`, in even parts of at most about BLOCK_ROWS / `width` rows."""
+    table, parts = table.combine_chunks(), max(-(-len(table) * width // BLOCK_ROWS), least_parts)
     if parts == 1:
         return [table]
     keys = table[key]

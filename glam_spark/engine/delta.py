@@ -3,8 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 
+from glam_spark.engine.files import Entry
 from glam_spark.engine.table import Table
 
+MODULUS = 2**31 - 1
 Partition = Mapping[str, str]  # the values of some of a table's partition columns
 
 
@@ -12,12 +14,24 @@ class DeltaTables(ABC):
     """Delta tables by their paths. Keeping two writers apart is left to the caller."""
 
     @abstractmethod
-    def read(self, path: str, partitions: Sequence[Partition] | None = None) -> Table:
-        """A table's rows: all of them, or those in any of some partitions."""
+    def read(
+        self, path: str, partitions: Sequence[Partition] | None = None, version: int | None = None
+    ) -> Table:
+        """A table's rows, now or at a version: all of them, or those in any of some partitions."""
 
     @abstractmethod
-    def data_files(self, path: str) -> list[str]:
-        """The paths of the files that hold a table's rows now."""
+    def data_files(self, path: str, version: int | None = None) -> list[str]:
+        """The paths of the files that hold a table's rows."""
+
+    @abstractmethod
+    def surviving_rows(
+        self, path: str, version: int | None, files: Collection[Entry]
+    ) -> dict[str, tuple[int, int]]:
+        """Which rows of some files are in a table, if it can delete rows and leave their file.
+
+        By each file's location, that is their number and the sum of their positions' squares, each
+        modulo MODULUS. For a table without deletion vectors it is empty.
+        """
 
     @abstractmethod
     def append(self, path: str, table: Table, partition: Partition, by: Sequence[str] = ()) -> None:
@@ -29,6 +43,13 @@ class DeltaTables(ABC):
     @abstractmethod
     def delete(self, path: str, column: str, values: Collection[str]) -> None:
         """Delete in one commit the rows that have any of these values in a column."""
+
+    @abstractmethod
+    def compact(self, path: str) -> None:
+        """Rewrite a small table's files as one, in one commit."""
+
+    def checkpoint(self, path: str) -> None:  # noqa: B027
+        """Sum up a table's log so far, on an engine that does not do so every few commits."""
 
     def preload(self, path: str) -> None:  # noqa: B027
         """Replay a table's log ahead of a `read`, on an engine where that is slow."""

@@ -324,6 +324,16 @@ def entry(e: Expr, name: str, kind: Kind) -> Expr:
     return Expr("entry", kind, (e,), name)
 
 
+def parts_of(expressions: Iterable[Expr]) -> set[Expr]:
+    """Some expressions, and all that they are made of."""
+    waiting, found = list(expressions), set()
+    while waiting:
+        if (e := waiting.pop()) not in found:
+            found.add(e)
+            waiting += e.args
+    return found
+
+
 def rewritten(e: Expr, known: Mapping[Expr, Expr]) -> Expr | None:
     """An expression in terms of replacements for its parts; None if it needs any other column."""
     if e in known or e.op == "column":

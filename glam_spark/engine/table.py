@@ -97,8 +97,15 @@ class Table(ABC):
     def count(self) -> int: ...
 
     @abstractmethod
-    def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
-        """Blocks made from parts of the table; rows with the same `key` stay together."""
+    def blocks(self, key: str, pack: Callable[[pa.Table], B], width: int = 1) -> Blocks[B]:
+        """Blocks made from parts of the table; rows with the same `key` stay together.
+
+        In the size of a block, each row counts as `width` rows.
+        """
+
+    def computed(self, columns: Columns) -> Self:
+        """`select`, as the last step before `blocks`: its rows need no longer know their files."""
+        return self.select(columns)
 
     @abstractmethod
     def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:

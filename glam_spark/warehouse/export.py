@@ -1,6 +1,7 @@
 """Writing a table to one local CSV or Parquet file."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,13 @@ from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 
 
-def write_file(table: Table, order: tuple[str, ...], path: Path) -> int:
-    """Write one local file, whole or not at all, a part at a time. Returns the number of rows."""
+def write_file(
+    table: Table, order: tuple[str, ...], path: Path, confirm: Callable[[], None] = lambda: None
+) -> int:
+    """Write one local file, whole or not at all, a part at a time. Returns the number of rows.
+
+    `confirm` may refuse the rows once they have all been read.
+    """
     as_csv, rows = path.suffix.lower() == ".csv", 0
     schema = _flat(table.schema.empty_table()).schema if as_csv else table.schema
     partial = path.with_name(f".{path.name}.{os.getpid()}")
@@ -22,6 +28,7 @@ def write_file(table: Table, order: tuple[str, ...], path: Path) -> int:
             for part in table.stream(order):
                 writer.write_table((_flat(part) if as_csv else part).cast(schema))
                 rows += len(part)
+        confirm()
         partial.replace(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error}") from error

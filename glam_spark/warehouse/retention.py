@@ -5,6 +5,7 @@ from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 
 from glam_spark.warehouse.store import CHECKPOINTS, DAY_SUMS, REPORTS, Warehouse
+from glam_spark.warehouse.upkeep import trim_log
 
 _ABANDONED = 7 * 86_400  # seconds, for a checkpoint
 
@@ -14,8 +15,7 @@ def expire(warehouse: Warehouse, study: str, keep: int, tables: Collection[str])
 
     They leave `runs` first, so that what a crash leaves undone is mere litter for the next time.
     """
-    clearing = warehouse.engine.reporting_failure(f"warehouse: cannot clear up {warehouse.path}")
-    with warehouse.locked("commit"), clearing:
+    with warehouse.locked("commit"), warehouse.reporting_failure("cannot clear up"):
         warehouse.refresh()
         runs, current = warehouse.of_study(study), warehouse.current(study)
         nights = [run for run in runs if "nightly" in run.summary]
@@ -38,9 +38,10 @@ def expire(warehouse: Warehouse, study: str, keep: int, tables: Collection[str])
             unwanted = held - wanted - (lending if table == DAY_SUMS else set())
             if unwanted and warehouse.has(table):
                 warehouse.delete(table, unwanted)
+            trim_log(warehouse.nearby, warehouse.folder / table)
 
         with ThreadPoolExecutor() as pool:
-            list(pool.map(sweep, {*tables, DAY_SUMS} & warehouse.folder.entries().keys()))
+            list(pool.map(sweep, {*tables, DAY_SUMS, "runs"} & warehouse.folder.entries().keys()))
         checkpoints = warehouse.folder / CHECKPOINTS
         for name in checkpoints.entries():
             if max((checkpoints / name).entries().values(), default=0) < time.time() - _ABANDONED:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -11,8 +11,10 @@ from glam_spark.backends.embedded.table import EmbeddedTable
 from glam_spark.engine.base import Engine
 from glam_spark.engine.files import Folder
 from glam_spark.engine.table import Table
+from glam_spark.errors import InputError
 from glam_spark.warehouse.lock import Lock
 from glam_spark.warehouse.runs import Run
+from glam_spark.warehouse.upkeep import compact, versions_in
 
 REPORTS, CHECKPOINTS = "reports", "_checkpoints"
 DAY_SUMS = "day_sums"  # the one table whose rows serve later runs too
@@ -23,20 +25,24 @@ class Warehouse:
 
     def __init__(self, engine: Engine, path: str) -> None:
         self.engine, self.path = engine, path.rstrip("/")
-        self.folder = Folder(engine.files, self.path)
+        self.nearby = engine.for_small_tables(self.path)  # for `runs`, and for rows at the driver
+        self.folder = Folder(self.nearby.files, self.path)
+        self._version: int | None = None  # of `runs`, when it was last read
+        self._read: set[str] = set()  # the runs whose rows have been asked for
 
     @cached_property
     def runs(self) -> list[Run]:
         """The committed runs, newest first."""
-        with self.engine.reporting_failure(f"warehouse: cannot read {self.path}"):
-            if not self.has("runs"):
+        with self.reporting_failure("cannot read"):
+            self._version = self._latest_version()
+            if self._version is None:
                 return []
-            rows = self.engine.delta.read(f"{self.path}/runs").collect().to_pylist()
+            rows = self.nearby.delta.read(f"{self.path}/runs").collect().to_pylist()
         runs = [Run.from_row(row, self.path) for row in rows]
         return sorted(runs, key=lambda run: run.committed_at, reverse=True)
 
     def has(self, table: str) -> bool:
-        return self.engine.files.is_delta(f"{self.path}/{table}")
+        return self.nearby.files.is_delta(f"{self.path}/{table}")
 
     def of_study(self, study: str) -> list[Run]:
         return [run for run in self.runs if run.study["name"] == study]
@@ -65,10 +71,33 @@ class Warehouse:
         return next((run for run in runs if table in run.tables), None)
 
     def read(self, table: str, run: Run) -> Table:
-        """A run's rows of a table, without their run id."""
+        """A run's rows of a table, without their run id. Use them within `reading`."""
+        self._read.add(run.run_id)
         with self.engine.reporting_failure(f"warehouse: cannot read {self.path}/{table}"):
             rows = self.engine.delta.read(f"{self.path}/{table}", [{"run_id": run.run_id}])
             return rows.select(rows.pick(name for name in rows.schema.names if name != "run_id"))
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """If some work fails because a run that it read was removed meanwhile, say so."""
+        try:
+            yield
+        except Exception:
+            self.confirm_reads()
+            raise
+
+    def confirm_reads(self) -> None:
+        """Raise if retention has removed a run since its rows were asked for.
+
+        A run leaves `runs` before its rows go, so the rows of one that is still there were whole.
+        """
+        if self._read:
+            self.refresh()
+            if gone := self._read - {run.run_id for run in self.runs}:
+                raise InputError(
+                    f"warehouse: nightly.keep removed the run {min(gone)} while this was reading "
+                    "it, so nothing is written; run it again"
+                )
 
     @contextmanager
     def preloading(self, table: str) -> Iterator[None]:
@@ -87,7 +116,7 @@ class Warehouse:
     def locked(self, purpose: str) -> Iterator[Lock]:
         """Hold the lock for a purpose, waiting for any other driver that has it."""
         with ExitStack() as held:
-            with self._writing():
+            with self.reporting_failure("cannot write to"):
                 lock = held.enter_context(Lock(self.folder / "_locks" / purpose))
             yield lock
 
@@ -96,32 +125,42 @@ class Warehouse:
 
         def write(name: str) -> None:
             by = ["day"] if name == DAY_SUMS else []
-            self.engine.delta.append(
-                f"{self.path}/{name}", tables[name], {"run_id": run.run_id}, by
-            )
+            engine = self.nearby if tables[name].engine.name == self.nearby.name else self.engine
+            engine.delta.append(f"{self.path}/{name}", tables[name], {"run_id": run.run_id}, by)
 
         # Delta by itself does not keep two drivers apart on a local disk or on S3.
-        with self.locked("commit") as lock, self._writing():
+        with self.locked("commit") as lock, self.reporting_failure("cannot write to"):
+            compact(self.nearby, self.folder / "runs")
             with ThreadPoolExecutor() as pool:
                 list(pool.map(write, tables))
+            self.confirm_reads()
+            self.refresh()
             # Runs are ordered by time, and the last driver's clock may have been ahead of ours.
             tick = timedelta(microseconds=1)
             now = max([datetime.now(UTC), *(last.committed_at + tick for last in self.runs[:1])])
             row = replace(run, committed_at=now, tables=list(tables)).to_row()
             for held in (lock, *holding):
                 held.confirm()
-            self.engine.delta.append(f"{self.path}/runs", EmbeddedTable.of(row), {})
+            self.nearby.delta.append(f"{self.path}/runs", EmbeddedTable.of(row), {})
         self.refresh()
 
     def refresh(self) -> None:
-        """Read `runs` again when it is next needed."""
-        self.__dict__.pop("runs", None)
+        """Read `runs` again when it is next needed, unless nobody has written to it since."""
+        if "runs" in self.__dict__ and self._latest_version() != self._version:
+            del self.runs
+
+    def _latest_version(self) -> int | None:
+        return max(versions_in(self.folder / "runs").values(), default=None)
 
     def delete(self, table: str, run_ids: Collection[str]) -> None:
         """Delete these runs' rows, and the folders that held them."""
-        self.engine.delta.delete(f"{self.path}/{table}", "run_id", run_ids)
+        self.nearby.delta.delete(f"{self.path}/{table}", "run_id", run_ids)
         for run_id in run_ids:
             (self.folder / table).remove(f"run_id={run_id}")
 
-    def _writing(self) -> AbstractContextManager[None]:
-        return self.engine.reporting_failure(f"warehouse: cannot write to {self.path}")
+    @contextmanager
+    def reporting_failure(self, problem: str) -> Iterator[None]:
+        """Turn either engine's failure to reach the warehouse into an InputError."""
+        what = f"warehouse: {problem} {self.path}"
+        with self.engine.reporting_failure(what), self.nearby.reporting_failure(what):
+            yield

@@ -10,7 +10,7 @@ from pathlib import Path
 from glam_spark.backends import is_submitted
 from glam_spark.backends.embedded.files import LocalFiles, unreachable_by_delta
 from glam_spark.errors import InputError
-from glam_spark.paths import local_path
+from glam_spark.paths import local_path, split_version
 from glam_spark.study.loading import Settings
 from glam_spark.study.schema import Study
 
@@ -58,7 +58,7 @@ def _out_of_reach(paths: Mapping[str, str]) -> str | None:
         if local_path(path) is None:
             return f"{key} is not a local file"
         problem = unreachable_by_delta(path)
-        if problem and (key == "warehouse" or LocalFiles().is_delta(path)):
+        if problem and (key == "warehouse" or LocalFiles().is_delta(split_version(path)[0])):
             return problem
     return None
 

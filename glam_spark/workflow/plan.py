@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from glam_spark.errors import InputError, suggest
-from glam_spark.paths import CONTAINER, is_uri
+from glam_spark.paths import CONTAINER, is_uri, split_version
 from glam_spark.study.schema import Study
 from glam_spark.workflow.registry import JOBS, REPORT
 
@@ -40,7 +40,8 @@ def require_file(path: str | None, key: str) -> None:
     is_pattern = bool(set(path) & set("*?[{"))
     within = re.search(CONTAINER, path)
     file = Path(path[: within.end() - 1] if within else path)
-    if not is_uri(path) and not is_pattern and not file.exists():
+    exists = file.exists() or Path(split_version(path)[0]).exists()
+    if not is_uri(path) and not is_pattern and not exists:
         raise InputError(f"{key}: {path} does not exist; relative paths start at the study file")
 
 

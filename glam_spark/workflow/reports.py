@@ -40,8 +40,9 @@ def sections_of(job: str) -> "list[Section]":
 
 def report_run(engine: Engine, study: Study, run_id: str | None) -> ReportSummary:
     """The `report` command."""
-    with engine.reporting_damage():
-        return report(Warehouse(engine, warehouse_path(study)), study, run_id, {})
+    warehouse = Warehouse(engine, warehouse_path(study))
+    with warehouse.reading(), engine.reporting_damage():
+        return report(warehouse, study, run_id, {})
 
 
 def report(
@@ -84,6 +85,7 @@ def report(
     text, figures = page(findings, [section for section, _ in shown], settings, study.name)
     path = settings.path or f"{warehouse.path}/{REPORTS}/{newest.run_id}.html"
     content = text.encode()
+    warehouse.confirm_reads()
     with warehouse.engine.reporting_failure(f"cannot write the report to {path}"):
         warehouse.engine.files.write(path, content)
     warnings = [JobWarning("left_out_of_report", note) for note in notes]

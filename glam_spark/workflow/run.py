@@ -66,7 +66,11 @@ def pending_run(
     if engine.is_distributed and not is_uri(warehouse.path):
         log.warning("warehouse: every executor must see the same %s", warehouse.path)
     sources, store = StudyFiles(engine, study), WarehouseStore(warehouse, study)
-    with Runner(study, jobs, sources, store) as runner, engine.reporting_damage():
+    with (
+        Runner(study, jobs, sources, store) as runner,
+        warehouse.reading(),
+        engine.reporting_damage(),
+    ):
         yield PendingRun(runner, warehouse, REPORT in jobs, engine_reason)
 
 

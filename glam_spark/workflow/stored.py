@@ -49,5 +49,6 @@ def export_table(
     if job := WRITERS.get(name):
         table = widen(job, name, table, check_study(run.study), run.summary[job.name])
         order = job.tables[name].order
-    with engine.reporting_damage():
-        return {"path": str(path), "rows": write_file(table, order, path), "run_id": run.run_id}
+    with warehouse.reading(), engine.reporting_damage():
+        rows = write_file(table, order, path, warehouse.confirm_reads)
+    return {"path": str(path), "rows": rows, "run_id": run.run_id}

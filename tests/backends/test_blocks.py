@@ -1,5 +1,6 @@
 """Both engines keep the promises of the Blocks interface."""
 
+import os
 import threading
 
 import numpy as np
@@ -47,4 +48,14 @@ def test_updates_carry_state_past_a_rebased_lineage(numbers, monkeypatch):
 
 def test_many_partitions_are_summed_as_a_tree(spark, monkeypatch):
     monkeypatch.setattr(spark_blocks, "_TREE_ABOVE", 2)
-    assert SparkBlocks(spark.sparkContext.parallelize(range(5), 9)).sum(lambda n: n) == 10
+    driver = os.getpid()
+
+    class Counted(int):
+        """A count of the additions that the driver made."""
+
+        def __add__(self, other):
+            return Counted(int(self) + int(other) + (os.getpid() == driver))
+
+    blocks = SparkBlocks(spark.sparkContext.parallelize(range(9), 9))
+    assert blocks.sum(lambda n: n) == 36
+    assert blocks.sum(lambda n: Counted(0)) <= 2  # and not eight

@@ -135,7 +135,23 @@ def test_a_delta_table_with_deleted_rows_and_changed_columns(spark, tmp_path, ma
     assert rows_of(ours.table) == rows_of(theirs.table)
     assert ours.table.count() == (frame.n != 2).sum() + (frame.head(9).n != 2).sum()
     assert ours.fingerprint == theirs.fingerprint
-    assert ours.fingerprint["sha256"] == released_digest(spark, theirs.table.frame, str)
+    # The first release's digest was of the files alone, which deleting rows leaves as they were.
+    assert ours.fingerprint["sha256"] != released_digest(spark, theirs.table.frame, str)
+
+
+def test_a_delta_table_without_deletion_vectors_keeps_its_digest(spark, tmp_path):
+    write_deltalake(tmp_path, pd.DataFrame({"n": [1, 2]}))
+    found = opened(start_engine("spark", Spark()), tmp_path)
+    assert found.fingerprint["sha256"] == released_digest(spark, found.table.frame, str)
+
+
+def test_thousands_of_operations_give_what_a_few_do(spark):
+    cells = {f"a.{n}": [f" {n}.5", None, "NA", "x"] for n in range(200)}
+    table = start_engine("spark", Spark()).from_arrow(pa.table(cells))
+    columns = {f"c{n}": x.number(table[name]) * 2 for n, name in enumerate(cells)}
+    many = table.computed(columns)
+    assert "MapInArrow" in many.frame._jdf.queryExecution().logical().toString()
+    assert many.collect()["c7"].equals(table.computed({"c7": columns["c7"]}).collect()["c7"])
 
 
 def test_a_delta_table_partitioned_by_typed_columns(engine, tmp_path):

@@ -340,3 +340,9 @@ def test_a_change_to_a_column_that_is_compared_with_a_word_is_refused():
     study["policy"] = {"scenarios": {"all": {"changes": change}}}
     with pytest.raises(InputError, match="compare it with its code"):
         ask(study, Logit(study).fit(frame), frame)
+
+
+def test_a_count_that_is_a_code_is_told():
+    frame = long().assign(n=np.r_[9999, np.arange(3 * N - 1) % 7])
+    data = {"layout": "long", "id": "id", "alternative": "mode", "count": "n"}
+    assert "'n' is 9999" in " ".join(facts(fit(frame, data))["warnings"])

@@ -1,5 +1,7 @@
 """The manual's examples run, and its reference is complete."""
 
+import json
+import re
 import runpy
 import shutil
 
@@ -11,9 +13,7 @@ from studies import ROOT, snippet
 
 from glam_spark import Glam, LatentClass, Logit, ask, compare
 from glam_spark.data.simulation import Region
-from glam_spark.study.choice_sections import ChoiceJob
-from glam_spark.study.fields import Section
-from glam_spark.study.policy_sections import Lever
+from glam_spark.study.editors import json_schema
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):
@@ -46,6 +46,10 @@ def test_the_pages_on_the_simulated_study_run():
     assert compare(study, trips).scores["failure"].isna().all()
     answers = ask(study, Glam(study).fit(trips), trips).summary()["policy"]["scenarios"]
     assert answers["toll"]["surplus_change"] < 0 < answers["faster_bus"]["surplus_change"]
+    congested = study | {"policy": yaml.safe_load(snippet("docs/congestion.md", "yaml"))["policy"]}
+    toll = ask(congested, Glam(study).fit(trips), trips).summary()["policy"]["scenarios"]["toll"]
+    assert toll["equilibrium"]["converged"]
+    assert answers["toll"]["trips_before"] == pytest.approx(toll["trips_before"])
     study |= yaml.safe_load(snippet("docs/forecasts.md", "yaml"))
     calibration = ask(study, Glam(study).fit(trips), trips).summary()["policy"]["calibration"]
     assert calibration["shares_after"]["student"]["transit"] == pytest.approx(0.1)
@@ -88,5 +92,8 @@ def test_the_example_studies_of_trips_fit():
 
 def test_every_study_key_is_documented():
     page = "".join((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("study", "joins"))
-    sections = [*Section.__subclasses__(), *ChoiceJob.__subclasses__(), *Lever.__subclasses__()]
-    assert [key for s in sections for key in s.model_fields if f"`{key}`" not in page] == []
+    sections = json.loads(json_schema())
+    sections = [sections, *sections["$defs"].values()]
+    keys = {key for section in sections for key in section.get("properties", ())}
+    assert {"saturation", "replicates", "unmatched"} <= keys  # which lie deep within a study
+    assert sorted(key for key in keys if not re.search(f"`(\\w+\\.)*{key}[`:]", page)) == []

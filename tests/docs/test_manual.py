@@ -69,10 +69,9 @@ def test_the_examples_of_each_family_fit():
         assert all(summary["converged"] for summary in result.summary().values())
 
 
-def test_the_congestion_page():
+def test_the_congestion_example():
     study = yaml.safe_load((CONF / "congestion.yaml").read_text("utf-8"))
-    text = snippet("docs/congestion.md", "yaml").replace("driving", "car")
-    study |= yaml.safe_load(text.replace("column: ", "column: car_").replace("destination", "trip"))
+    study["logit"] = yaml.safe_load(snippet("docs/congestion.md", "yaml"))["logit"]
     choices = pd.read_csv(CONF / "choices.csv")
     toll = ask(study, Logit(study).fit(choices), choices).summary()["policy"]["scenarios"]["toll"]
     assert toll["equilibrium"]["converged"]

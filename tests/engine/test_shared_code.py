@@ -17,7 +17,7 @@ def test_blocks_never_split_a_key(seed, monkeypatch):
     monkeypatch.setattr("glam_spark.engine.batches.BLOCK_ROWS", 10)
     rng = np.random.default_rng(seed)
     table = pa.table({"key": np.repeat(np.arange(30), rng.integers(1, 15, 30)).astype(str)})
-    for parts in (cut_between_keys(table, "key"), gather_keys(table.to_batches(4), "key", 10)):
+    for parts in (cut_between_keys(table, "key", 1), gather_keys(table.to_batches(4), "key", 10)):
         parts = list(parts)
         assert len(parts) > 5
         assert sum(map(len, parts)) == len(table)

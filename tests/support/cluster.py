@@ -1,6 +1,7 @@
 """A standalone Spark cluster and HDFS on loopback, whose executors cannot see the checkout."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -14,10 +15,12 @@ import psutil
 import pyspark
 from studies import ROOT
 
+from glam_spark.backends.spark.delta_jars import POM
 from glam_spark.engine.cache import cache_folder
 
 BIN = Path(sys.executable).parent
 ENTRYPOINT, JARS = ROOT / "docker" / "entrypoint.sh", Path(pyspark.__file__).with_name("jars")
+HADOOP = next(JARS.glob("hadoop-client-api-*")).stem.rpartition("-")[2]
 HOST, WORKERS = "127.0.0.1", ("first", "second")
 PARTITIONS = "3"  # not local mode's number, so that the sums are split differently
 _PATIENCE = 600  # seconds
@@ -26,6 +29,19 @@ _PATIENCE = 600  # seconds
 def free_port():
     with socket.create_server((HOST, 0)) as server:
         return str(server.getsockname()[1])
+
+
+def hadoop_jars(artifact, folder):
+    """One of Hadoop's artifacts in Spark's own version, with what it needs beyond Hadoop."""
+    jars = cache_folder() / "tests" / f"{artifact}-{HADOOP}"
+    if not jars.exists():
+        (folder / "pom.xml").write_text(POM.format("org.apache.hadoop", artifact, HADOOP))
+        options = [f"-DoutputDirectory={folder / 'jars'}", "-DincludeScope=runtime"]
+        subprocess.run(
+            ["mvn", "-q", "dependency:copy-dependencies", *options], cwd=folder, check=True
+        )
+        shutil.move(folder / "jars", jars)
+    return sorted(jars.glob("*.jar"))
 
 
 def family(process):
@@ -121,10 +137,9 @@ class Cluster(ExitStack):
         self.wait_for("master", "Registering worker", len(WORKERS))
 
     def start_hdfs(self):
-        version = next(JARS.glob("hadoop-client-api-*")).stem.rpartition("-")[2]
-        jar = cache_folder() / "tests" / f"hadoop-client-minicluster-{version}.jar"
+        jar = cache_folder() / "tests" / f"hadoop-client-minicluster-{HADOOP}.jar"
         if not jar.exists():
-            artifact = f"-Dartifact=org.apache.hadoop:hadoop-client-minicluster:{version}"
+            artifact = f"-Dartifact=org.apache.hadoop:hadoop-client-minicluster:{HADOOP}"
             fetch = ["mvn", "-q", "dependency:copy", artifact, f"-DoutputDirectory={jar.parent}"]
             subprocess.run(fetch, cwd=self.folder, check=True)
         addresses = (

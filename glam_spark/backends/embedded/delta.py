@@ -7,10 +7,12 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from deltalake import DeltaTable, Schema
 from deltalake.transaction import create_table_with_add_actions
+from pyarrow import parquet
 
 from glam_spark.backends.embedded.delta_files import write_data_files
 from glam_spark.backends.embedded.files import (
@@ -20,7 +22,8 @@ from glam_spark.backends.embedded.files import (
     unreachable_by_delta,
 )
 from glam_spark.backends.embedded.parquet import ParquetFiles
-from glam_spark.engine.delta import DeltaTables, Partition
+from glam_spark.engine.delta import MODULUS, DeltaTables, Partition
+from glam_spark.engine.files import Entry
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 from glam_spark.paths import is_uri
@@ -29,8 +32,10 @@ _STORED_NAME = "delta.columnMapping.physicalName"
 
 
 class EmbeddedDelta(DeltaTables):
-    def read(self, path: str, partitions: Sequence[Partition] | None = None) -> Table:
-        table = _opened(path)
+    def read(
+        self, path: str, partitions: Sequence[Partition] | None = None, version: int | None = None
+    ) -> Table:
+        table = _opened(path, version)
         table.scan()  # which refuses a table with features that would change what its files mean
         stored = {f.name: f.metadata.get(_STORED_NAME, f.name) for f in table.schema().fields}
         files = _partitions_by_file(table, path)
@@ -44,8 +49,21 @@ class EmbeddedDelta(DeltaTables):
         schema = _nullable(pa.schema(table.schema().to_arrow()))
         return ParquetFiles(list(files), schema, stored, values, _deleted_rows(table)).table()
 
-    def data_files(self, path: str) -> list[str]:
-        return [_file_path(path, added) for added in _added(_opened(path))["path"].to_pylist()]
+    def data_files(self, path: str, version: int | None = None) -> list[str]:
+        return [_file_path(path, uri) for uri in _added(_opened(path, version))["path"].to_pylist()]
+
+    def surviving_rows(
+        self, path: str, version: int | None, files: Collection[Entry]
+    ) -> dict[str, tuple[int, int]]:
+        if not _has_deletion_vectors(_opened(path)):
+            return {}
+        deleted, found = _deleted_rows(_opened(path, version)), {}
+        for file in files:
+            rows = np.arange(parquet.read_metadata(file.location).num_rows)
+            if file.path in deleted:
+                rows = np.delete(rows, deleted[file.path].to_numpy().astype(np.int64))
+            found[file.location] = len(rows), int((rows * rows % MODULUS).sum())
+        return found
 
     def append(self, path: str, table: Table, partition: Partition, by: Sequence[str] = ()) -> None:
         location, by = _location(path), list(by)
@@ -72,6 +90,14 @@ class EmbeddedDelta(DeltaTables):
         _remove_stale_checksum(path)
         _opened(path).delete(f"{column} IN ({listed})")
 
+    def compact(self, path: str) -> None:
+        _remove_stale_checksum(path)
+        _opened(path).optimize.compact()
+
+    def checkpoint(self, path: str) -> None:
+        _remove_stale_checksum(path)
+        _opened(path).create_checkpoint()
+
 
 def _location(path: str) -> str:
     if problem := unreachable_by_delta(path):
@@ -79,8 +105,12 @@ def _location(path: str) -> str:
     return str(on_disk(path))
 
 
-def _opened(path: str) -> DeltaTable:
-    return DeltaTable(_location(path))
+def _opened(path: str, version: int | None = None) -> DeltaTable:
+    return DeltaTable(_location(path), version)
+
+
+def _has_deletion_vectors(table: DeltaTable) -> bool:
+    return "deletionVectors" in (table.protocol().reader_features or ())
 
 
 def _remove_stale_checksum(path: str) -> None:
@@ -112,7 +142,7 @@ def _partitions_by_file(table: DeltaTable, path: str) -> dict[str, dict[str, str
 
 def _deleted_rows(table: DeltaTable) -> dict[str, pa.Array]:
     """The positions of the rows that deletion vectors remove, by the path of their file."""
-    if "deletionVectors" not in (table.protocol().reader_features or ()):
+    if not _has_deletion_vectors(table):
         return {}
     vectors = pa.table(table.deletion_vectors())
     return {

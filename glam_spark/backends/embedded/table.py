@@ -199,18 +199,18 @@ class EmbeddedTable(Table):
         if isinstance(self._plan, Cached):
             self._plan.release()
 
-    def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
+    def blocks(self, key: str, pack: Callable[[pa.Table], B], width: int = 1) -> Blocks[B]:
         def cut(table: pa.Table) -> list[pa.Table]:
             return batches.cut_between_keys(
-                table, key, min(cores(), len(table) // _LEAST_BLOCK_ROWS)
+                table, key, width, min(cores(), len(table) * width // _LEAST_BLOCK_ROWS)
             )
 
         tables: Iterable[pa.Table]
         if (rows := self._at_hand()) is None:
             stream = (batch for part in self.stream([key]) for batch in part.to_batches())
-            tables = batches.gather_keys(stream, key, cores() * batches.BLOCK_ROWS)
-        elif len(rows) < min(2 * _LEAST_BLOCK_ROWS, batches.BLOCK_ROWS):  # one block, in any order
-            tables = [rows] if len(rows) else []
+            tables = batches.gather_keys(stream, key, cores() * batches.BLOCK_ROWS // width)
+        elif len(rows) * width < min(2 * _LEAST_BLOCK_ROWS, batches.BLOCK_ROWS):
+            tables = [rows] if len(rows) else []  # one block, in any order
         else:
             tables = [at_hand.sorted_by(rows, key)]
         packed = (EmbeddedBlocks(cut(table)).map(pack) for table in tables)

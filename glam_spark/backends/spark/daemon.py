@@ -1,20 +1,20 @@
 """PySpark's daemon, with the slow imports done once before it forks the workers."""
 
 import gc
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module, invalidate_caches
-from socket import socket
+from typing import Any
 
 from pyspark import daemon
 
 from glam_spark.backends.spark.worker import settle
 
-_worker = daemon.worker
 
-
-def _serve(sock: socket, authenticated: bool) -> int:
+def _serve(worker: Callable[..., int], *arguments: Any, **options: Any) -> int:
     """When Spark stops, an idle worker would print its failure to say goodbye."""
     try:
-        return _worker(sock, authenticated)
+        return worker(*arguments, **options)
     except BrokenPipeError:
         return 1
 
@@ -32,5 +32,6 @@ if __name__ == "__main__":
     settle()
     invalidate_caches()
     gc.freeze()  # a worker collects garbage after every task, and need not visit these again
-    daemon.worker = _serve
+    if hasattr(daemon, "worker"):
+        daemon.worker = partial(_serve, daemon.worker)
     daemon.manager()

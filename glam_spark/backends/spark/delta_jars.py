@@ -11,7 +11,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pyspark
-from pyspark.find_spark_home import _find_spark_home
 
 from glam_spark.engine.cache import cache_folder
 from glam_spark.errors import InputError
@@ -20,7 +19,7 @@ log = logging.getLogger(__name__)
 _PATIENCE = 600  # seconds for each resolver
 # Delta's other dependencies are libraries that Spark ships itself, in newer versions.
 _GROUPS = ("io.delta", "io.unitycatalog")
-_POM = """<project><modelVersion>4.0.0</modelVersion>
+POM = """<project><modelVersion>4.0.0</modelVersion>
 <groupId>local</groupId><artifactId>jars</artifactId><version>1</version>
 <dependencies><dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version>
 </dependency></dependencies></project>"""
@@ -93,7 +92,7 @@ def _environment() -> dict[str, str]:
 
 def _with_spark(work: Path) -> list[str]:
     (work / "nothing.py").touch()
-    submit = Path(_find_spark_home()) / "bin" / "spark-submit"
+    submit = Path(os.getenv("SPARK_HOME") or pyspark.__path__[0]) / "bin" / "spark-submit"
     return [
         *(shutil.which(submit) or str(submit), "--master", "local", "--packages", coordinate()),
         *("--conf", f"spark.jars.ivy={work}", "nothing.py"),
@@ -101,7 +100,7 @@ def _with_spark(work: Path) -> list[str]:
 
 
 def _with_maven(work: Path) -> list[str]:
-    (work / "pom.xml").write_text(_POM.format(*coordinate().split(":")))
+    (work / "pom.xml").write_text(POM.format(*coordinate().split(":")))
     return [
         *(shutil.which("mvn") or "mvn", "--batch-mode", "dependency:copy-dependencies"),
         *("-DoutputDirectory=jars", "-Dmdep.prependGroupId", "-DincludeScope=runtime"),

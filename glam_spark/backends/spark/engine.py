@@ -1,24 +1,26 @@
 """A Spark session as an engine."""
 
 import pickle
-import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
 import pyarrow as pa
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql import functions as F
 from pyspark.sql.types import DayTimeIntervalType
 
 from glam_spark.backends.embedded.engine import EmbeddedEngine
+from glam_spark.backends.embedded.files import unreachable_by_delta
+from glam_spark.backends.spark import failures
 from glam_spark.backends.spark.blocks import SparkBlocks
-from glam_spark.backends.spark.delta import SparkDelta
+from glam_spark.backends.spark.delta import SparkDelta, delta_location
 from glam_spark.backends.spark.expr import named
-from glam_spark.backends.spark.files import HadoopFiles, first_line
+from glam_spark.backends.spark.files import HadoopFiles
+from glam_spark.backends.spark.schemas import spark_schema
 from glam_spark.backends.spark.session import NO_CONNECT
+from glam_spark.backends.spark.settings import moved, users_session, working_session
 from glam_spark.backends.spark.table import SparkTable
 from glam_spark.backends.spark.text import escaped, read_text
 from glam_spark.engine.base import FILE_ROWS, MADE_ROWS, Engine, Parts, TextFormat
@@ -26,12 +28,12 @@ from glam_spark.engine.blocks import B, Blocks, Shared
 from glam_spark.engine.meanings import Meaning
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
-
-_FAILURES = (PySparkException, Py4JJavaError)
+from glam_spark.paths import local_path
 
 
 class SparkEngine(Engine):
     name = "spark"
+    files: HadoopFiles
 
     def __init__(self, spark: SparkSession) -> None:
         self.spark, self.files, self.delta = spark, HadoopFiles(spark), SparkDelta(spark)
@@ -45,6 +47,17 @@ class SparkEngine(Engine):
 
     def on_this_machine(self) -> Engine:
         return EmbeddedEngine() if self.is_distributed else self
+
+    def for_small_tables(self, folder: str) -> Engine:
+        """Spark takes seconds over each Delta table, and delta-rs milliseconds."""
+        with suppress(OSError):  # which is reported when the folder is used
+            if (
+                local_path(folder)
+                and not unreachable_by_delta(folder)
+                and self.files.is_local(folder)
+            ):
+                return EmbeddedEngine()
+        return self
 
     def will_run(self, kernels: ModuleType) -> None:
         """The workers compile out of the log's sight. In local mode the driver sees their cache."""
@@ -67,7 +80,7 @@ class SparkEngine(Engine):
         assert isinstance(blocks, SparkBlocks)
         parts = blocks.rdd.flatMap(rows).map(lambda part: (pickle.dumps(part),))
         frame = self.spark.createDataFrame(parts, "part binary", verifySchema=False)
-        frame = frame.mapInArrow(unpickled, from_arrow_schema(schema))
+        frame = frame.mapInArrow(unpickled, spark_schema(schema))
         return SparkTable(frame, origin=blocks.flat_map(rows))
 
     def share(self, value: B) -> Shared[B]:
@@ -91,25 +104,34 @@ class SparkEngine(Engine):
 
         busy = min(self.spark.sparkContext.defaultParallelism, -(-rows // MADE_ROWS))
         starts = self.spark.range(0, rows, MADE_ROWS, max(busy, -(-rows // FILE_ROWS)))
-        frame = starts.mapInArrow(generate, from_arrow_schema(make(0, 1).schema))
+        frame = starts.mapInArrow(generate, spark_schema(make(0, 1).schema))
         frame.write.parquet(folder, "overwrite", by)
 
+    def read_catalog(self, name: str) -> tuple[Table, str]:
+        """The name is the user's session's to resolve, with its own database and views."""
+        table = from_frame(users_session(self.spark).table(name))
+        frame = table.frame.toDF(*(f"c{i}" for i in range(len(table.schema))))
+        rows = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38, 0)")
+        return table, repr([table.schema.names, *frame.agg(F.count("*"), F.sum(rows)).collect()[0]])
+
+    def delta_location(self, name: str) -> str | None:
+        return delta_location(users_session(self.spark), name)
+
     def cause_of(self, error: Exception) -> str | None:
-        return first_line(error) if isinstance(error, (*_FAILURES, OSError)) else None
+        is_input = isinstance(error, OSError) or failures.is_of_the_input(error)
+        return failures.first_line(error) if is_input else None
 
     def damaged_file(self, error: Exception) -> str | None:
-        if not isinstance(error, _FAILURES):
-            return None
-        found = re.search(r"\[FAILED_READ_FILE[^\]]*\] (.*)", str(error))
-        return found[1].partition(" SQLSTATE")[0].strip() if found else None
+        return failures.damaged_file(error)
 
 
-def from_frame(frame: Any) -> Table:
+def from_frame(frame: Any) -> SparkTable:
     """A user's Spark frame as a table."""
     if not isinstance(frame, DataFrame):
         raise InputError(f"expected a pandas or Spark DataFrame, not {type(frame).__name__}")
     if ".connect." in type(frame).__module__:
         raise InputError(NO_CONNECT)
+    frame = moved(frame, working_session(frame.sparkSession, {}))
     spans = [f.name for f in frame.schema if isinstance(f.dataType, DayTimeIntervalType)]
     if spans:
         in_seconds = (named(n).cast("interval second").cast("decimal(20, 6)") for n in spans)

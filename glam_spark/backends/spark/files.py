@@ -3,26 +3,28 @@
 import secrets
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import cached_property
 from typing import Any
 
-from py4j.protocol import Py4JError, Py4JJavaError
+from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from glam_spark.backends.embedded.files import LocalFiles
+from glam_spark.backends.spark.failures import first_line, with_connector
 from glam_spark.engine.files import Entry, FileSystem
 
 
-def locate(spark: SparkSession, path: str) -> tuple[Any, Any]:
-    """A path's Hadoop FileSystem and Path."""
+def locate(spark: SparkSession, path: str, conf: Any = None) -> tuple[Any, Any]:
+    """A path's Hadoop FileSystem and Path. PySpark has no public way to either."""
     jvm: Any = spark._jvm
     located = jvm.org.apache.hadoop.fs.Path(path)
-    return located.getFileSystem(spark._jsc.hadoopConfiguration()), located
+    return located.getFileSystem(conf or _hadoop_conf(spark)), located
 
 
-def first_line(error: Exception) -> str:
-    """What an error of Spark's says, without Java's trace."""
-    text = error.java_exception.toString() if isinstance(error, Py4JJavaError) else str(error)
-    return text.strip().partition("\n")[0]
+def _hadoop_conf(spark: SparkSession) -> Any:
+    """Hadoop's settings as Spark's own readers have them, with any that the session adds."""
+    return spark._jsparkSession.sessionState().newHadoopConf()
 
 
 class HadoopFiles(FileSystem):
@@ -31,12 +33,27 @@ class HadoopFiles(FileSystem):
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
 
+    @cached_property
+    def _conf(self) -> Any:
+        return _hadoop_conf(self._spark)
+
+    @property
+    def _hadoop(self) -> Any:
+        jvm: Any = self._spark._jvm
+        return jvm.org.apache.hadoop
+
     @contextmanager
     def _at(self, path: str) -> Iterator[tuple[Any, Any]]:
         try:
-            yield locate(self._spark, path)
-        except (Py4JError, PySparkException) as error:
-            raise OSError(first_line(error)) from error
+            yield locate(self._spark, path, self._conf)
+        except (Py4JJavaError, PySparkException) as error:
+            version = self._hadoop.util.VersionInfo.getVersion()
+            raise OSError(with_connector(first_line(error), version)) from error
+
+    def is_local(self, path: str) -> bool:
+        """Whether a path is on this machine. A plain one is not, if Hadoop has another default."""
+        with self._at(path) as (system, _):
+            return bool(system.getUri().getScheme() == "file")
 
     def status(self, path: str) -> Entry | None:
         with self._at(path) as (system, located):
@@ -68,12 +85,33 @@ class HadoopFiles(FileSystem):
         with self._at(path) as (system, located):
             if system.isDirectory(located):
                 raise IsADirectoryError("it is a folder")
-            draft = locate(self._spark, f"{path.rpartition('/')[0]}/.{secrets.token_hex(4)}")[1]
-            with closing(system.create(draft)) as stream:
-                stream.write(content)
-            system.delete(located, False)
-            if not system.rename(draft, located):
-                raise OSError(f"the store would not rename a file to {path}")
+            if self.is_local(path):
+                LocalFiles().write(located.toUri().getPath(), content)
+                return
+            draft = self._beside(located)
+            try:
+                with closing(system.create(draft)) as stream:
+                    stream.write(content)
+                self._replace(system, draft, located)
+            finally:
+                system.delete(draft, False)
+
+    def _beside(self, file: Any) -> Any:
+        return self._hadoop.fs.Path(file.getParent(), f".{secrets.token_hex(4)}")
+
+    def _replace(self, system: Any, draft: Any, file: Any) -> None:
+        """Hadoop renames onto nothing, so an older file steps aside until the new is in place."""
+        older = self._beside(file)
+        is_aside = system.exists(file) and system.rename(file, older)
+        try:
+            if not system.rename(draft, file):
+                raise OSError(f"the store would not rename a file to {file.toString()}")
+        except BaseException:
+            if is_aside:
+                system.rename(older, file)
+            raise
+        if is_aside:
+            system.delete(older, False)
 
     def remove(self, path: str) -> None:
         with self._at(path) as (system, located):

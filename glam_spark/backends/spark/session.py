@@ -17,6 +17,7 @@ from pyspark.sql import SparkSession
 
 from glam_spark.backends import is_submitted
 from glam_spark.backends.spark.delta_jars import delta_jars
+from glam_spark.backends.spark.settings import PARTITIONS, SETTINGS, working_session
 from glam_spark.credentials import is_secret
 from glam_spark.errors import InputError
 from glam_spark.study.schema import Spark
@@ -26,15 +27,8 @@ _LONGEST_SOCKET_FOLDER = 55  # bytes: with a socket's own name, the most that Li
 _DEFAULTS = {
     "spark.app.name": "glam_spark",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
-    "spark.sql.session.timeZone": "UTC",
-    "spark.sql.caseSensitive": "true",
-    # Without these a CSV line with too many fields passes, and a folder zone=01 reads as 1.
-    "spark.sql.csv.parser.columnPruning.enabled": "false",
-    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
-    "spark.sql.inMemoryColumnarStorage.compressed": "false",
-    "spark.databricks.delta.snapshotPartitions": "1",
-    "spark.databricks.delta.stats.collect": "false",
+    **SETTINGS,
 }
 _LOCAL_DEFAULTS = {
     "spark.ui.enabled": "false",
@@ -48,21 +42,25 @@ NO_CONNECT = (
 
 
 def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
-    """The running session if there is one, or else a new one."""
-    if running := SparkSession.getActiveSession():
-        return running
-    if os.getenv("SPARK_REMOTE") or (settings.master or "").startswith("sc://"):
-        raise InputError(NO_CONNECT)
+    """A session on the Spark that is running, if any is; or else on a new one."""
     chosen = {
         key: str(value).lower() if isinstance(value, bool) else str(value)
         for key, value in {
             "spark.master": settings.master,
             "spark.driver.memory": settings.memory,
-            "spark.sql.shuffle.partitions": settings.partitions,
+            PARTITIONS: settings.partitions,
             **settings.conf,
         }.items()
         if value is not None
     }
+    if running := SparkSession.getActiveSession():
+        if ".connect." in type(running).__module__:
+            raise InputError(NO_CONNECT)
+        # The others were settled when that Spark started.
+        changeable = {key: value for key, value in chosen.items() if running.conf.isModifiable(key)}
+        return working_session(running, changeable)
+    if os.getenv("SPARK_REMOTE") or (settings.master or "").startswith("sc://"):
+        raise InputError(NO_CONNECT)
     jvm = _start_jvm(chosen, verbose)
     conf = SparkConf()  # what spark-submit and spark-defaults.conf say outranks the study
     for key, value in chosen.items():
@@ -82,8 +80,8 @@ def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
         spark.sparkContext.setLogLevel("FATAL")
     if not local:
         _ship_package(spark)
-    elif not conf.contains("spark.sql.shuffle.partitions"):
-        spark.conf.set("spark.sql.shuffle.partitions", spark.sparkContext.defaultParallelism)
+    elif not conf.contains(PARTITIONS):
+        spark.conf.set(PARTITIONS, spark.sparkContext.defaultParallelism)
     return spark
 
 
@@ -117,9 +115,8 @@ def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
 
 
 def _use_unix_sockets(conf: SparkConf) -> None:
-    """Over TCP, every task waits about 40 ms for a delayed acknowledgement."""
-    folder = tempfile.mkdtemp()  # only this user can enter it
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    """Over TCP, every task waits about 40 ms for an acknowledgement. Spark 4.0 ignores this."""
+    folder = _temporary_folder()
     if len(os.fsencode(folder)) <= _LONGEST_SOCKET_FOLDER:
         conf.setIfMissing("spark.python.unix.domain.socket.enabled", "true")
         conf.setIfMissing("spark.python.unix.domain.socket.dir", folder)
@@ -165,8 +162,15 @@ def _ship_package(spark: SparkSession) -> None:
     """Send this package's code to executors, which need only its dependencies."""
     package = Path(__file__).parents[2]
     if package.is_dir():
-        base = Path(tempfile.mkdtemp(dir=spark.sparkContext._temp_dir), f"{package.name}.zip")
+        base = Path(_temporary_folder(), f"{package.name}.zip")
         with ZipFile(base, "w") as archive:
             for file in package.rglob("*.py"):
                 archive.write(file, file.relative_to(package.parent))
         spark.sparkContext.addPyFile(str(base))
+
+
+def _temporary_folder() -> str:
+    """A folder that only this user can enter, and that lasts as long as this process."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

@@ -8,21 +8,24 @@ from typing import TYPE_CHECKING, Any, Self
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from glam_spark.backends.spark.blocks import SparkBlocks
 from glam_spark.backends.spark.expr import compiler, named
 from glam_spark.backends.spark.numbering import numbered
+from glam_spark.backends.spark.schemas import arrow_schema, spark_schema
+from glam_spark.backends.spark.settings import moved, partitions_of, users_session
 from glam_spark.backends.spark.worker import settle
 from glam_spark.engine import batches
+from glam_spark.engine.arrow_expr import can_evaluate, evaluator
 from glam_spark.engine.blocks import B, Blocks
-from glam_spark.engine.expr import Expr
+from glam_spark.engine.expr import Expr, parts_of
 from glam_spark.engine.table import Columns, Table, Totals
 
 if TYPE_CHECKING:
     from glam_spark.backends.spark.engine import SparkEngine
 
 _TOTALS = {"sum": F.sum, "min": F.min, "max": F.max}
+_MOST_COMPILED = 600  # operations in one step
 
 
 class SparkTable(Table):
@@ -44,10 +47,28 @@ class SparkTable(Table):
 
     @cached_property
     def schema(self) -> pa.Schema:
-        return to_arrow_schema(self.frame.schema, timezone="UTC")
+        return arrow_schema(self.frame.schema)
 
     def select(self, columns: Columns) -> Self:
         return self._with(self.frame.select(*_aliased(columns, compiler())))
+
+    def computed(self, columns: Columns) -> Self:
+        """Spark takes a minute to plan and compile thousands of operations, so Arrow does those."""
+        parts = parts_of(columns.values())
+        names = sorted(e.value for e in parts if e.op == "column")
+        types = [self.schema.field(name).type for name in names]
+        is_plain = all(pa.types.is_primitive(kind) or pa.types.is_string(kind) for kind in types)
+        if len(parts) <= _MOST_COMPILED or not is_plain or not can_evaluate(columns.values()):
+            return self.select(columns)
+        empty = _evaluated(columns, pa.schema(zip(names, types, strict=True)).empty_table())
+
+        def evaluate(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for batch in rows:
+                read = pa.table(batch.columns, names)
+                yield from _evaluated(columns, read).cast(empty.schema).to_batches()
+
+        read = self.frame.select(*(named(name).alias(f"c{i}") for i, name in enumerate(names)))
+        return type(self)(read.mapInArrow(evaluate, spark_schema(empty.schema)))
 
     def where(self, test: Expr) -> Self:
         return self._with(self.frame.where(compiler()(test)))
@@ -92,7 +113,9 @@ class SparkTable(Table):
         return self._with(self.frame.unionByName(other.frame))
 
     def with_file_names(self, name: str) -> Self:
-        return self._with(self.frame.withColumn(name, F.input_file_name()))
+        return self._with(
+            self.frame.withColumn(name, F.input_file_name() if self._from_files else F.lit(""))
+        )
 
     def collect(self, limit: int | None = None) -> pa.Table:
         return (self.frame if limit is None else self.frame.limit(limit)).toArrow()
@@ -106,7 +129,7 @@ class SparkTable(Table):
         )
 
     def to_frame(self, order: Sequence[str]) -> DataFrame:
-        return self.frame
+        return moved(self.frame, users_session(self.frame.sparkSession))
 
     def count(self) -> int:
         return self.frame.count()
@@ -117,17 +140,12 @@ class SparkTable(Table):
     def release(self) -> None:
         self.frame.unpersist()
 
-    def blocks(self, key: str, pack: Callable[[pa.Table], B]) -> Blocks[B]:
+    def blocks(self, key: str, pack: Callable[[pa.Table], B], width: int = 1) -> Blocks[B]:
         def packed(rows: Iterable[pa.RecordBatch]) -> Iterator[B]:
-            for table in batches.gather_keys(rows, key, batches.BLOCK_ROWS):
-                yield from map(pack, batches.cut_between_keys(table, key))
+            for table in batches.gather_keys(rows, key, batches.BLOCK_ROWS // width):
+                yield from map(pack, batches.cut_between_keys(table, key, width))
 
-        # Every pass pays for each task, so Spark's own default of 200 partitions will not do.
-        spark = self.frame.sparkSession
-        chosen = spark.conf.get("spark.sql.shuffle.partitions", None)
-        partitions = (
-            int(chosen) if chosen and chosen.isdigit() else spark.sparkContext.defaultParallelism
-        )
+        partitions = partitions_of(self.frame.sparkSession)
         together = self.frame.repartition(partitions, key).sortWithinPartitions(key)
         return SparkBlocks(_pickled(together, packed).rdd.map(lambda row: pickle.loads(row[0])))
 
@@ -140,6 +158,11 @@ class SparkTable(Table):
 
 def _aliased(columns: Columns, build: Callable[[Expr], Column]) -> list[Column]:
     return [build(e).alias(name) for name, e in columns.items()]
+
+
+def _evaluated(columns: Columns, rows: pa.Table) -> pa.Table:
+    evaluate = evaluator(rows)
+    return pa.table({name: evaluate(e) for name, e in columns.items()})
 
 
 def _tables(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

@@ -13,8 +13,6 @@ _LINE = "\x01text"
 
 
 def read_text(spark: SparkSession, parts: Parts, form: TextFormat) -> DataFrame:
-    if form.encoding != "UTF-8":
-        spark.conf.set("spark.sql.legacy.javaCharsets", "true")
     if form.separator == " ":
         return _split_at_spaces(_lines(spark, parts, form), form.fields)
     multiline = form.multiline or (

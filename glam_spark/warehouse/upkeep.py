@@ -1,0 +1,40 @@
+"""Keeping a Delta table's files from growing in number with its commits.
+
+Delta's own clearing up goes by age, and differs between the engines. This goes by count, and needs
+the warehouse's lock. Each step leaves what a reader may still have open to the next time.
+"""
+
+from glam_spark.engine.base import Engine
+from glam_spark.engine.files import Folder
+
+_MOST_FILES = 20  # of a small table's rows
+_BETWEEN_CHECKPOINTS = 10  # commits
+
+
+def versions_in(table: Folder) -> dict[str, int]:
+    """The files of a table's log that belong to one version, with that version."""
+    names = (table / "_delta_log").entries()
+    return {name: int(name[:20]) for name in names if name[:20].isdigit()}
+
+
+def compact(engine: Engine, table: Folder) -> None:
+    """Once a small table has many files, remove those that it has dropped, and merge the rest."""
+    files = [name for name in table.entries() if name.endswith(".parquet")]
+    if len(files) <= _MOST_FILES:
+        return
+    live = {path.rpartition("/")[2] for path in engine.delta.data_files(table.path)}
+    for name in set(files) - live:
+        table.remove(name)
+    if len(live) > _MOST_FILES:
+        engine.delta.compact(table.path)
+
+
+def trim_log(engine: Engine, table: Folder) -> None:
+    """Remove the versions before a log's last checkpoint but one."""
+    versions = versions_in(table)
+    checkpoints = sorted({version for name, version in versions.items() if ".checkpoint." in name})
+    if max(versions.values(), default=0) >= max(checkpoints, default=0) + _BETWEEN_CHECKPOINTS:
+        engine.delta.checkpoint(table.path)
+    for name in sorted(versions) if len(checkpoints) > 1 else ():
+        if versions[name] < checkpoints[-2]:
+            (table / "_delta_log").remove(name)
