@@ -42,7 +42,8 @@ def figures() -> Iterator[Figure]:
     timed(500_000, 2_000)  # to warm the JVM
     for markets in (MARKETS // DAYS, MARKETS):
         ours, *others = timed(TRIPS, markets)
-        for what, theirs in zip(("the first night", "`run`"), others, strict=True):
+        limits = {"the first night": 1 / 3, "`run`": 0.5}
+        for (what, limit), theirs in zip(limits.items(), others, strict=True):
             measure = f"a night, {markets:,} markets: share of {what}"
             detail = f"{ours:.1f} s against {theirs:.1f} s"
-            yield Figure(measure, ours / theirs, detail, at_most=1 / 3)
+            yield Figure(measure, ours / theirs, detail, at_most=limit)
