@@ -15,6 +15,7 @@ from studies import every_job
 from glam_spark.backends.spark.engine import SparkEngine
 from glam_spark.backends.spark.files import HadoopFiles, locate
 from glam_spark.engine.files import Folder
+from glam_spark.study.route_sections import TABLES
 from glam_spark.warehouse.store import Warehouse
 from glam_spark.workflow.registry import JOBS, REPORT, WRITERS
 
@@ -47,7 +48,9 @@ def remote(spark, cluster, local):
 
     given = json.loads(local.read_text())
     given["data"]["path"] = upload(given["data"]["path"])
-    given["network"] = {name: upload(path) for name, path in given["network"].items()}
+    given["network"] |= {
+        n: upload(path) for n, path in given["network"].items() if n in TABLES and path
+    }
     given["warehouse"] = f"{cluster.hdfs}/warehouse"
     (path := cluster.folder / local.name).write_text(json.dumps(given))
     assert '"/' not in path.read_text()
