@@ -47,7 +47,7 @@ def telling_of_a_full_disk(folder: str) -> Iterator[None]:
 
 @contextmanager
 def showing_causes(hide: Callable[[str], str], verbose: bool) -> Iterator[None]:
-    """With --verbose, print the trace of whatever failure an InputError was made from."""
+    """Print the trace of the failure behind an InputError, if the user gave --verbose."""
     try:
         yield
     except InputError as error:

@@ -43,7 +43,11 @@ class Attributes:
     def of(
         cls, study: Study, alternatives: list[str], averages_codes: bool = False
     ) -> "Attributes":
-        """With `averages_codes`, those of the markets that the first release stored."""
+        """Find the attributes that a study needs for these alternatives.
+
+        `averages_codes` follows the first release, which averaged a code before testing it, so that
+        the markets which that release stored can still be read.
+        """
         found: dict[str, Expression] = {}
         asked_by: dict[str, str] = {}
         users: dict[str, list[str]] = {}

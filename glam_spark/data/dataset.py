@@ -90,7 +90,10 @@ def _require_coded_columns(scope: Scope, study: Study) -> None:
 
 
 def _with_meanings(data: Dataset, study: Study) -> Dataset:
-    """With the study's `codes` as labels. A duration that the study scales itself is a number."""
+    """Return the dataset with the study's `codes` as the labels of its column of alternatives.
+
+    A duration that the study always scales by itself becomes a plain number.
+    """
     scope, meanings, named_by = data.scope(study), dict(data.meanings), study.data.named_by
     if study.data.codes and named_by:
         column = scope.spelling(named_by) or named_by

@@ -2,9 +2,10 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from datetime import date
 from hashlib import sha256
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from glam_spark.data.files import Source
@@ -49,14 +50,14 @@ class Days:
         """
         files = {file for day in days for file in self.files[day]}
         surviving = self._source.surviving_rows([file for file in files if file])
-        states = {
-            file: f"{file.location} {file.size} {file.modified} {surviving.get(file.location)}"
-            if file
-            else repr(self._source.fingerprint)
-            for file in files
-        }
+        states = {file: self._state(file, surviving) for file in files}
         texts = {day: repr(sorted(states[file] for file in self.files[day])) for day in days}
         return {day: sha256(text.encode()).hexdigest()[:32] for day, text in texts.items()}
+
+    def _state(self, file: Entry | None, surviving: Mapping[str, Any]) -> str:
+        if file is None:
+            return repr(self._source.fingerprint)
+        return f"{file.location} {file.size} {file.modified} {surviving.get(file.location)}"
 
     def _by_folder(self) -> _Found:
         pattern, files = f"/{re.escape(self._column.value)}=([^/]*)/", self._source.files

@@ -99,7 +99,7 @@ def _skim_values(
 
 
 def skim_warnings(table: Table, attributes: Attributes, study: Study) -> list[JobWarning]:
-    """Of any usual codes for no value that the skim table has, and the study does not name."""
+    """Warn of codes such as -999 in the skim table that `data.missing` does not name."""
     table, _, given = _skim_values(table, attributes, study)
     columns = [column for value in given.values() for column in read_as_amounts(value)]
     return Suspects(dict.fromkeys(columns, x.TRUE), study).warnings(table)

@@ -53,12 +53,12 @@ class Sheet:
         return ids
 
     def texts(self, column: str) -> pa.Array:
-        """As text, in which a whole number has no decimals; null where blank."""
+        """Return a column as text, in which 1.0 is written 1 and a blank is null."""
         found = Scope(self.table.schema, self.name).column(column, self.name)
         return evaluator(self.table)(x.code(found))
 
     def coded(self, columns: Sequence[str]) -> "Sheet":
-        """With these columns as their `texts`."""
+        """Return a copy of the table in which these columns are text, with 1.0 written 1."""
         scope = Scope(self.table.schema, self.name)
         changed = {scope.spelling(name): self.texts(name) for name in columns}
         kept = {name: changed.get(name, self.table[name]) for name in self.table.column_names}

@@ -173,7 +173,10 @@ def _pack(
 
 
 def _grid_of_long(design: Design, rows: pa.Table, case: Array, first: Array) -> tuple[Array, ...]:
-    """By [market, alternative]: its row, whether it has one, whether it is available, its count."""
+    """Lay out rows that each describe one alternative as four arrays [market, alternative].
+
+    They hold each cell's row, whether it has a row, whether it is available, and its count.
+    """
     known = pc.index_in(rows["alternative"], pa.array(design.alternatives))
     cells, shape = (case, known.fill_null(0).to_numpy()), (len(first), len(design.alternatives))
     row, counts = np.zeros(shape, int), np.zeros(shape)
@@ -184,7 +187,7 @@ def _grid_of_long(design: Design, rows: pa.Table, case: Array, first: Array) -> 
 
 
 def _grid_of_wide(design: Design, rows: pa.Table, case: Array, first: Array) -> tuple[Array, ...]:
-    """The same, where a market's one row serves all its alternatives."""
+    """Make the arrays of `_grid_of_long` from rows that each describe a whole market."""
     each = range(len(design.alternatives))
     available = np.column_stack([rows[f"available{j}"].to_numpy()[first] for j in each])
     counts = np.column_stack([floats(rows[f"count{j}"])[first] for j in each])

@@ -163,7 +163,7 @@ def extracted(e: Expr, pattern: str) -> Expr:
 
 
 def code(e: Expr) -> Expr:
-    """As text, in which a whole number has no decimals even if it was written like 1.0."""
+    """Convert a value to text, in which a whole number such as 1.0 is written 1."""
     written = text(e)
     if e.kind != "text":
         return written
@@ -172,7 +172,7 @@ def code(e: Expr) -> Expr:
 
 
 def integer(value: Expr | int) -> Expr:
-    """As a 64-bit integer, with every digit; missing unless it is a whole number that fits."""
+    """Convert a value to an exact 64-bit integer; missing unless it is a whole number that fits."""
     if isinstance(value, int):
         return Expr("parse_integer", "integer", (literal(str(value)),))
     if value.kind == "integer":
@@ -191,7 +191,7 @@ def among_numbers(e: Expr, values: Iterable[float]) -> Expr:
 
 
 def least_positive(values: Iterable[float]) -> float:
-    """With -1, the bounds between which `among_numbers` need look no further."""
+    """Return the least positive value. `among_numbers` skips numbers between -1 and that."""
     return min((value for value in values if value > 0), default=float("inf"))
 
 

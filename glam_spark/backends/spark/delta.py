@@ -37,10 +37,10 @@ class SparkDelta(DeltaTables):
         if "deletionVectors" not in (features or ()):
             return {}
         frame, wanted = self._load(path, version), {file.location for file in files}
-        file = frame.metadataColumn("_metadata")
+        metadata = frame.metadataColumn("_metadata")
         names = {spelling for file in files for spelling in (file.name, quote(file.name))}
-        rows = frame.where(file["file_name"].isin(*names)).groupBy(file["file_path"])
-        squares = file["row_index"] * file["row_index"] % MODULUS
+        rows = frame.where(metadata["file_name"].isin(*names)).groupBy(metadata["file_path"])
+        squares = metadata["row_index"] * metadata["row_index"] % MODULUS
         found = {
             unquote(urlsplit(uri).path): (count, total)
             for uri, count, total in rows.agg(F.count("*"), F.sum(squares)).collect()

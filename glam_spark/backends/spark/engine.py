@@ -49,7 +49,7 @@ class SparkEngine(Engine):
         return EmbeddedEngine() if self.is_distributed else self
 
     def for_small_tables(self, folder: str) -> Engine:
-        """Spark takes seconds over each Delta table, and delta-rs milliseconds."""
+        """Choose delta-rs for a local folder: it takes milliseconds where Spark takes seconds."""
         with suppress(OSError):  # which is reported when the folder is used
             if (
                 local_path(folder)
@@ -108,7 +108,7 @@ class SparkEngine(Engine):
         frame.write.parquet(folder, "overwrite", by)
 
     def read_catalog(self, name: str) -> tuple[Table, str]:
-        """The name is the user's session's to resolve, with its own database and views."""
+        """Read a table through the user's session, which knows their database and views."""
         table = from_frame(users_session(self.spark).table(name))
         frame = table.frame.toDF(*(f"c{i}" for i in range(len(table.schema))))
         rows = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38, 0)")

@@ -61,5 +61,5 @@ def with_connector(line: str, hadoop: str) -> str:
 
 
 def _with_trace(error: Exception) -> str:
-    """PySpark leaves Java's trace out of the text of the errors that it knows."""
+    """Return an error's text with Java's trace, which PySpark leaves out of some errors."""
     return f"{error}\n{getattr(error, '_stackTrace', None) or ''}"

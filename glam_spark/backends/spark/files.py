@@ -100,7 +100,7 @@ class HadoopFiles(FileSystem):
         return self._hadoop.fs.Path(file.getParent(), f".{secrets.token_hex(4)}")
 
     def _replace(self, system: Any, draft: Any, file: Any) -> None:
-        """Hadoop renames onto nothing, so an older file steps aside until the new is in place."""
+        """Rename a draft to a file. Hadoop will not overwrite, so any older file is moved aside."""
         older = self._beside(file)
         is_aside = system.exists(file) and system.rename(file, older)
         try:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from glam_spark.backends.embedded import at_hand
 from glam_spark.backends.spark.blocks import SparkBlocks
 from glam_spark.backends.spark.expr import compiler, named
 from glam_spark.backends.spark.numbering import numbered
@@ -16,7 +17,7 @@ from glam_spark.backends.spark.schemas import arrow_schema, spark_schema
 from glam_spark.backends.spark.settings import moved, partitions_of, users_session
 from glam_spark.backends.spark.worker import settle
 from glam_spark.engine import batches
-from glam_spark.engine.arrow_expr import can_evaluate, evaluator
+from glam_spark.engine.arrow_expr import can_evaluate
 from glam_spark.engine.blocks import B, Blocks
 from glam_spark.engine.expr import Expr, parts_of
 from glam_spark.engine.table import Columns, Table, Totals
@@ -53,19 +54,19 @@ class SparkTable(Table):
         return self._with(self.frame.select(*_aliased(columns, compiler())))
 
     def computed(self, columns: Columns) -> Self:
-        """Spark takes a minute to plan and compile thousands of operations, so Arrow does those."""
+        """Select columns, by Arrow if they have more operations than Spark compiles quickly."""
         parts = parts_of(columns.values())
         names = sorted(e.value for e in parts if e.op == "column")
         types = [self.schema.field(name).type for name in names]
         is_plain = all(pa.types.is_primitive(kind) or pa.types.is_string(kind) for kind in types)
         if len(parts) <= _MOST_COMPILED or not is_plain or not can_evaluate(columns.values()):
             return self.select(columns)
-        empty = _evaluated(columns, pa.schema(zip(names, types, strict=True)).empty_table())
+        empty = at_hand.stack(pa.schema(zip(names, types, strict=True)).empty_table(), [columns])
 
         def evaluate(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in rows:
                 read = pa.table(batch.columns, names)
-                yield from _evaluated(columns, read).cast(empty.schema).to_batches()
+                yield from at_hand.stack(read, [columns]).cast(empty.schema).to_batches()
 
         read = self.frame.select(*(named(name).alias(f"c{i}") for i, name in enumerate(names)))
         return type(self)(read.mapInArrow(evaluate, spark_schema(empty.schema)))
@@ -158,11 +159,6 @@ class SparkTable(Table):
 
 def _aliased(columns: Columns, build: Callable[[Expr], Column]) -> list[Column]:
     return [build(e).alias(name) for name, e in columns.items()]
-
-
-def _evaluated(columns: Columns, rows: pa.Table) -> pa.Table:
-    evaluate = evaluator(rows)
-    return pa.table({name: evaluate(e) for name, e in columns.items()})
 
 
 def _tables(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

@@ -281,7 +281,7 @@ def _season_ticket(sample: Sample, cost: Array) -> str | None:
 
 
 def distance_terms(guess: Guess, lacking: list[str]) -> list[Term]:
-    """For alternatives that have no time, a term in the trip's distance if a column has that."""
+    """Make a term in the trip's distance, if a column has it, for each `lacking` alternative."""
     sample, alternatives = guess.sample, guess.alternatives
     found = [
         n for n in sample.measures("distance") if not sample.has_blanks(n) and not says(n, "mode")

@@ -28,7 +28,7 @@ class Hints:
     codes: dict[str, str] = field(default_factory=dict)
 
     def spelt_as(self, sample: Sample) -> "Hints":
-        """With the columns spelt as in the file, which must have them."""
+        """Return the flags with their columns spelt as in the file; refuse any that it lacks."""
         names = {folded(name): name for name in sample.texts} | {
             name: name for name in sample.texts
         }

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, zip_longest
 
 import numpy as np
 
@@ -198,7 +198,8 @@ def _order(guess: Guess, column: str, codes: list[str], groups: dict[str, Group]
 
     It starts from the order of the columns, and swaps two codes for as long as that fits better.
     """
-    sample, start = guess.sample, [*groups, *[""] * (len(codes) - len(groups))]
+    sample = guess.sample
+    start = [name for name, _ in zip_longest(groups, codes, fillvalue="")]
     chosen = np.column_stack([(sample.texts[column] == code) & guess.kept for code in codes])
     scores: dict[tuple[str, ...], float] = {}
 
