@@ -5,14 +5,17 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
+from statistics import mean
 
 from benchmarks.common import MARKETS, TRIPS, Figure, local_spark, seconds
+from glam_spark.backends.embedded.engine import EmbeddedEngine
 from glam_spark.study.loading import load_study
 from glam_spark.workflow.nights import run_night
 from glam_spark.workflow.run import run_jobs
 from glam_spark.workflow.simulate import simulate_trips
 
 DAYS, JOBS = 30, ["aggregate", "estimate", "assign"]
+NIGHTS = 5  # a whole cycle, of which one night also adds up a span of five days
 _LEFT_OUT = dict.fromkeys(("compare", "policy", "report"))
 
 
@@ -28,20 +31,27 @@ def figures() -> Iterator[Figure]:
         assert done["aggregate"]["aggregated_days"] == new_days
 
     def plain(path: Path) -> None:
-        window = load_study(path, ['data.where=day <= "2026-01-30"'])
+        window = load_study(path, [f"data.path={path.parent}/trips/day=2026-01-{{[0-2]?,30}}"])
         run_jobs(engine, window.model_copy(update=_LEFT_OUT), JOBS)
 
-    def timed(trips: int, markets: int) -> tuple[float, float, float]:
-        with tempfile.TemporaryDirectory() as folder:
-            made = simulate_trips(engine, folder, trips * (DAYS + 2) // DAYS, markets, 0, DAYS + 2)
-            path = Path(made["study"])
-            first = seconds(partial(night, path, 0, DAYS))
-            ours = min(seconds(partial(night, path, later, 1)) for later in (1, 2))
-            return ours, first, seconds(partial(plain, path))
+    def simulated(folder: str, trips: int, markets: int) -> Path:
+        days = DAYS + NIGHTS
+        made = simulate_trips(EmbeddedEngine(), folder, trips * days // DAYS, markets, 0, days)
+        return Path(made["study"])
 
-    timed(500_000, 2_000)  # to warm the JVM
-    for markets in (MARKETS // DAYS, MARKETS):
-        ours, *others = timed(TRIPS, markets)
+    def timed(markets: int) -> tuple[float, float, float]:
+        """Time the mean night, the first night, and the mean of a run before and one after."""
+        with tempfile.TemporaryDirectory() as folder:
+            path = simulated(folder, TRIPS, markets)
+            first, before = seconds(partial(night, path, 0, DAYS)), seconds(partial(plain, path))
+            nights = [seconds(partial(night, path, later, 1)) for later in range(1, NIGHTS + 1)]
+            return mean(nights), first, mean([before, seconds(partial(plain, path))])
+
+    with tempfile.TemporaryDirectory() as folder:  # to warm the JVM
+        small = simulated(folder, 500_000, 2_000)
+        night(small, 0, DAYS), night(small, 1, 1)
+    for markets in (MARKETS, MARKETS // DAYS):
+        ours, *others = timed(markets)
         limits = {"the first night": 1 / 3, "`run`": 0.5}
         for (what, limit), theirs in zip(limits.items(), others, strict=True):
             measure = f"a night, {markets:,} markets: share of {what}"

@@ -36,7 +36,7 @@ def java():
 
 @pytest.fixture(scope="session")
 def spark(java):
-    session = start_engine("spark", Spark(master="local[2]", memory="2g")).spark
+    session = start_engine("spark", Spark(master="local[2]", memory="2g"), is_brief=True).spark
     yield session
     session.stop()
 

@@ -16,8 +16,13 @@ def is_submitted() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
-def start_engine(name: str, settings: "Spark", verbose: bool = False) -> "Engine":
-    """Start the engine of this name, `embedded` or `spark`; or find the Spark that is running."""
+def start_engine(
+    name: str, settings: "Spark", verbose: bool = False, is_brief: bool = False
+) -> "Engine":
+    """Start the engine of this name, `embedded` or `spark`; or find the Spark that is running.
+
+    `is_brief` says that the process will end after a little work.
+    """
     if name == "embedded":
         from glam_spark.backends.embedded.engine import EmbeddedEngine
 
@@ -25,7 +30,7 @@ def start_engine(name: str, settings: "Spark", verbose: bool = False) -> "Engine
     from glam_spark.backends.spark.engine import SparkEngine
     from glam_spark.backends.spark.session import start_spark
 
-    return SparkEngine(start_spark(settings, verbose))
+    return SparkEngine(start_spark(settings, verbose, is_brief))
 
 
 def to_table(frame: Any) -> "Table":

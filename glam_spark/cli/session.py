@@ -12,7 +12,7 @@ from glam_spark.cli.summaries import show
 from glam_spark.credentials import hidden_in_errors, hiding
 from glam_spark.study.loading import Settings
 from glam_spark.study.schema import Study
-from glam_spark.workflow.engines import choose_engine
+from glam_spark.workflow.engines import are_small, choose_engine
 from glam_spark.workflow.plan import warehouse_path
 
 if TYPE_CHECKING:
@@ -43,6 +43,9 @@ def on_paths(
         showing_progress(hide, verbose),
     ):
         log.info("%s", choice)
-        summaries = work(start_engine(choice.name, settings.spark, verbose), choice.reason)
+        inputs = settings.paths.values() if isinstance(settings, Study) else ()
+        is_brief = choice.name == "spark" and are_small(inputs)
+        engine = start_engine(choice.name, settings.spark, verbose, is_brief)
+        summaries = work(engine, choice.reason)
     show(summaries, as_json)
     return summaries

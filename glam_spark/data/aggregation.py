@@ -28,7 +28,7 @@ def markets_of(sums: Table, rows: Rows, study: Study, skims: Table | None) -> Ag
     `rows` explain any failed check that the sums report.
     """
     assert study.aggregate
-    sums = _merged(sums).cache()
+    sums = merged(sums).cache()
     markets = _markets(sums, rows, study).cache()
     try:
         enough = ~(markets["trips"] < study.aggregate.min_trips * (1 - _SLACK)) & (
@@ -115,8 +115,8 @@ def _divided(fails: Expr, keys: dict[Expr, Expr], summed: dict[Expr, str]) -> tu
     return x.is_null(x.checked(test.args[0])) & needed, x.not_finite(total) & on_keys
 
 
-def _merged(sums: Table) -> Table:
-    """A row for each market and alternative.
+def merged(sums: Table) -> Table:
+    """Add up partial sums to a row for each value of their text columns.
 
     Days, keys that differ only in spelling, and the outside alternative's parts all meet here.
     """

@@ -1,14 +1,13 @@
 """A zip file's tables, unpacked into a temporary folder."""
 
-import atexit
 import fnmatch
 import shutil
-import tempfile
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 from typing import IO
 
+from glam_spark.engine.files import temporary_folder
 from glam_spark.errors import InputError, suggest
 
 MOST_MEMBERS, MOST_BYTES = 10_000, 50 * 10**9
@@ -34,8 +33,7 @@ def unpack(file: IO[bytes], wanted: str, name: str) -> str:
                 f"{name} unpacks to {size / 1e9:,.0f} GB, past the limit of {MOST_BYTES // 10**9} "
                 f"GB or {_MOST_RATIO} times its size; unpack it yourself"
             )
-        folder = Path(tempfile.mkdtemp(prefix="glam_spark-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        folder = Path(temporary_folder())
         if size > shutil.disk_usage(folder).free:
             raise InputError(
                 f"{name} unpacks to {size / 1e9:,.1f} GB, more than {folder.parent} has"

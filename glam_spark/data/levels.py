@@ -12,7 +12,6 @@ from glam_spark.engine.expr import Expr
 from glam_spark.engine.table import Table
 from glam_spark.errors import counted
 from glam_spark.study.expression import Expression
-from glam_spark.study.fields import expressions_in
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
@@ -67,19 +66,14 @@ def unseen_levels(levels: Levels, scope: Scope, study: Study) -> tuple[list[Chec
 def _comparisons(study: Study) -> Iterator[tuple[str, set[str], bool]]:
     """Each column that a term compares with quoted texts, those, and whether it is by order."""
     membership = study.latent_class.membership if study.latent_class else None
-    terms = list(expressions_in([study.utilities, membership]))
-    terms += [
-        study.data.derive[n] for n in sorted(study.ingredients(*terms)) if n in study.data.derive
-    ]
-    for node in (node for term in terms for node in ast.walk(term.tree)):
-        if isinstance(node, ast.Compare):
-            values = (getattr(part, "value", None) for part in ast.walk(node))
-            texts = {value for value in values if isinstance(value, str) and not is_stamp(value)}
-            is_by_order = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
-            for side in (node.left, *node.comparators) if texts else ():
-                for name in _passed_on(side):
-                    if name != study.data.named_by:
-                        yield name, texts, is_by_order
+    for node in study.comparisons(study.utilities, membership):
+        values = (getattr(part, "value", None) for part in ast.walk(node))
+        texts = {value for value in values if isinstance(value, str) and not is_stamp(value)}
+        is_by_order = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+        for side in (node.left, *node.comparators) if texts else ():
+            for name in _passed_on(side):
+                if name != study.data.named_by:
+                    yield name, texts, is_by_order
 
 
 def _passed_on(node: ast.expr) -> list[str]:

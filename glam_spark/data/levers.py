@@ -17,7 +17,6 @@ from glam_spark.engine.expr import DECIMAL
 from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.errors import InputError
 from glam_spark.study.expression import Expression
-from glam_spark.study.fields import expressions_in
 from glam_spark.study.policy_sections import Change, Lever, Policy, Scenario
 from glam_spark.study.schema import Study
 
@@ -152,9 +151,7 @@ def _require_changeable(study: Study, column: str, key: str) -> None:
             f"{key}: data.join goes by '{column}', and a change does not join again; change the "
             "joined columns instead"
         )
-    terms = list(expressions_in([study.utilities, study.data.available, study.latent_class]))
-    terms += [study.data.derive[n] for n in study.ingredients(*terms) if n in study.data.derive]
-    for node in (n for term in terms for n in ast.walk(term.tree) if isinstance(n, ast.Compare)):
+    for node in study.comparisons(study.utilities, study.data.available, study.latent_class):
         sides = (node.left, *node.comparators)
         texts = [getattr(part, "value", None) for side in sides for part in ast.walk(side)]
         if any(isinstance(side, ast.Name) and side.id == column for side in sides) and any(

@@ -202,13 +202,24 @@ def _presence_checks(kept: Expr, identities: dict[str, Expr], holdout: Expr) -> 
     """That a row says whether it is kept, where it belongs and whether it is held out."""
     mend = "test for it first with missing(column)"
     return [
-        Check(x.is_null(kept), "a missing value in data.where", mend),
+        Check(
+            x.choose(_may_be_missing(kept), x.is_null(kept), False),
+            "a missing value in data.where",
+            mend,
+        ),
         *(
             Check(x.blank(key), f"no value for '{n}'", "supply it, or use data.where")
             for n, key in identities.items()
         ),
         Check(x.is_null(holdout), "a missing value in data.holdout", "supply it"),
     ]
+
+
+def _may_be_missing(test: Expr) -> Expr:
+    """Whether a test can be missing, as told from its fallbacks, which need no parsing of times."""
+    if test.op in ("and", "or", "not"):
+        return x.any_of(map(_may_be_missing, test.args))
+    return _may_be_missing(test.args[-1]) if test.op == "either" else x.is_null(test)
 
 
 def _attribute_checks(

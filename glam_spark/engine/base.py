@@ -104,6 +104,9 @@ class Engine(ABC):
         """Whether some of the work is done on other machines."""
         return False
 
+    def start_workers(self) -> None:  # noqa: B027
+        """Start the processes that work on blocks, where that is slow enough to do beforehand."""
+
     def will_run(self, kernels: ModuleType) -> None:  # noqa: B027
         """Hear that a module's kernels are about to run, to say so if they must first compile."""
 

@@ -1,5 +1,8 @@
 """Files and folders, on whatever store an engine can reach."""
 
+import atexit
+import shutil
+import tempfile
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -85,3 +88,10 @@ class Folder:
 
     def remove(self, name: str) -> None:
         self.files.remove(f"{self.path}/{name}")
+
+
+def temporary_folder() -> str:
+    """Make a folder that only this user can enter, and that lasts as long as this process."""
+    folder = tempfile.mkdtemp(prefix="glam-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

@@ -111,6 +111,10 @@ class Table(ABC):
     def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
         """The rows in parts of any size, with at least those of the columns that the table has."""
 
+    def at_hand_if_small(self) -> "Table":
+        """The rows as a table of this process, if they are few and cheap to fetch; or else this."""
+        return self
+
     def cache(self) -> Self:
         """Keep the rows once they are computed."""
         return self

@@ -1,5 +1,6 @@
 """What a study may say. docs/study.md describes each key."""
 
+import ast
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
@@ -292,6 +293,13 @@ class Study(Section):
                 found.add(name)
                 waiting += self.data.derive[name].columns if name in self.data.derive else []
         return found
+
+    def comparisons(self, *sections: object) -> list[ast.Compare]:
+        """The comparisons in some sections' expressions, and in the derived columns they read."""
+        terms, derived = list(expressions_in(list(sections))), self.data.derive
+        terms += [derived[name] for name in sorted(self.ingredients(*terms)) if name in derived]
+        nodes = (node for term in terms for node in ast.walk(term.tree))
+        return [node for node in nodes if isinstance(node, ast.Compare)]
 
     def endogenous(self, alternative: str) -> list[str]:
         """An alternative's endogenous attributes."""

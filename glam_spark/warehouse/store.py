@@ -107,7 +107,7 @@ class Warehouse:
             yield
 
     def read_days(self, holders: Mapping[str, str]) -> Table:
-        """Each day's sums, from the run that holds them."""
+        """Read the sums of some days or spans of days, each from the run that holds them."""
         wanted = [{"day": day, "run_id": run_id} for day, run_id in holders.items()]
         with self.engine.reporting_failure(f"warehouse: cannot read {self.path}/{DAY_SUMS}"):
             return self.engine.delta.read(f"{self.path}/{DAY_SUMS}", wanted)
@@ -125,8 +125,9 @@ class Warehouse:
 
         def write(name: str) -> None:
             by = ["day"] if name == DAY_SUMS else []
-            engine = self.nearby if tables[name].engine.name == self.nearby.name else self.engine
-            engine.delta.append(f"{self.path}/{name}", tables[name], {"run_id": run.run_id}, by)
+            table = tables[name] if self.nearby is self.engine else tables[name].at_hand_if_small()
+            engine = self.nearby if table.engine.name == self.nearby.name else self.engine
+            engine.delta.append(f"{self.path}/{name}", table, {"run_id": run.run_id}, by)
 
         # Delta by itself does not keep two drivers apart on a local disk or on S3.
         with self.locked("commit") as lock, self.reporting_failure("cannot write to"):

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +15,7 @@ from glam_spark.paths import local_path, split_version
 from glam_spark.study.loading import Settings
 from glam_spark.study.schema import Study
 
+_SMALL = 32 << 20  # bytes
 _MASTER_VARIABLES = ("MASTER", "SPARK_MASTER", "SPARK_MASTER_URL", "SPARK_REMOTE")
 _MASTER_ARGUMENT = re.compile(r"--master\b|spark\.master\b")
 _MASTER_SETTING = re.compile(r"^[ \t]*spark\.master[ \t=:]+\S", re.MULTILINE)
@@ -50,6 +52,21 @@ def choose_engine(
     if reason := _master_set() or out_of_reach:
         return EngineChoice("spark", reason)
     return EngineChoice("embedded", "every path is local and nothing points at Spark")
+
+
+def are_small(inputs: Iterable[str]) -> bool:
+    """Whether some inputs are all local files or folders, of no more than a few megabytes."""
+    left = _SMALL
+    for path in map(local_path, inputs):
+        if path is None or not os.path.exists(path):
+            return False
+        files = Path(path).rglob("*") if os.path.isdir(path) else [Path(path)]
+        for file in files:
+            with suppress(OSError):  # which is reported when the file is read
+                left -= file.stat().st_size
+            if left < 0:
+                return False
+    return left < _SMALL
 
 
 def _out_of_reach(paths: Mapping[str, str]) -> str | None:

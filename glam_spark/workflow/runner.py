@@ -64,11 +64,14 @@ class Runner(Inputs):
         return {name: table for done in self.done.values() for name, table in done.tables.items()}
 
     def run_all(self) -> None:
-        for job in self.jobs:
-            with ThreadPoolExecutor(1) as background:
-                if job.makes_markets:  # the engine's scan leaves Python with nothing to do
-                    for module in (name for later in self.jobs for name in later.slow_imports):
-                        background.submit(import_module, module)
+        """Do every job, using the waits of the first to get ready for the rest."""
+        with ThreadPoolExecutor(1) as background:
+            if any(job.uses_markets and not job.makes_markets for job in self.jobs):
+                background.submit(self.engine.start_workers)
+            if any(job.makes_markets for job in self.jobs):  # the scan leaves Python idle
+                for module in (name for job in self.jobs for name in job.slow_imports):
+                    background.submit(import_module, module)
+            for job in self.jobs:
                 self.run(job.name)
 
     def run(self, name: str, instead: Callable[[], Outcome[Any]] | None = None) -> None:

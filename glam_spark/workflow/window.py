@@ -2,9 +2,11 @@
 
 import json
 import logging
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 from hashlib import sha256
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from glam_spark.data.aggregation import sums_of
@@ -13,6 +15,8 @@ from glam_spark.data.days import Days
 from glam_spark.data.files import Source
 from glam_spark.data.offers import SQUARED
 from glam_spark.data.rows import read_rows
+from glam_spark.engine import expr as x
+from glam_spark.engine.base import Engine
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs.aggregate import AggregateSummary
@@ -21,8 +25,9 @@ from glam_spark.jobs.outcome import Outcome
 from glam_spark.study.schema import Study
 from glam_spark.version import __version__
 from glam_spark.warehouse.runs import Run
-from glam_spark.warehouse.store import DAY_SUMS, Warehouse
+from glam_spark.warehouse.store import Warehouse
 from glam_spark.workflow.runner import Runner
+from glam_spark.workflow.spans import WindowSums, spans_within
 from glam_spark.workflow.staleness import without_paths
 
 log = logging.getLogger(__name__)
@@ -64,44 +69,53 @@ class Window:
     def aggregate(
         self, skims: Table | None, inputs: Runner, warehouse: Warehouse, run_id: str
     ) -> tuple[Outcome[AggregateSummary], dict[str, Any]]:
-        """Do the `aggregate` job. Also returns the record of which run holds each day's sums."""
+        """Do the `aggregate` job. Also returns the record of which run holds each of the sums."""
         study, data = inputs.study, inputs.dataset(self.days.rows(self.digests))
         whole_window = rows = read_rows(data, study, skims=skims)
         alternatives = list(rows.attributes.alternatives)
         joined = [inputs.read[key] for key in study.data_keys[1:]]
         recipe = [*_recipe(study, rows.attributes, skims), joined]
         digests = {day.isoformat(): _digest([recipe, found]) for day, found in self.digests.items()}
+        spans = spans_within(self.first, self.last, digests)
+        digests |= {span: _digest([digests[day] for day in days]) for span, days in spans.items()}
         holders = _holders(warehouse.of_study(study.name), digests)
         fresh = [day for day in self.digests if day.isoformat() not in holders]
-        log.info(
-            "aggregate: %s new or changed, %d stored", counted(len(fresh), "day"), len(holders)
-        )
-        parts, tables = [warehouse.read_days(holders)] if holders else [], {}
+        stored = len(self.digests) - len(fresh)
+        log.info("aggregate: %s new or changed, %d stored", counted(len(fresh), "day"), stored)
         if fresh:
             dated = inputs.dataset(self.days.rows(fresh))
-            dated = replace(dated, table=dated.table.extend({_DAY: self.days.day}))
+            day_of_row = x.literal(fresh[0].isoformat()) if len(fresh) == 1 else self.days.day
+            dated = replace(dated, table=dated.table.extend({_DAY: day_of_row}))
             rows = read_rows(dated, study, alternatives, skims=skims)
-        sums = sums_of(rows, study, {"day": rows.table[_DAY]} if fresh else {})
-
-        if fresh:
-            sums = tables[DAY_SUMS] = sums.cache()
-            parts.append(sums)
-        columns = [column for column in sums.schema.names if column != "day"]
-        first, *others = (part.select(part.pick(columns)) for part in parts)
-        whole = first.union(others[0]) if others else first
-        try:
+        new = sums_of(rows, study, {"day": rows.table[_DAY] if fresh else x.literal("")})
+        with ExitStack() as held:
+            if skims is None and not inputs.engine.is_distributed:
+                # On one machine, DuckDB turns sums into markets in a third of Spark's time.
+                warehouse = Warehouse(warehouse.nearby, warehouse.path)
+            tonight = _moved(new, warehouse.engine, held).cache() if fresh else None
+            sums = WindowSums(warehouse, holders, spans, tonight, new.schema.names)
+            held.callback(sums.release)
+            whole = sums.whole([day.isoformat() for day in self.digests])
             done = from_sums(whole, rows, data, skims, study)
+            held.callback(done.release)
+            assert done.offers
+            offers = replace(done.offers, table=_moved(done.offers.table, inputs.engine, held))
             inputs.note_levels(whole_window)
-        except BaseException:
-            sums.release()
-            raise
-        done.summary["aggregated_days"], done.summary["stored_days"] = len(fresh), len(holders)
+            release = held.pop_all().close
+        done.summary["aggregated_days"], done.summary["stored_days"] = len(fresh), stored
         record = {
             day: {"sha256": digests[day], "run_id": holders.get(day, run_id)} for day in digests
         }
-        return replace(
-            done, tables=done.tables | tables, caches=[*done.caches, sums.release]
-        ), record
+        return Outcome(done.summary, done.tables | sums.to_store(), [release], offers), record
+
+
+def _moved(table: Table, engine: Engine, held: ExitStack) -> Table:
+    """Give an engine on this machine the other's rows, by files that last as long as `held`."""
+    if table.engine.name == engine.name:
+        return table
+    path = f"file:{held.enter_context(TemporaryDirectory())}/rows"
+    table.engine.delta.append(path, table, {})
+    return engine.delta.read(path)
 
 
 def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:

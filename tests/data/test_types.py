@@ -8,8 +8,10 @@ from survey_data import GENERIC, LONG, N, facts, fit, long, quietly, tastes
 
 from glam_spark import Glam, InputError, LatentClass, Logit, aggregate, ask
 from glam_spark.backends import to_table
+from glam_spark.data import times
 from glam_spark.data.dataset import prepare
 from glam_spark.data.files import open_source
+from glam_spark.data.values import Value
 from glam_spark.engine import expr as x
 from glam_spark.study.expression import Expression
 from glam_spark.study.file_section import Files
@@ -268,6 +270,15 @@ def test_dates_in_another_form_are_not_ordered_as_text():
     frame = long(when=["31/01/2024", "01/02/2024"] * (N // 2))
     with pytest.raises(InputError, match="no time in 'when'"):
         fit(frame, LONG, GENERIC | {"car": {"late": 'when >= "2024-02-01"'}})
+
+
+def test_the_quick_test_of_a_date_passes_only_real_ones():
+    texts = [f"2023-{month:02}-{day:02}" for month in range(14) for day in range(33)]
+    frame = pd.DataFrame({"when": texts})
+    table = to_table(frame)
+    seconds = times.like("2024-02-01", Value(table["when"]))
+    passed = table.where(~x.is_null(seconds)).collect()["when"].to_pylist()
+    assert passed == list(pd.date_range("2023-01-01", "2023-12-31").strftime("%F"))
 
 
 def test_an_order_outlives_a_file_that_has_lost_it():

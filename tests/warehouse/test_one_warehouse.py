@@ -11,12 +11,15 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 from commands import command, same, settings
 from deltalake import DeltaTable
 from studies import CONF
 
 from glam_spark.backends import start_engine
+from glam_spark.backends.spark.blocks import SparkBlocks
+from glam_spark.backends.spark.engine import SparkEngine
 from glam_spark.data.simulation import Region
 from glam_spark.study.loading import load_study
 from glam_spark.study.schema import Spark
@@ -222,3 +225,14 @@ def test_ctrl_c_is_one_line_and_loses_nothing(tmp_path, name, during):
         "runs": []
     }
     assert not list(tmp_path.glob("warehouse/_locks/*/[!.]*"))
+
+
+def test_results_go_by_way_of_the_driver_only_while_they_are_small(spark, monkeypatch):
+    engine, schema = SparkEngine(spark), pa.schema([("n", pa.int64())])
+    blocks = SparkBlocks(spark.sparkContext.parallelize(range(4), 2))
+    table = engine.from_blocks(blocks, lambda n: [pa.table({"n": [n] * 100})], schema)
+    fetched = table.at_hand_if_small()
+    assert fetched.engine.name == "embedded"
+    assert fetched.collect().equals(table.collect())
+    monkeypatch.setattr("glam_spark.backends.spark.table._MOST_FETCHED", 3000)  # of 3,200 bytes
+    assert table.at_hand_if_small() is table

@@ -9,7 +9,7 @@ from studies import CONF, ROOT
 
 from glam_spark import InputError
 from glam_spark.study.loading import load_study
-from glam_spark.workflow.engines import choose_engine
+from glam_spark.workflow.engines import are_small, choose_engine
 
 STUDY = CONF / "markets.yaml"
 
@@ -106,3 +106,15 @@ def test_the_run_records_its_engine_and_the_flag_outranks_the_study(tmp_path):
     command("estimate", STUDY, *options)
     (run,) = command("runs", STUDY, *options, "--json")["runs"]
     assert (run["engine"], run["engine_reason"]) == ("embedded", "it was asked for")
+
+
+def test_inputs_are_small_only_if_all_are_known_to_be(tmp_path):
+    (tmp_path / "day=1").mkdir()
+    (part := tmp_path / "day=1" / "part.csv").write_text("a\n1\n")
+    assert are_small([str(part), f"file:{tmp_path}"])
+    for unknown in ("hdfs://trips", "table://trips", f"{tmp_path}/*"):
+        assert not are_small([str(part), unknown])
+    assert not are_small([])
+    with part.open("wb") as file:
+        file.truncate(100 << 20)
+    assert not are_small([str(tmp_path)])

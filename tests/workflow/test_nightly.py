@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,7 +26,9 @@ from glam_spark.jobs.glam.job import estimate
 from glam_spark.jobs.markets import from_offers
 from glam_spark.study.file_section import Files
 from glam_spark.study.loading import check_study, load_study
+from glam_spark.warehouse.store import Warehouse
 from glam_spark.workflow.drift import drift
+from glam_spark.workflow.spans import spans_within
 
 STUDY = load_study(ROOT / "conf" / "nightly.yaml").record()
 STUDY |= {"estimate": {"clusters": 2}, "nightly": {"date": "day", "days": 3}}
@@ -175,6 +177,54 @@ def test_bad_trips_and_empty_windows_are_named_and_store_nothing(nights, copied,
     assert "nightly.until" in command("nightly", nights.study, "--until", "1/2/26", code=2)
     assert "no `nightly` section" in command("nightly", ROOT / "conf" / "markets.yaml", code=2)
     assert len(command("runs", nights.study, *copied, "--json")["runs"]) == 3
+
+
+@pytest.mark.parametrize("store", ["local", "remote"])
+def test_spans_of_days_give_the_windows_markets_as_it_moves(engine, store, tmp_path, monkeypatch):
+    """Nine days have spans of three. Day 6 has no trips, and day 8 is corrected within its span."""
+    if store == "remote":  # where the engine itself must add up the sums
+        monkeypatch.setattr(type(engine), "for_small_tables", lambda engine, folder: engine)
+    frames = {day: trips(day).iloc[:2000] for day in range(1, 12) if day != 6}
+    for day, frame in frames.items():
+        put(tmp_path, day, frame)
+    given = STUDY | {"data": STUDY["data"] | {"path": "trips"}, "warehouse": "warehouse"}
+    given |= {"nightly": {"date": "day", "days": 9, "keep": 1, "max_accuracy_drop": 1}}
+    given = {key: part for key, part in given.items() if key not in ("policy", "report")}
+    (study := tmp_path / "study.yaml").write_text(json.dumps(given | {"estimate": {}}))
+    read, read_days = [], Warehouse.read_days
+    monkeypatch.setattr(
+        Warehouse, "read_days", lambda w, held: read.append(held) or read_days(w, held)
+    )
+
+    def night(last):
+        summary = command("nightly", study, "--until", f"2026-01-{last:02}", "--json")["aggregate"]
+        window = pd.concat(frame for day, frame in frames.items() if last - 9 < day <= last)
+        found, expected = exported(study, "markets")[1], aggregate(STUDY, window).markets
+        pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+        return summary["aggregated_days"], summary["stored_days"]
+
+    assert night(9) == (8, 0)
+    assert night(10) == (1, 7)
+    assert len(read[-1]) <= 4  # where there are seven stored days
+    frames[8] = trips(20).iloc[:2000]
+    put(tmp_path, 8, frames[8])
+    assert night(11) == (2, 6)
+
+
+def test_spans_never_overlap_or_leave_their_window():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        first, length = date(2026, 1, 1) + timedelta(int(rng.integers(99))), rng.integers(1, 400)
+        window = [(first + timedelta(i)).isoformat() for i in range(length)]
+        days = [day for day in window if rng.random() < 0.8]
+        spans = spans_within(first, date.fromisoformat(window[-1]), days)
+        held = [day for within in spans.values() for day in within]
+        assert len(set(held)) == len(held)
+        assert len(spans) + len(days) - len(held) <= 3 * length**0.5 + 1
+        for name, within in spans.items():
+            start, end = name.split("_to_")
+            assert window[0] <= start < end <= window[-1]
+            assert within == [day for day in days if start <= day <= end]
 
 
 def days_in(engine, path, column="day"):

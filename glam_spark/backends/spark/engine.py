@@ -23,6 +23,7 @@ from glam_spark.backends.spark.session import NO_CONNECT
 from glam_spark.backends.spark.settings import moved, users_session, working_session
 from glam_spark.backends.spark.table import SparkTable
 from glam_spark.backends.spark.text import escaped, read_text
+from glam_spark.backends.spark.worker import settle
 from glam_spark.engine.base import FILE_ROWS, MADE_ROWS, Engine, Parts, TextFormat
 from glam_spark.engine.blocks import B, Blocks, Shared
 from glam_spark.engine.meanings import Meaning
@@ -58,6 +59,10 @@ class SparkEngine(Engine):
             ):
                 return EmbeddedEngine()
         return self
+
+    def start_workers(self) -> None:
+        if not self.is_distributed:
+            self.spark.sparkContext.parallelize([0], 1).foreach(lambda _: settle())
 
     def will_run(self, kernels: ModuleType) -> None:
         """The workers compile out of the log's sight. In local mode the driver sees their cache."""

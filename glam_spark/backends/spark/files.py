@@ -100,7 +100,14 @@ class HadoopFiles(FileSystem):
         return self._hadoop.fs.Path(file.getParent(), f".{secrets.token_hex(4)}")
 
     def _replace(self, system: Any, draft: Any, file: Any) -> None:
-        """Rename a draft to a file. Hadoop will not overwrite, so any older file is moved aside."""
+        """Rename a draft to a file. Only HDFS can overwrite; elsewhere an older file goes aside."""
+        if system.getUri().getScheme() == "hdfs":
+            gateway: Any = self._spark.sparkContext._gateway
+            how = getattr(self._hadoop.fs, "Options$Rename")
+            options = gateway.new_array(how, 1)
+            options[0] = how.OVERWRITE
+            system.rename(draft, file, options)
+            return
         older = self._beside(file)
         is_aside = system.exists(file) and system.rename(file, older)
         try:

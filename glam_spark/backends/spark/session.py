@@ -1,12 +1,10 @@
 """Starting Spark with Delta Lake, on a laptop or under spark-submit."""
 
-import atexit
 import os
 import re
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -17,8 +15,9 @@ from pyspark.sql import SparkSession
 
 from glam_spark.backends import is_submitted
 from glam_spark.backends.spark.delta_jars import delta_jars
-from glam_spark.backends.spark.settings import PARTITIONS, SETTINGS, working_session
+from glam_spark.backends.spark.settings import PARTITIONS, SETTINGS, is_local, working_session
 from glam_spark.credentials import is_secret
+from glam_spark.engine.files import temporary_folder
 from glam_spark.errors import InputError
 from glam_spark.study.schema import Spark
 
@@ -28,6 +27,8 @@ _DEFAULTS = {
     "spark.app.name": "glam_spark",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
+    # A run generates more than Spark's 100 classes, which the next would have to compile again.
+    "spark.sql.codegen.cache.maxEntries": "1000",
     **SETTINGS,
 }
 _LOCAL_DEFAULTS = {
@@ -41,7 +42,7 @@ NO_CONNECT = (
 )
 
 
-def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
+def start_spark(settings: Spark, verbose: bool = False, is_brief: bool = False) -> SparkSession:
     """A session on the Spark that is running, if any is; or else on a new one."""
     chosen = {
         key: str(value).lower() if isinstance(value, bool) else str(value)
@@ -61,11 +62,11 @@ def start_spark(settings: Spark, verbose: bool = False) -> SparkSession:
         return working_session(running, changeable)
     if os.getenv("SPARK_REMOTE") or (settings.master or "").startswith("sc://"):
         raise InputError(NO_CONNECT)
-    jvm = _start_jvm(chosen, verbose)
+    jvm = _start_jvm(chosen, verbose, is_brief)
     conf = SparkConf()  # what spark-submit and spark-defaults.conf say outranks the study
     for key, value in chosen.items():
         conf.setIfMissing(key, value)
-    local = conf.get("spark.master", "local[*]").split("[")[0] == "local"
+    local = is_local(conf.get("spark.master", "local[*]"))
     for key, value in {**_DEFAULTS, **(_LOCAL_DEFAULTS if local else {})}.items():
         conf.setIfMissing(key, value)
     _enable_delta(jvm, conf, settings, local)
@@ -91,7 +92,7 @@ def print_to_stderr(line: str) -> None:
     jvm.System.err.println(line)
 
 
-def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
+def _start_jvm(chosen: dict[str, str], verbose: bool, is_brief: bool = False) -> Any:
     """Attach to the JVM that spark-submit started, or launch one."""
     launch = SparkConf(loadDefaults=False)
     if not is_submitted() and SparkContext._gateway is None:
@@ -99,6 +100,10 @@ def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
         # The parallel collector suits a batch job: less overhead than G1 on a few cores.
         # Java would only interpret the longest methods that Spark generates.
         options = "-XX:+UseParallelGC -XX:-DontCompileHugeMethods"
+        if (
+            is_brief
+        ):  # Java's optimising compiler would take a third of the time, and never repay it
+            options += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
         if not verbose:
             quiet = Path(__file__).with_name("log4j2.properties").as_uri()
             options += f" -Dlog4j2.configurationFile={quiet}"
@@ -116,7 +121,7 @@ def _start_jvm(chosen: dict[str, str], verbose: bool) -> Any:
 
 def _use_unix_sockets(conf: SparkConf) -> None:
     """Over TCP, every task waits about 40 ms for an acknowledgement. Spark 4.0 ignores this."""
-    folder = _temporary_folder()
+    folder = temporary_folder()
     if len(os.fsencode(folder)) <= _LONGEST_SOCKET_FOLDER:
         conf.setIfMissing("spark.python.unix.domain.socket.enabled", "true")
         conf.setIfMissing("spark.python.unix.domain.socket.dir", folder)
@@ -162,15 +167,8 @@ def _ship_package(spark: SparkSession) -> None:
     """Send this package's code to executors, which need only its dependencies."""
     package = Path(__file__).parents[2]
     if package.is_dir():
-        base = Path(_temporary_folder(), f"{package.name}.zip")
+        base = Path(temporary_folder(), f"{package.name}.zip")
         with ZipFile(base, "w") as archive:
             for file in package.rglob("*.py"):
                 archive.write(file, file.relative_to(package.parent))
         spark.sparkContext.addPyFile(str(base))
-
-
-def _temporary_folder() -> str:
-    """A folder that only this user can enter, and that lasts as long as this process."""
-    folder = tempfile.mkdtemp()
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder

@@ -39,7 +39,7 @@ def working_session(spark: SparkSession, chosen: Mapping[str, str]) -> SparkSess
     A new one also has the user's other settings, such as credentials. Theirs are never changed.
     """
     wanted = {**SETTINGS, **chosen}
-    if is_local(spark) and not spark.conf.get(PARTITIONS, None):
+    if is_local(str(spark.sparkContext.master)) and not spark.conf.get(PARTITIONS, None):
         wanted.setdefault(PARTITIONS, str(partitions_of(spark)))
     if all(spark.conf.get(key, None) == value for key, value in wanted.items()):
         return spark
@@ -80,8 +80,9 @@ def moved(frame: DataFrame, to: SparkSession) -> DataFrame:
         to.catalog.dropGlobalTempView(view)
 
 
-def is_local(spark: SparkSession) -> bool:
-    return str(spark.sparkContext.master).split("[")[0] == "local"
+def is_local(master: str) -> bool:
+    """Whether a master runs every task within the driver."""
+    return master.split("[")[0] == "local"
 
 
 def partitions_of(spark: SparkSession) -> int:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _TOTALS = {"sum": F.sum, "min": F.min, "max": F.max}
 _MOST_COMPILED = 600  # operations in one step
+_MOST_FETCHED = 128 << 20  # bytes
 
 
 class SparkTable(Table):
@@ -134,6 +135,27 @@ class SparkTable(Table):
 
     def count(self) -> int:
         return self.frame.count()
+
+    def at_hand_if_small(self) -> Table:
+        """Fetch rows that Python's workers hold, unless a partition exceeds its share of bytes."""
+        if not isinstance(self._origin, SparkBlocks):
+            return self
+        share = _MOST_FETCHED // max(self._origin.width, 1)
+
+        def within_share(parts: Iterable[pa.Table]) -> list[pa.Table | None]:
+            held: list[pa.Table | None] = []
+            size = 0
+            for part in parts:
+                held.append(part)
+                if (size := size + part.nbytes) > share:
+                    return [None]
+            return held
+
+        parts = self._origin.rdd.mapPartitions(within_share).collect()
+        cast = [part.cast(self.schema) for part in parts if part is not None]
+        if len(cast) < len(parts):
+            return self
+        return self.engine.at_hand(pa.concat_tables([self.schema.empty_table(), *cast]))
 
     def cache(self) -> Self:
         return self._with(self.frame.persist())

@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 from pathlib import Path
@@ -101,6 +102,19 @@ def assert_python_lacks_the_package(executor):
     assert "No module named 'glam_spark'" in done.stderr
     assert not Path(daemon.cwd()).is_relative_to(ROOT)
     assert Path(daemon.cwd(), "glam_spark.zip").is_file()
+
+
+def test_a_file_that_is_rewritten_on_hdfs_is_never_missing(spark, cluster):
+    files, path = HadoopFiles(spark), f"{cluster.hdfs}/rewritten/report.html"
+    files.write(path, b"0")
+    system, located = locate(spark, path)
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(lambda: [files.write(path, b"%d" % i) for i in range(30)])
+        while not writing.done():
+            assert system.exists(located)
+        writing.result()
+    assert files.read(path) == b"29"
+    assert len(files.entries(f"{cluster.hdfs}/rewritten")) == 1
 
 
 def test_every_job_gives_local_modes_results(spark, cluster, local, summaries):
