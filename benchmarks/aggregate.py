@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.common import MARKETS, TRIPS, Figure, local_spark, measured_run, seconds
+from glam_spark.backends.embedded.engine import EmbeddedEngine
 from glam_spark.data.simulation import ATTRIBUTES, PLACE
 from glam_spark.study.loading import load_study
 from glam_spark.workflow.run import run_jobs
@@ -16,7 +17,9 @@ def figures() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
 
         def simulated(name: str, trips: int, markets: int) -> Path:
-            return Path(simulate_trips(engine, f"{folder}/{name}", trips, markets, 0)["study"])
+            return Path(
+                simulate_trips(EmbeddedEngine(), f"{folder}/{name}", trips, markets, 0)["study"]
+            )
 
         def bare(study: Path) -> None:
             trips = engine.spark.read.parquet(str(study.with_name("trips")))

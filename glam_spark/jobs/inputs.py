@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from functools import cached_property
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from glam_spark.data.attributes import Attributes
@@ -27,6 +28,8 @@ class Inputs(ExitStack, ABC):
     """The inputs of one run's jobs, each prepared once. Leaving the `with` frees them."""
 
     engine: Engine
+    # DuckDB where Spark and its warehouse are both on this machine, and otherwise `engine`.
+    nearby: Engine
     whole_study: Study
     study: Study  # without the sections that would ask the data for columns that this run needs not
     previous: dict[str, Any]  # by job: the summary of an earlier fit to start from
@@ -76,6 +79,14 @@ class Inputs(ExitStack, ABC):
         data = prepare(source, self.name_of("data.path"), self.study, self.joined)
         return replace(data, levels=self.levels)
 
+    def moved(self, table: Table, to: Engine) -> Table:
+        """Hand a table between two engines on this machine, by files that last until the exit."""
+        if table.engine.name == to.name:
+            return table
+        path = f"file:{self.enter_context(TemporaryDirectory())}/rows"
+        table.engine.delta.append(path, table, {})
+        return to.delta.read(path)
+
     def note_levels(self, rows: Rows) -> None:
         """Keep the levels that a model is about to be fitted on."""
         if not self.levels:
@@ -124,7 +135,7 @@ class Inputs(ExitStack, ABC):
         done = self.required("aggregate", same_settings=False)
         if not isinstance(done, Earlier):
             assert done.offers
-            return done.offers
+            return replace(done.offers, table=self.moved(done.offers.table, self.engine))
         stored, named = done.summary["alternatives"], self.study.alternatives
         then = Attributes.of(check_study(done.study), stored, averages_codes(done.summary))
         now = Attributes.of(self.study, stored)

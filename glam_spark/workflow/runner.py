@@ -46,6 +46,7 @@ class Runner(Inputs):
         if store.is_lasting and any(job.makes_markets for job in self.jobs):
             needed += ["assign", *study.modelling]  # stored markets must serve later runs too
         self.engine, self.whole_study, self.study = sources.engine, study, study.for_jobs(*needed)
+        self.nearby = self.engine if self.engine.is_distributed else store.nearby or self.engine
         self.previous = {}
         self.done: dict[str, Outcome[Any]] = {}
         self.read: dict[str, Any] = {}  # files' fingerprints by key, and earlier runs by table

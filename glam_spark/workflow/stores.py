@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar
 
+from glam_spark.engine.base import Engine
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
 from glam_spark.jobs.declaration import Job
@@ -20,6 +21,7 @@ class Store(ABC):
 
     # Whether the run's own results are committed to it, so that later runs may build on them.
     is_lasting: ClassVar[bool]
+    nearby: Engine | None = None  # the engine that is quickest with its small tables
 
     @abstractmethod
     def find(self, job: Job) -> Earlier | None:
@@ -48,7 +50,7 @@ class WarehouseStore(Store):
     is_lasting = True
 
     def __init__(self, warehouse: Warehouse, study: Study) -> None:
-        self._warehouse, self._study = warehouse, study
+        self._warehouse, self._study, self.nearby = warehouse, study, warehouse.nearby
 
     def find(self, job: Job) -> Earlier | None:
         name = str(job.main_table)

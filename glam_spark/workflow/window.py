@@ -2,11 +2,9 @@
 
 import json
 import logging
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 from hashlib import sha256
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from glam_spark.data.aggregation import sums_of
@@ -16,11 +14,10 @@ from glam_spark.data.files import Source
 from glam_spark.data.offers import SQUARED
 from glam_spark.data.rows import read_rows
 from glam_spark.engine import expr as x
-from glam_spark.engine.base import Engine
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs.aggregate import AggregateSummary
-from glam_spark.jobs.aggregate.job import from_sums
+from glam_spark.jobs.aggregate.job import engine_for_sums, from_sums
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.study.schema import Study
 from glam_spark.version import __version__
@@ -88,34 +85,20 @@ class Window:
             dated = replace(dated, table=dated.table.extend({_DAY: day_of_row}))
             rows = read_rows(dated, study, alternatives, skims=skims)
         new = sums_of(rows, study, {"day": rows.table[_DAY] if fresh else x.literal("")})
-        with ExitStack() as held:
-            if skims is None and not inputs.engine.is_distributed:
-                # On one machine, DuckDB turns sums into markets in a third of Spark's time.
-                warehouse = Warehouse(warehouse.nearby, warehouse.path)
-            tonight = _moved(new, warehouse.engine, held).cache() if fresh else None
-            sums = WindowSums(warehouse, holders, spans, tonight, new.schema.names)
-            held.callback(sums.release)
-            whole = sums.whole([day.isoformat() for day in self.digests])
-            done = from_sums(whole, rows, data, skims, study)
-            held.callback(done.release)
-            assert done.offers
-            offers = replace(done.offers, table=_moved(done.offers.table, inputs.engine, held))
-            inputs.note_levels(whole_window)
-            release = held.pop_all().close
+        engine = engine_for_sums(inputs, skims)
+        tonight = inputs.moved(new, engine).cache() if fresh else None
+        sums = WindowSums(
+            Warehouse(engine, warehouse.path), holders, spans, tonight, new.schema.names
+        )
+        inputs.callback(sums.release)
+        whole = sums.whole([day.isoformat() for day in self.digests])
+        done = from_sums(whole, rows, data, skims, study)
+        inputs.note_levels(whole_window)
         done.summary["aggregated_days"], done.summary["stored_days"] = len(fresh), stored
         record = {
             day: {"sha256": digests[day], "run_id": holders.get(day, run_id)} for day in digests
         }
-        return Outcome(done.summary, done.tables | sums.to_store(), [release], offers), record
-
-
-def _moved(table: Table, engine: Engine, held: ExitStack) -> Table:
-    """Give an engine on this machine the other's rows, by files that last as long as `held`."""
-    if table.engine.name == engine.name:
-        return table
-    path = f"file:{held.enter_context(TemporaryDirectory())}/rows"
-    table.engine.delta.append(path, table, {})
-    return engine.delta.read(path)
+        return replace(done, tables=done.tables | sums.to_store()), record
 
 
 def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:

@@ -7,6 +7,7 @@ from glam_spark.data.dataset import Dataset
 from glam_spark.data.filling import skim_warnings
 from glam_spark.data.offers import markets_table
 from glam_spark.data.rows import Rows, read_rows
+from glam_spark.engine.base import Engine
 from glam_spark.engine.table import Table
 from glam_spark.errors import counted
 from glam_spark.jobs.aggregate import AggregateSummary
@@ -27,9 +28,18 @@ def aggregate(section: Aggregate, inputs: Inputs) -> Outcome[AggregateSummary]:
     skims, data = skims_of(section, inputs), inputs.dataset()
     log.info("aggregate: reading %s", data.name)
     rows = read_rows(data, inputs.study, inputs.alternatives, skims=skims)
-    done = from_sums(sums_of(rows, inputs.study, {}), rows, data, skims, inputs.study)
+    sums = inputs.moved(sums_of(rows, inputs.study, {}), engine_for_sums(inputs, skims))
+    done = from_sums(sums, rows, data, skims, inputs.study)
     inputs.note_levels(rows)
     return done
+
+
+def engine_for_sums(inputs: Inputs, skims: Table | None) -> Engine:
+    """Choose the engine that turns sums into markets: on one machine, DuckDB is twice as quick.
+
+    A skim table has a user's own column names and types, so it stays where it was read.
+    """
+    return inputs.nearby if skims is None else inputs.engine
 
 
 def skims_of(section: Aggregate, inputs: Inputs) -> Table | None:
