@@ -157,7 +157,9 @@ def _priors(
         error[among] = inverse(explained[among])[0] if box.free.any() else 0
     spreads = np.sqrt(np.einsum("mkk->mk", covariances))
     unit = np.where(box.free, spreads, 1)
-    correlations = covariances / unit[:, :, None] / unit[:, None]
+    correlations = (covariances + covariances.swapaxes(1, 2)) / (
+        2 * unit[:, :, None] * unit[:, None]
+    )
     np.einsum("mkk->mk", correlations)[...] = 1
     parts = weights, box.clip(means / scale), spreads / scale, errors / np.outer(scale, scale)
     return Priors(*(part[order] for part in (*parts, correlations))), flat
