@@ -131,6 +131,7 @@ from glam_spark.cli import main
 from glam_spark.study.schema import Spark
 
 left, engine = int(sys.argv[1]), start_engine(sys.argv[2], Spark())
+type(engine).for_small_tables = lambda self, path: self  # as for a warehouse on HDFS or S3
 
 def step():
     global left
