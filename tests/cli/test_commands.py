@@ -129,6 +129,7 @@ def test_spark_frames_give_the_pandas_numbers(spark, update, partitions, tmp_pat
         spark.conf.set("spark.sql.shuffle.partitions", 2)
     if update == "converged":
         new = expected.markets.head(30).rename(columns={"alternative": "mode"})
+        new = new.dropna(axis=1, how="all")  # Spark before 4.2 cannot tell such a column's type
         found.save(tmp_path / "model")
         loaded = GlamResult.load(tmp_path / "model")
         same(loaded.predict(spark.createDataFrame(new)).toPandas(), expected.predict(new))
