@@ -1,4 +1,4 @@
-"""The multinomial logit and latent class models."""
+"""The logit, plain, nested or mixed; and latent class models."""
 
 from typing import ClassVar, Self
 
@@ -98,6 +98,11 @@ class LogitResult(ChoiceResult):
         """A row for each multiple of the externality's slopes: the likelihood and the tastes."""
         return self._frame("logit_sensitivity", "logit.externality")
 
+    @property
+    def conditional_tastes(self) -> Frame:
+        """A row for each decision-maker: their tastes' means and deviations, given choices."""
+        return self._frame("logit_tastes", "logit.random")
+
 
 class LatentClassResult(ChoiceResult):
     """What `LatentClass.fit` and `LatentClassResult.load` return."""
@@ -109,6 +114,11 @@ class LatentClassResult(ChoiceResult):
     def memberships(self) -> Frame:
         """A row for each decision-maker: the prior and the posterior chance of each class."""
         return self._frame("class_memberships")
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """A row for each parameter of every number of classes that was fitted, chosen or not."""
+        return self._frame("class_candidates", "several numbers in latent_class.classes")
 
     @property
     def profiles(self) -> pd.DataFrame:
@@ -127,7 +137,7 @@ class LatentClassResult(ChoiceResult):
 
 
 class Logit:
-    """A multinomial logit, specified by a study. Its paths and `spark` section are not used."""
+    """A logit of any kind, specified by a study. Its paths and `spark` section are not used."""
 
     def __init__(self, study: Specification) -> None:
         self._study = study_of(study).for_jobs("logit")

@@ -1,30 +1,33 @@
-"""Tests that compare any two fitted logit or latent class models."""
+"""Tests that compare two fitted logit, latent class or route choice models."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from glam_spark.api.choice import ChoiceResult
+from glam_spark.api.routes import RouteChoiceResult
 from glam_spark.errors import InputError
 from glam_spark.jobs.choice.fitting import goodness_of
-from glam_spark.jobs.choice.samples import sample_digest
+from glam_spark.jobs.choice.samples import SampleDigest, paths_digest, sample_digest
+from glam_spark.models.extended_logit.model import ExtendedModel
 from glam_spark.models.likelihood import hypotheses
 from glam_spark.models.likelihood.covariance import CLASSICAL
 from glam_spark.models.likelihood.hypotheses import Goodness, HypothesisTest
 
+Tested = ChoiceResult | RouteChoiceResult
 
-def likelihood_ratio_test(restricted: ChoiceResult, general: ChoiceResult) -> HypothesisTest:
+
+def likelihood_ratio_test(restricted: Tested, general: Tested) -> HypothesisTest:
     """Whether a model fits the same choices worse than one that contains it."""
     _require_same_sample(restricted, general)
     test = hypotheses.likelihood_ratio(_goodness(restricted), _goodness(general))
-    fewer, more = ({len(m.tastes) for m in r._models.values()} for r in (restricted, general))
     mixture = general._summary[general._job].get("joint_log_likelihood")
-    if (fewer != more or mixture) and not test.note:
+    if (_forms(restricted) != _forms(general) or mixture) and not test.note:
         test = replace(test, note=hypotheses.NOT_REGULAR)
     return _qualified(test, restricted, general)
 
 
-def horowitz_test(first: ChoiceResult, second: ChoiceResult) -> HypothesisTest:
+def horowitz_test(first: Tested, second: Tested) -> HypothesisTest:
     """Which of two models of the same choices is better, where neither need contain the other."""
     _require_same_sample(first, second)
     test = hypotheses.horowitz(_goodness(first), _goodness(second), ("the first", "the second"))
@@ -51,23 +54,40 @@ def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> Hypothesi
     return _qualified(test, consistent, efficient)
 
 
-def _require_same_sample(*results: ChoiceResult) -> None:
+def _forms(result: Tested) -> set[tuple[int, int, int]]:
+    """Count its models' classes, nests and random tastes. To have fewer is to be on a boundary."""
+    models = result._models.values() if isinstance(result, ChoiceResult) else ()
+    return {
+        (1, len(m.structure.nest_members), len(m.structure.random))
+        if isinstance(m, ExtendedModel)
+        else (len(m.tastes), 0, 0)
+        for m in models
+    }
+
+
+def _require_same_sample(*results: Tested) -> None:
     """Refuse fits to other choices. Cases are told apart by id, if both name them alike."""
+    if len({isinstance(result, RouteChoiceResult) for result in results}) > 1:
+        raise InputError("a route choice model can be tested only against another")
     hypotheses.require_same_choices(*map(_goodness, results))
-    first, second = (
-        sample_digest(r._tables[f"{r._prefix}_predictions"], r._summary[r._job]["alternatives"])
-        for r in results
-    )
+    first, second = map(_digest, results)
     studies = [result._study for result in results]
     same_keys = studies[0].keys == studies[1].keys and not any(s.numbers_rows for s in studies)
-    if not first.matches(second, by_id=same_keys):
+    if not first.matches(second, by_id=same_keys or isinstance(results[0], RouteChoiceResult)):
         raise InputError(
             "the models were fitted on different choices, though on as many; fit both on the same "
             "rows, with the same ids, holdout and weights"
         )
 
 
-def _qualified(test: HypothesisTest, *results: ChoiceResult) -> HypothesisTest:
+def _digest(result: Tested) -> SampleDigest:
+    if isinstance(result, RouteChoiceResult):
+        return paths_digest(result._tables["route_paths"])
+    predictions = result._tables[f"{result._prefix}_predictions"]
+    return sample_digest(predictions, result._summary[result._job]["alternatives"])
+
+
+def _qualified(test: HypothesisTest, *results: Tested) -> HypothesisTest:
     notes = [test.note] if test.note else []
     if not all(result._summary[result._job]["converged"] for result in results):
         notes.append("a model did not converge, so the test does not hold")
@@ -84,5 +104,11 @@ def _checked(result: ChoiceResult) -> ChoiceResult:
     return result
 
 
-def _goodness(result: ChoiceResult) -> Goodness:
-    return goodness_of(_checked(result)._summary[result._job])
+def _goodness(result: Tested) -> Goodness:
+    if not isinstance(result, RouteChoiceResult):
+        return goodness_of(_checked(result)._summary[result._job])
+    fit = result._summary[result._job]
+    if "log_likelihood" not in fit:
+        raise InputError("a route choice model has no likelihood to test without `paths`")
+    trips = fit.get("weighted_trips", fit["trips"])
+    return Goodness(fit["log_likelihood"], 0.0, fit["free_parameters"], trips)

@@ -1,6 +1,7 @@
 """Route choice."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +21,19 @@ from glam_spark.data.dataset import ROW_NUMBER
 from glam_spark.data.paths import DemandColumns
 from glam_spark.data.scope import Scope
 from glam_spark.data.tntp import is_tntp, read_tntp
+from glam_spark.data.travellers import Travellers
 from glam_spark.engine import expr as x
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, suggest
 from glam_spark.jobs.outcome import small_table
 from glam_spark.jobs.route_choice import NO_JOURNEYS
 from glam_spark.study.route_sections import TABLES
+from glam_spark.study.route_sections import RouteChoice as Settings
 from glam_spark.study.schema import Study
 
 
 class RouteChoiceResult(Fitted):
-    """`paths`, `skims` and `simulated` are the kind of frame given; the rest are pandas."""
+    """`paths`, `skims`, `values` and `simulated` are the kind of frame given; others, pandas."""
 
     __slots__ = ()
     _job = "route_choice"
@@ -49,6 +52,16 @@ class RouteChoiceResult(Fitted):
     def holdouts(self) -> pd.DataFrame:
         """A row for each holdout sample: its loss."""
         return self._frame("route_holdouts", "route_choice.holdouts")
+
+    @property
+    def scales(self) -> pd.DataFrame:
+        """A row for each link: the scale of the choice that is made on leaving it."""
+        return self._frame("route_scales", "route_choice.scale")
+
+    @property
+    def values(self) -> Frame:
+        """A row for each listed destination and link: the expected maximum utility from there."""
+        return self._frame("route_values", "route_choice.value_functions")
 
     @property
     def paths(self) -> Frame:
@@ -83,10 +96,15 @@ class RouteChoiceResult(Fitted):
             "holdouts": 0,
             "simulate": settings.simulate if "demand" in tables else 0,
         }
-        study = self._study.model_copy(update={"route_choice": settings.model_copy(update=kept)})
         given = _tables(tables)
+        if settings.weight and "paths" in given:  # new paths need no weights
+            scope = Scope(given["paths"].schema, "paths")
+            kept["weight"] = (
+                settings.weight if all(map(scope.has, settings.weight.columns)) else None
+            )
+        study = self._study.model_copy(update={"route_choice": settings.model_copy(update=kept)})
         result = _run(study, given)
-        _keep_orders(result, given)
+        _keep_orders(result, given, settings)
         return result
 
 
@@ -116,7 +134,7 @@ def _run(study: Study, tables: dict[str, Table]) -> RouteChoiceResult:
     return RouteChoiceResult._of(study, runner_on(named, study, ["route_choice"]))
 
 
-def _keep_orders(result: RouteChoiceResult, given: dict[str, Table]) -> None:
+def _keep_orders(result: RouteChoiceResult, given: dict[str, Table], settings: Settings) -> None:
     """Put the rows for a pandas frame's trips or pairs in its order."""
     for source, name in (("paths", "route_paths"), ("demand", "route_skims")):
         table, rows = given.get(source), result._tables.get(name)
@@ -124,9 +142,12 @@ def _keep_orders(result: RouteChoiceResult, given: dict[str, Table]) -> None:
             if source == "paths":
                 keys = rows["trip"], x.text(Scope(table.schema, source).column("trip", source))
             else:
+                travellers = Travellers.of(Scope(table.schema, source), settings)
+                labels = {n: x.entry(rows["labels"], n, "text") for n in travellers.values}
+                pair = x.identifier([rows["origin"], rows["destination"]])
                 keys = (
-                    x.identifier([rows["origin"], rows["destination"]]),
-                    DemandColumns.of(table).pair,
+                    replace(travellers, values=labels).identifier(pair),
+                    travellers.identifier(DemandColumns.of(table).pair),
                 )
             result._reorder(name, like_rows(rows, keys[0], table, keys[1]))
 

@@ -25,6 +25,7 @@ class Attributes:
     alternatives: tuple[str, ...]
     terms: dict[str, dict[str, Expression]]  # alternative: parameter: in terms of attributes
     instruments: dict[str, dict[str, Expression]]  # the same for the instruments' columns
+    slopes: dict[tuple[str, str], Expression]  # the same for an externality's, by term
     own: dict[str, Expression]  # attributes with a value for each alternative
     shared: dict[str, Expression]  # attributes of the whole market, coordinates among them
     users: dict[str, tuple[str, ...]]  # own attribute: the alternatives that need it
@@ -32,7 +33,7 @@ class Attributes:
     coordinates: tuple[str, ...]
     traits: tuple[str, ...]  # shared attributes that describe the decision-maker
     personal: tuple[str, ...]  # those of them that class membership depends on
-    conditions: tuple[str, ...]  # shared attributes that limit a policy; keys need none
+    conditions: tuple[str, ...]  # shared attributes that pick out cases; keys need none
     # For a policy, by alternative and for PERSON: how attributes are worked out again, and all
     # that the cases must carry for that. Those read only for it may be blank, unless averaged.
     recipes: dict[str, Recipes]
@@ -71,6 +72,13 @@ class Attributes:
             }
             for j in alternatives
         }
+        external = study.logit.externality if study.logit else None
+        slopes = {
+            (j, k): lift(j, e, f"logit.externality.slopes.{j}.{k}")
+            for j in alternatives
+            for k, e in (external.slopes.get(j, {}) if external else {}).items()
+            if isinstance(e, Expression)
+        }
         traits = study.latent_class.traits if study.latent_class else []
         personal = study.latent_class.membership.all_variables if study.latent_class else []
         required = set(found)
@@ -93,9 +101,10 @@ class Attributes:
         extras += [
             (f"latent_class.{'membership' if e in personal else 'profile'}", e) for e in traits
         ]
-        conditions = study.policy.conditions if study.policy else []
-        conditions = [_as_test(e) for e in conditions if not _is_on_keys(e, study)]
-        extras += [("policy", e) for e in conditions]
+        conditions = {
+            _as_test(e): key for e, key in study.conditions.items() if not _is_on_keys(e, study)
+        }
+        extras += [(key, e) for e, key in conditions.items()]
         if study.aggregate:
             extras += [
                 ("aggregate.keep", Expression.of_column(name)) for name in study.aggregate.keep
@@ -115,6 +124,7 @@ class Attributes:
             tuple(alternatives),
             terms,
             instruments,
+            slopes,
             own,
             shared,
             needing,

@@ -66,7 +66,8 @@ def unseen_levels(levels: Levels, scope: Scope, study: Study) -> tuple[list[Chec
 def _comparisons(study: Study) -> Iterator[tuple[str, set[str], bool]]:
     """Each column that a term compares with quoted texts, those, and whether it is by order."""
     membership = study.latent_class.membership if study.latent_class else None
-    for node in study.comparisons(study.utilities, membership):
+    scales = study.logit.scales if study.logit else None
+    for node in study.comparisons(study.utilities, membership, scales):
         values = (getattr(part, "value", None) for part in ast.walk(node))
         texts = {value for value in values if isinstance(value, str) and not is_stamp(value)}
         is_by_order = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)

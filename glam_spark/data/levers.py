@@ -17,7 +17,7 @@ from glam_spark.engine.expr import DECIMAL
 from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.errors import InputError
 from glam_spark.study.expression import Expression
-from glam_spark.study.policy_sections import Change, Lever, Policy, Scenario
+from glam_spark.study.policy_sections import Change, Lever, Scenario
 from glam_spark.study.schema import Study
 
 Effect = tuple[Lever, Array, Array]  # what multiplies its column and what is added, by case
@@ -186,7 +186,7 @@ def lever_labels(
 
 
 def condition_labels(
-    policy: Policy,
+    conditions: Mapping[Expression, str],
     markets: pa.Array,
     keys: dict[str, pa.ChunkedArray],
     shared: dict[str, Array],
@@ -194,10 +194,10 @@ def condition_labels(
 ) -> dict[str, Array]:
     """For packing: whether each market meets each condition, adding to `faults` if none can say."""
     labels, on_keys = {}, evaluate_on(pa.table(keys), keys)
-    for condition in policy.conditions:
+    for condition, key in conditions.items():
         met = shared.get(condition_name(condition))
         if met is None:
-            met = np.abs(np.sign(on_keys(condition, "policy")))
+            met = np.abs(np.sign(on_keys(condition, key)))
         problems = {
             "no answer to '{}' (compare text with quoted values)": np.isnan(met),
             "rows both in and out of '{}' (add its columns to aggregate.by)": np.abs(met - 0.5)

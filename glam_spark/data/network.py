@@ -88,7 +88,8 @@ class Network:
         terms = Sheet(
             entered, "the network's turns, with the links entered,", self.meanings
         ).numbers(
-            {f"route_choice.utility.{name}": term for name, term in settings.utility.items()}, shown
+            {f"route_choice.utility.{name}": term for name, term in settings.link_terms.items()},
+            shown,
         )
         scale_terms = np.zeros((states, len(settings.scale)))
         scale_terms[:count] = Sheet(links, "network.links", self.meanings).numbers(

@@ -17,7 +17,7 @@ from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import evaluator, floats, to_map, whole
 from glam_spark.engine.batches import ranks
 from glam_spark.engine.blocks import Blocks, Sums
-from glam_spark.engine.cases import EARTH_KM, Array, Cases, Design, grouping
+from glam_spark.engine.cases import EARTH_KM, Array, Cases, Design, grouping, slope_label
 from glam_spark.engine.hashing import hash_text, uniform
 from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.errors import InputError, counted
@@ -113,7 +113,7 @@ def _pack(
         shared[name] = by_row[first] + np.bincount(case, excess) / np.bincount(case)
         uneven[name] = np.bincount(case, np.abs(excess)) > 0
     own = {name: floats(rows[column]) for name, column in numbered("own", attributes.own).items()}
-    values, instruments, faults = _terms(attributes, markets, shared, own, row, available)
+    values, instruments, slopes, faults = _terms(attributes, markets, shared, own, row, available)
     for name in attributes.personal:
         if uneven[name].any():
             problem = f"a membership variable, '{name}', that varies between their rows"
@@ -139,9 +139,11 @@ def _pack(
         names = rows["named"].take(pa.array(row.ravel(), mask=~has_row.ravel()))
         labels["named"] = to_map(design.alternatives, whole(names))
     if study.policy:
-        keys = {name: rows[c].take(first) for name, c in numbered("key", study.keys).items()}
         labels |= lever_labels(attributes, shared, own, row, has_row)
-        labels |= condition_labels(study.policy, markets, keys, shared, faults)
+    if study.conditions:
+        keys = {name: rows[c].take(first) for name, c in numbered("key", study.keys).items()}
+        labels |= condition_labels(study.conditions, markets, keys, shared, faults)
+    labels |= {slope_label(*term): slopes[:, i] for i, term in enumerate(attributes.slopes)}
     cases = Cases(
         design,
         pa.table(labels),
@@ -215,8 +217,8 @@ def _terms(
     own: dict[str, Array],
     row: Array,
     available: Array,
-) -> tuple[Array, Array, Tally[str, Examples]]:
-    """The utilities' terms and the instruments, each [market, term]; and where one is not finite.
+) -> tuple[Array, Array, Array, Tally[str, Examples]]:
+    """Evaluate terms, instruments and slopes, each [market, term]; say where one is not finite.
 
     `shared` has values by market and `own` by row; `row` and `available` are [market, alternative].
     """
@@ -224,6 +226,11 @@ def _terms(
     terms = [(j, f"utilities.{n}.{k}", e) for j, n in named for k, e in attributes.terms[n].items()]
     wanted = terms + [
         (j, "instruments.columns", e) for j, n in named for e in attributes.instruments[n].values()
+    ]
+    ends = len(terms), len(wanted)
+    wanted += [
+        (attributes.alternatives.index(name), "logit.externality.slopes", e)
+        for (name, _), e in attributes.slopes.items()
     ]
     # An expression is evaluated once, for all the alternatives that have it.
     places = defaultdict(list)
@@ -244,7 +251,8 @@ def _terms(
         _, key, expression = wanted[i]
         problem = f"no finite value of '{expression.text}' ({key})"
         faults[problem] = Examples.of(markets, ~np.isfinite(found[:, i]))
-    return np.ascontiguousarray(found[:, : len(terms)]), found[:, len(terms) :].copy(), faults
+    values, instruments, slopes = map(np.ascontiguousarray, np.split(found, ends, axis=1))
+    return values, instruments, slopes, faults
 
 
 def _columns(columns: list[Array], rows: int) -> Array:

@@ -13,6 +13,7 @@ from glam_spark.data.checks import Check, Checks, finite, legibility, not_negati
 from glam_spark.data.network import Places
 from glam_spark.data.network_tables import positions
 from glam_spark.data.scope import Scope
+from glam_spark.data.travellers import Travellers, factors_in, with_travellers
 from glam_spark.engine import expr as x
 from glam_spark.engine.arrow_expr import floats, whole
 from glam_spark.engine.batches import ranks
@@ -24,6 +25,7 @@ from glam_spark.engine.table import Table
 from glam_spark.engine.tallies import Examples, Tally
 from glam_spark.errors import InputError, counted
 from glam_spark.models.route_choice.network import Graph, Trips
+from glam_spark.study.route_sections import RouteChoice
 
 _TRIPS = 200_000  # about the most in a block
 _ENDS = (("origin", "destination"), ("o_node_id", "d_node_id"), ("o_zone_id", "d_zone_id"))
@@ -37,6 +39,17 @@ class Counts(Sums):
     intrazonal: int  # pairs with no fault, but no route either
     failing: int  # rows that cannot be read
     faults: Faults
+    weight: float
+    factors: (
+        Array  # [3, term]: the travellers' sum of squares, and how many are over and under zero
+    )
+
+    @property
+    def typical(self) -> Array | float:
+        """The size of each term's factor, with its sign; zero where it has both signs."""
+        squares, positive, negative = self.factors
+        sign = np.sign(positive) - np.sign(negative)
+        return sign * np.sqrt(squares / self.kept) if len(sign) else 1.0
 
 
 @dataclass(frozen=True)
@@ -49,19 +62,30 @@ _Packer = Callable[[Places, Graph, pa.Table], tuple[Trips, Faults, int]]  # and 
 Context = Shared[tuple[Places, Graph]]
 
 
-def read_paths(table: Table, context: Context, drop: bool) -> Journeys:
+def read_paths(table: Table, context: Context, settings: RouteChoice) -> Journeys:
     """A trip with any fault is refused, or dropped whole. Its last node may be its destination."""
     scope, key = Scope(table.schema, "network.paths"), "network.paths"
     named = scope.has("destination") or context.value[0].head is None
-    texts = {n: x.text(scope.column(n, key)) for n in ("trip", "link", *["destination"] * named)}
+    texts = {n: x.text(scope.column(n, key)) for n in ("trip", "link")}
+    if named:
+        texts["destination"] = x.text(scope.column("destination", key))
     step = x.number(scope.column("step", key))
-    scope.verify()
-    found = [Check(x.is_null(texts["trip"]), "no trip", "supply it"), finite(step, "step")]
-    checks = Checks(table, key, texts["trip"], [*legibility(table, [step], []), *found])
-    rows = table.select(
-        texts | {"id": x.coalesce(texts["trip"], ""), "step": step, "failing": checks.failing}
+    weight = (
+        x.number(scope.bind(settings.weight, "route_choice.weight")) if settings.weight else x.ONE
     )
-    return _journeys(rows, checks, context, _paths, drop, "trip")
+    travellers = Travellers.of(scope, settings)
+    scope.verify()
+    found = [
+        *legibility(table, [step, weight, *travellers.factors], []),
+        Check(x.is_null(texts["trip"]), "no trip", "supply it"),
+        finite(step, "step"),
+        *not_negative(weight, "weight"),
+        *travellers.checks,
+    ]
+    checks = Checks(table, key, texts["trip"], found)
+    own = {"id": x.coalesce(texts["trip"], ""), "step": step, "weight": weight}
+    rows = table.select(texts | own | travellers.columns | {"failing": checks.failing})
+    return _journeys(rows, checks, context, _paths, settings, "trip")
 
 
 @dataclass(frozen=True)
@@ -99,9 +123,12 @@ class DemandColumns:
         return x.identifier([x.coalesce(end, "") for end in (self.origin, self.destination)])
 
 
-def read_demand(table: Table, context: Context, drop: bool) -> Journeys:
+def read_demand(table: Table, context: Context, settings: RouteChoice) -> Journeys:
     columns = DemandColumns.of(table)
-    key, trips, pair = "network.demand", columns.trips, columns.pair
+    scope = Scope(table.schema, "network.demand")
+    travellers = Travellers.of(scope, settings)
+    scope.verify()
+    key, trips, pair = "network.demand", columns.trips, travellers.identifier(columns.pair)
     ends = {"origin": columns.origin, "destination": columns.destination}
     table = table.window([pair], {"\x01rows": ("sum", x.ONE)})
     repeats = Check(table["\x01rows"] > 1, "a repeated pair", "add them up")
@@ -109,15 +136,23 @@ def read_demand(table: Table, context: Context, drop: bool) -> Journeys:
         table,
         key,
         pair,
-        [*legibility(table, [trips], []), *not_negative(trips, "number of trips"), repeats],
+        [
+            *legibility(table, [trips, *travellers.factors], []),
+            *not_negative(trips, "number of trips"),
+            *travellers.checks,
+            repeats,
+        ],
     )
-    rows = table.select(ends | {"id": pair, "trips": trips, "failing": checks.failing})
-    return _journeys(rows, checks, context, _pairs, drop, "pair")
+    rows = table.select(
+        ends | travellers.columns | {"id": pair, "trips": trips, "failing": checks.failing}
+    )
+    return _journeys(rows, checks, context, _pairs, settings, "pair")
 
 
 def _journeys(
-    rows: Table, checks: Checks, context: Context, pack: _Packer, drop: bool, noun: str
+    rows: Table, checks: Checks, context: Context, pack: _Packer, settings: RouteChoice, noun: str
 ) -> Journeys:
+    drop = settings.bad_trips == "drop"
     with rows.blocks("id", partial(_checked, pack, context)).cached() as packed:
         counts = packed.sum(lambda block: block[1])
         if counts is None:
@@ -128,6 +163,8 @@ def _journeys(
             mend = "" if drop else "; mend them, or set route_choice.bad_trips: drop"
             heading = f"{checks.name} cannot be used{mend}:"
             raise InputError("\n  ".join([heading, *fault_lines(counts.faults, noun)]))
+        if noun == "trip" and not counts.weight:
+            raise InputError("route_choice.weight: it is zero for every trip")
         buckets = max(packed.width, -(-counts.kept // _TRIPS))
         grouped = packed.flat_map(partial(_deal, buckets)).group()
         blocks = grouped.map(lambda bucket: Trips.concatenate(bucket[1])).cache()
@@ -144,7 +181,9 @@ def fault_lines(faults: Faults, noun: str) -> list[str]:
 def _checked(pack: _Packer, context: Context, rows: pa.Table) -> tuple[Trips, Counts]:
     trips, faults, intrazonal = pack(*context.value, rows)
     failing = int(rows["failing"].to_numpy().sum())
-    return trips, Counts(len(trips), len(trips.turns), intrazonal, failing, faults)
+    own = np.empty((len(trips), 0)) if trips.factors is None else trips.factors
+    weight, factors = float(trips.weight.sum()), np.array([own**2, own > 0, own < 0]).sum(axis=1)
+    return trips, Counts(len(trips), len(trips.turns), intrazonal, failing, faults, weight, factors)
 
 
 def _deal(buckets: int, block: tuple[Trips, Counts]) -> Iterator[tuple[int, Trips]]:
@@ -171,11 +210,14 @@ def _paths(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults,
         np.repeat(np.arange(len(places.destinations)), np.diff(graph.stop_first)) * len(graph)
         + graph.stop_links
     )
+    personal = np.array([floats(rows["weight"]), *factors_in(rows)])
+    is_unsteady = (personal != personal[:, starts][:, trip]).any(axis=0)
     problems = {
         "an unknown link": link < 0,
         "a repeated step": ~starts & (step == np.roll(step, 1)),
         "an unknown destination": destination < 0,
         "more than one destination": destination != destination[starts][trip],
+        "a weight or a traveller's column that changes on the way": is_unsteady,
         "a gap: no turn leads to the link from the one before": ~starts & (keys[turn] != wanted),
         "a last link that does not reach the destination": ends
         & ~np.isin(destination * len(graph) + link, stops),
@@ -191,9 +233,9 @@ def _paths(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults,
     first = np.r_[0, (np.bincount(trip) - 1).cumsum()]
     draw = uniform(hash_text(ids), 0, 0)
     trips = Trips(
-        ids, link[starts], destination[starts], np.ones(len(ids)), draw, first, turn[~starts]
+        ids, link[starts], destination[starts], personal[0, starts], draw, first, turn[~starts]
     )
-    return trips.take(np.flatnonzero(~bad)), faults, 0
+    return with_travellers(trips, rows.filter(starts)).take(np.flatnonzero(~bad)), faults, 0
 
 
 def _directed(places: Places, link: Array, starts: Array, destination: Array | None) -> Array:
@@ -245,4 +287,8 @@ def _pairs(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults,
     )
     none = np.zeros(len(ids) + 1, int)
     pairs = Trips(ids, link, destination, weight, uniform(hash_text(ids), 0, 0), none, none[:0])
-    return pairs.take(np.flatnonzero(reached)), faults, int((known & ~routed).sum())
+    return (
+        with_travellers(pairs, rows).take(np.flatnonzero(reached)),
+        faults,
+        int((known & ~routed).sum()),
+    )

@@ -143,5 +143,10 @@ def attribute_label(alternative: str, attribute: str) -> str:
 
 
 def condition_label(condition: str) -> str:
-    """The label that is one where a policy's condition holds, and else zero."""
+    """The label that is one where a condition holds, and else zero."""
     return f"where {condition}"
+
+
+def slope_label(alternative: str, parameter: str) -> str:
+    """The label that holds each case's own slope of an externality."""
+    return f"slope {alternative!r} {parameter}"

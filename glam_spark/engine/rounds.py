@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from glam_spark.engine.blocks import Blocks, S
 
 R = TypeVar("R")
+T = TypeVar("T")
 Question = Callable[[Any], Any]  # from a block to something that adds
 Steps = Generator[list[Question], list[Any], R]
 Journal = Callable[[list[Question], Callable[[], Any]], Any]  # recalls answers, or computes them
@@ -30,6 +31,13 @@ def ask(question: Callable[[Any], S]) -> Steps[S]:
 def together(fits: Iterable[Steps[R]]) -> Steps[list[R]]:
     """The results of all the fits, in order, for as many rounds as the longest takes."""
     return _interleaved(dict(enumerate(fits)))  # now, while the caller's loop variables hold
+
+
+def both(first: Steps[R], second: Steps[T]) -> Steps[tuple[R, T]]:
+    """Do as `together` does, for two fits of different kinds."""
+    fits: list[Steps[Any]] = [first, second]
+    one, other = yield from together(fits)
+    return one, other
 
 
 def _interleaved(running: dict[int, Steps[R]]) -> Steps[list[R]]:

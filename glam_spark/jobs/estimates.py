@@ -78,6 +78,11 @@ def column(rows: Iterable[dict[str, Any]], kind: str, key: str) -> dict[str, Any
     return {row["name"]: row[key] for row in rows if row["kind"] == kind}
 
 
+def errors_of(rows: Iterable[dict[str, Any]], kind: str) -> dict[str, Any]:
+    """Collect one kind of error for every parameter, by name."""
+    return {row["name"]: row[f"{kind}_error"] for row in rows if row["kind"] != "value_of_time"}
+
+
 def values_of_time(rows: Iterable[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return {
         row["name"]: {key: row[key] for key in row if key == "estimate" or key.endswith("_error")}
@@ -101,12 +106,20 @@ def status_warnings(rows: Sequence[dict[str, Any]]) -> list[JobWarning]:
     return found
 
 
+def weighted_sample(trusted: str) -> str:
+    """Say which kind of errors to trust under sampling weights."""
+    return (
+        f"the sample is weighted: rely on {trusted} errors, since standard ones, tests, AIC "
+        "and BIC take the weights as counts"
+    )
+
+
 def test_row(model: str, against: str, test: HypothesisTest) -> dict[str, Any]:
     return {"model": model, "against": against, **vars(test)}
 
 
 def _label(row: Mapping[str, Any]) -> str:
     name = row["name"]
-    if row["kind"] not in ("taste", "value_of_time"):
+    if "class" in row and row["kind"] not in ("taste", "value_of_time"):
         name = f"membership {name}" if name == row["kind"] else f"{row['kind']} of {name}"
     return f"{name} in class {row['class']}" if "class" in row else name

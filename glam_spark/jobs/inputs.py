@@ -116,6 +116,9 @@ class Inputs(ExitStack, ABC):
         if not self.has(key):
             return None
         source, study = self.engine.adopt(self.open(key)), self.whole_study.for_jobs(reader or job)
+        if study.logit and study.logit.externality:  # predictions do not read its slopes
+            logit = study.logit.model_copy(update={"externality": None})
+            study = study.model_copy(update={"logit": logit})
         data = prepare(source, self.name_of(key), study, self.joined, is_new=True)
         is_spatial = job == "assign" and study.assign and study.assign.method == "spatial"
         may_grow = not reader and not is_spatial

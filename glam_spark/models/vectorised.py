@@ -1,11 +1,14 @@
-"""Helpers for kernels, written so that loops which call them use vector instructions."""
+"""Helpers for kernels, written so that loops which call them use vector instructions.
+
+Where a helper takes a count `n`, it works on the first `n` entries of each of its arrays.
+"""
 
 import math
 
 import numpy as np
 
 from glam_spark.engine.cases import Array
-from glam_spark.engine.jit import reordered
+from glam_spark.engine.jit import inline, reordered
 
 _SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 _ATANH = tuple(1 / n for n in range(21, 0, -2))
@@ -22,7 +25,7 @@ def dot(a: Array, b: Array, n: int) -> float:
 
 @reordered
 def vector_exp(x: float) -> float:
-    """exp(x) for x ≤ 0, in a form that vectorises as the C library's does not."""
+    """exp(x) for x < 700, in a form that vectorises as the C library's does not."""
     near = max(x, -700.0)
     power = np.floor(near * 1.4426950408889634 + 0.5)
     rest, series = near - power * 0.6931471805599453, 0.0
@@ -41,3 +44,68 @@ def vector_log(x: float) -> float:
     for term in _ATANH:
         series = series * (ratio * ratio) + term
     return np.int32(power) * 0.6931471805599453 + 2 * ratio * series
+
+
+@reordered
+def triple_dot(a: Array, b: Array, c: Array, n: int) -> float:
+    """Sum the products of three arrays' entries."""
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i] * c[i]
+    return total
+
+
+@inline
+def fill(out: Array, value: float, n: int) -> None:
+    for i in range(n):
+        out[i] = value
+
+
+@inline
+def multiply(a: Array, b: Array, out: Array, n: int) -> None:
+    for i in range(n):
+        out[i] = a[i] * b[i]
+
+
+@inline
+def multiply_by(factor: Array, out: Array, n: int) -> None:
+    """Multiply in place. Given one array twice, `multiply` would not use vector instructions."""
+    for i in range(n):
+        out[i] *= factor[i]
+
+
+@inline
+def add_scaled(scale: float, a: Array, out: Array, n: int) -> None:
+    for i in range(n):
+        out[i] += scale * a[i]
+
+
+@reordered
+def add_product(scale: float, a: Array, b: Array, out: Array, n: int) -> None:
+    for i in range(n):
+        out[i] += scale * a[i] * b[i]
+
+
+@inline
+def softmax_columns(rows: Array, log_sum: Array, total: Array, n: int) -> None:
+    """Turn each column into probabilities, and give the logarithm of its sum of exponentials."""
+    fill(log_sum, -np.inf, n)
+    fill(total, 0.0, n)
+    for j in range(len(rows)):
+        row = rows[j]
+        for i in range(n):
+            log_sum[i] = max(log_sum[i], row[i])
+    if len(rows) == 1:
+        fill(rows[0], 1.0, n)
+        return
+    for j in range(len(rows)):
+        row = rows[j]
+        for i in range(n):
+            row[i] = vector_exp(row[i] - log_sum[i])
+            total[i] += row[i]
+    for i in range(n):
+        log_sum[i] += vector_log(total[i])
+    for i in range(n):
+        total[i] = 1.0 / total[i]
+    for j in range(len(rows)):
+        multiply_by(total, rows[j], n)

@@ -1,5 +1,6 @@
 """The one prediction interface: any model is a mixture of tastes, and a rule of choice."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from glam_spark.engine.cases import Array, Cases
+from glam_spark.models.extended_logit.model import ExtendedModel
 from glam_spark.models.inversion.nests import NestedModel, within
 from glam_spark.models.inversion.random_coefficients import RandomModel
 from glam_spark.models.likelihood.newton import Box
@@ -14,13 +16,14 @@ from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.posterior.beliefs import Beliefs
 from glam_spark.models.posterior.counts import counts_of
 from glam_spark.models.shares import softmax, utilities
+from glam_spark.policy.inversion import solve_shifts
 
-Model = ChoiceModel | NestedModel | RandomModel
+Model = ChoiceModel | ExtendedModel | NestedModel | RandomModel
 
 
 class Forecast(NamedTuple):
     shares: Array  # [alternative, case]; zero where unavailable, NaN where there is no answer
-    log_sums: Array  # [component, case]: the expected maximum utility
+    log_sums: Array  # [component, case]: the expected maximum utility, before any scale
     weights: Array  # [component, case or 1]
 
 
@@ -35,6 +38,7 @@ class Demand:
     # [parameter, case or 1], then stand in for the components' own, or guard them.
     valuing: Array | None = None
     guard: Array | None = None
+    scale: Array | float = 1.0  # [case]: multiplies the utilities, with any shift
     # Where it pivots or is calibrated:
     shift: Array | None = None  # [alternative, case]: added to the utilities
     unused: Array | None = None  # [case, alternative]: nobody was seen to take it
@@ -58,10 +62,22 @@ class Demand:
     def of(cls, model: Model, cases: Cases) -> "Demand":
         if isinstance(model, ChoiceModel):
             return cls(model.tastes[:, :, None], model.prior(cases.traits), model)
+        if isinstance(model, ExtendedModel):
+            tastes = model.nodes.T[:, :, None]
+            weights = np.full((len(tastes), 1), 1 / len(tastes))
+            return cls(
+                tastes, weights, model.among(cases.design.alternatives), scale=model.scales(cases)
+            )
         if isinstance(model, NestedModel):
             return cls(model.tastes[None, :, None], np.ones((1, 1)), model)
         mean = (model.weights @ model.tastes)[:, None]
         return cls(model.tastes[:, :, None], model.weights[:, None], valuing=mean)
+
+    def valued_by(self, parameters: Sequence[int]) -> "Demand":
+        """Let the mean tastes value money, if one of these tastes for it can be near zero."""
+        if isinstance(self.model, ExtendedModel) and self.model.may_vanish[parameters].any():
+            return replace(self, valuing=self.tastes.mean(axis=0))
+        return self
 
     def forecast(self, cases: Cases) -> Forecast:
         weights, shares = self._weights(cases), np.zeros(cases.available.shape[::-1])
@@ -73,7 +89,7 @@ class Demand:
                 odds = np.exp(odds - top)
                 total = odds.sum(axis=0)
                 shares += odds * (weights[n] / np.where(total == 0, 1, total))
-                log_sums[n] = top + np.log(total)
+                log_sums[n] = (top + np.log(total)) / self.scale
         return Forecast(shares, log_sums, weights)
 
     def shifted(self, moves: Array) -> "Demand":
@@ -87,10 +103,16 @@ class Demand:
         weight by what that does to their sum. For a logit this is the incremental logit.
         """
         offered, seen = cases.available.T.copy(), observed > 0
-        base = self.forecast(cases)
+        base, has_trips = self.forecast(cases), seen.any(axis=0)
+        unused = (offered & ~seen & has_trips).T
+        if isinstance(self.model, ExtendedModel) and self.model.structure.nest_members:
+            return replace(self, unused=unused)._solved_for(cases, observed, base)
         with np.errstate(divide="ignore", invalid="ignore"):
             odds = np.array([self._odds(cases, offered, tastes) for tastes in self.tastes])
-            own, target = odds - base.log_sums[:, None], np.log(np.where(seen, observed, 0))
+            own, target = (
+                odds - (base.log_sums * self.scale)[:, None],
+                np.log(np.where(seen, observed, 0)),
+            )
             shift = np.where(
                 seen, target - logsumexp(own + np.log(base.weights)[:, None], axis=0), 0
             )
@@ -101,9 +123,22 @@ class Demand:
                 )
                 wanted = target - inside + base.log_sums[0]
                 shift = np.where(seen, wanted - utilities(cases, self.tastes[0].T), 0)
-        has_trips = seen.any(axis=0)
-        unused = (offered & ~seen & has_trips).T
-        return replace(self, shift=shift, unused=unused, reweighting=np.where(has_trips, total, 0))
+        reweighting = np.where(has_trips, total, 0)
+        return replace(self, shift=shift / self.scale, unused=unused, reweighting=reweighting)
+
+    def _solved_for(self, cases: Cases, observed: Array, base: Forecast) -> "Demand":
+        """Shift the utilities until they give the observed shares, and the base's log-sum."""
+
+        def odds(shares: Array, forecast: Forecast) -> Array:
+            log_sum = (forecast.weights * forecast.log_sums).sum(axis=0) * self.scale
+            return np.log(np.fmax(shares, 1e-300)) + log_sum
+
+        def miss(shift: Array) -> Array:
+            found = self.shifted(shift / self.scale).forecast(cases)
+            with np.errstate(invalid="ignore"):
+                return np.where(observed > 0, odds(observed, base) - odds(found.shares, found), 0)
+
+        return self.shifted(solve_shifts(miss, observed.shape) / self.scale)
 
     def _offered(self, cases: Cases) -> Array:
         """[alternative, case]. What nobody took stays unused while anything else is left."""
@@ -126,6 +161,8 @@ class Demand:
         utility = utilities(cases, tastes.T)
         if self.shift is not None:
             utility += self.shift
+        if isinstance(self.model, ExtendedModel):
+            return self.model.odds(np.where(offered, utility * self.scale, -np.inf))
         if isinstance(self.model, NestedModel):
             utility = self.model.solve(offered.T, utility.T)
         return np.where(offered, utility, -np.inf)

@@ -92,6 +92,11 @@ class Money:
         return all(price.slopes == {self.cost: None} for price in self.prices)
 
     @property
+    def parameters(self) -> list[int]:
+        """Those whose tastes make up the marginal utility of money."""
+        return sorted({self.cost, *(k for price in self.prices for k in price.slopes)})
+
+    @property
     def is_curved(self) -> bool:
         return any(price.is_curved for price in self.prices)
 

@@ -9,6 +9,7 @@ from plotly.graph_objects import Figure
 
 from glam_spark.report.drawing import colours, facets, label
 from glam_spark.report.panels import MOST, MOST_NAMES, Findings, Panel, Summary, first, unit_of
+from glam_spark.report.parameters import further_parameters, taste_forms
 from glam_spark.study.expression import Expression
 
 Estimates = dict[str, tuple[float | None, float | None]]  # by name, each with its error
@@ -35,6 +36,10 @@ class Fit:
     def unit(self, name: str) -> str:
         if name.startswith(_TIME_VALUE):
             return "money per time"
+        if further := further_parameters(self.summary).get(name):
+            return further[0]
+        if form := taste_forms(self.summary).get(name):
+            return form
         return unit_of([self.utility], name) if self.utility else self.findings.unit(self.job, name)
 
     def plot(self, models: Mapping[str, Estimates], kind: str) -> tuple[str, Figure]:
@@ -102,13 +107,20 @@ def estimate_panels(
     for fit in fits(findings, job, utility):
         own = fit.summary
         kind = "clustered" if any((own.get("clustered_errors") or {}).values()) else "robust"
-        found = with_errors(
-            own["parameters"], own[f"{kind}_errors"], own.get("value_of_time", {}), kind
-        )
+        values = own["parameters"] | {n: v for n, (_, v) in further_parameters(own).items()}
+        found = with_errors(values, own[f"{kind}_errors"], own.get("value_of_time", {}), kind)
+        neutral = dict.fromkeys([*own.get("nests", ()), *own.get("scales", ())], 1)
         rows = [
-            {"parameter": name, "unit": fit.unit(name), "estimate": estimate}
-            | {f"{kind} error": error, "t": estimate / error if estimate and error else None}
+            {
+                "parameter": name,
+                "unit": fit.unit(name),
+                "estimate": estimate,
+                f"{kind} error": error,
+            }
+            | {"t": (estimate - neutral.get(name, 0)) / error if estimate and error else None}
             for name, (estimate, error) in found.items()
         ]
         caption, made = fit.plot({"estimate": found}, kind)
+        if neutral:
+            caption += " The t of a nest or a scale is against one, at which it has no effect."
         yield fit.panel(job, title, caption + fit.measures, made, rows)

@@ -5,16 +5,27 @@ from typing import Any
 
 from rich.table import Table
 
+from glam_spark.report.parameters import FURTHER_KEYS, further_parameters, taste_forms
+
 _ERRORS = ("standard", "robust", "clustered")
 
 
 def estimates_table(summary: dict[str, Any]) -> Table:
     """Parameters and values of time with their errors, taken out of the summary."""
     errors = {k: summary.pop(f"{k}_errors") for k in _ERRORS if f"{k}_errors" in summary}
+    further, forms = further_parameters(summary), taste_forms(summary)
+    values = summary.pop("parameters") | {name: value for name, (_, value) in further.items()}
+    forms |= {name: kind for name, (kind, _) in further.items() if not name.startswith(kind)}
     rows = [
-        [name, value, *(e[name] for e in errors.values())]
-        for name, value in summary.pop("parameters").items()
+        [
+            f"{name} ({forms[name]})" if name in forms else name,
+            value,
+            *(e[name] for e in errors.values()),
+        ]
+        for name, value in values.items()
     ]
+    for key in (*FURTHER_KEYS, "willingness_to_pay"):
+        summary.pop(key, None)
     for name, found in summary.pop("value_of_time", {}).items():
         rows.append(
             [

@@ -102,3 +102,22 @@ def _product(a: ast.expr, b: ast.expr) -> ast.expr:
     if a is _ZERO or b is _ZERO:
         return _ZERO
     return b if a is _ONE else ast.BinOp(a, ast.Mult(), b)
+
+
+def factors_of(node: ast.expr, power: int = 1) -> list[tuple[ast.expr, int]]:
+    """Take a product apart into its factors, each with the power 1 or −1."""
+    match node:
+        case ast.BinOp(left=left, op=ast.Mult() | ast.Div() as operator, right=right):
+            other = -power if isinstance(operator, ast.Div) else power
+            return [*factors_of(left, power), *factors_of(right, other)]
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return [(ast.UnaryOp(ast.USub(), ast.Constant(1)), 1), *factors_of(operand, power)]
+    return [(node, power)]
+
+
+def product_of(factors: list[tuple[ast.expr, int]]) -> ast.expr:
+    """Put factors together again."""
+    product: ast.expr = ast.Constant(1)
+    for factor, power in factors:
+        product = ast.BinOp(product, ast.Mult() if power > 0 else ast.Div(), factor)
+    return product

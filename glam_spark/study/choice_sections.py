@@ -8,6 +8,7 @@ from glam_spark.study.expression import Expression
 from glam_spark.study.fields import (
     Counts,
     Format,
+    Formula,
     Formulas,
     Location,
     Name,
@@ -15,6 +16,7 @@ from glam_spark.study.fields import (
     Positive,
     Section,
 )
+from glam_spark.study.logit_extensions import Extensions
 
 Count = Annotated[int, Field(ge=0, strict=True)]
 
@@ -28,7 +30,7 @@ class Ratio(Section):
 class ChoiceJob(Section):
     """What both jobs take."""
 
-    by: Name | None = None
+    by: Annotated[Names, Field(min_length=1)] | None = None
     fixed: dict[Name, float] = {}
     population_shares: dict[Name, Annotated[float, Field(gt=0, le=1)]] = {}
     frequency_weights: bool = False
@@ -67,11 +69,12 @@ class Restriction(Section):
 
 
 class Externality(Section):
-    slopes: Annotated[dict[Name, dict[Name, float]], Field(min_length=1)]  # alternative: parameter
+    # By alternative and parameter: a number, or an expression that gives each case its own.
+    slopes: Annotated[dict[Name, dict[Name, float | Formula]], Field(min_length=1)]
     sensitivity: list[float] = [0, 0.5, 1, 2]
 
 
-class Logit(ChoiceJob):
+class Logit(Extensions, ChoiceJob):
     externality: Externality | None = None
     max_passes: Positive = 200
     tests: dict[Name, Restriction] = {}
@@ -81,17 +84,47 @@ class Logit(ChoiceJob):
         for key, test in self.tests.items():
             if both := [name for name in test.fixed if name in self.fixed]:
                 raise ValueError(f"tests.{key}: '{both[0]}' is fixed in the model itself")
+            if test.without and self.is_extended:
+                raise ValueError(
+                    f"tests.{key}: `without` tests the plain logit; the job tests this model "
+                    "against that one already"
+                )
+        held = {"fixed": self.fixed, **{f"tests.{k}": test.fixed for k, test in self.tests.items()}}
+        for key, values in held.items():
+            if problem := next(self.impossible(values), None):
+                raise ValueError(f"{key}: {problem}")
+        if self.externality and self.is_extended:
+            raise ValueError("externality: it is defined for the plain logit only")
         return self
+
+    @property
+    def held(self) -> dict[str, float]:
+        """The values of the fixed parameters, among which are the error components' means."""
+        return {n: 0.0 for n, kind in self.random.items() if kind == "error_component"} | self.fixed
 
     def named_parameters(self) -> list[tuple[str, str]]:
         tested = [(f"tests.{key}", name) for key, t in self.tests.items() for name in t.fixed]
-        return super().named_parameters() + tested
+        named = super().named_parameters() + tested
+        named = [
+            (key, name)
+            for key, name in named
+            if name not in self.own_parameters or key.startswith("value_of_time")
+        ]
+        if paying := self.willingness_to_pay:
+            named += [("willingness_to_pay", name) for name in (paying.cost, *paying.parameters)]
+        return named + [("random", name) for name in self.random]
 
     def named_alternatives(self) -> list[tuple[str, str]]:
         tested = [(f"tests.{key}", name) for key, t in self.tests.items() for name in t.without]
         tested += [
             ("externality.slopes", name)
             for name in (self.externality.slopes if self.externality else ())
+        ]
+        tested += [
+            (f"nests.{key}", name)
+            for key, nest in self.nests.items()
+            for name in nest.alternatives
+            if name not in self.nests
         ]
         return super().named_alternatives() + tested
 
@@ -136,6 +169,7 @@ class Starts(Section):
 class LatentClass(ChoiceJob):
     classes: Annotated[Counts, Field(min_length=1)]
     membership: Membership = Membership()
+    shared: Names = []
     profile: Formulas = []
     starts: Annotated[Starts, Field(validate_default=True)] = 32  # type: ignore[assignment]
     algorithm: Literal["hybrid", "em"] = "hybrid"
@@ -149,6 +183,9 @@ class LatentClass(ChoiceJob):
         if type(given) is not int:
             return given
         return {"random": given - 2 * (given // 4), "kmeans": given // 4, "incremental": given // 4}
+
+    def named_parameters(self) -> list[tuple[str, str]]:
+        return super().named_parameters() + [("shared", name) for name in self.shared]
 
     @property
     def traits(self) -> list[Expression]:

@@ -33,6 +33,7 @@ def mistakes(study: "Study") -> list[str]:
         *unknown_alternatives(study, study.alternatives or []),
         *_instrument_problems(study),
         *_job_problems(study),
+        *_extension_problems(study),
         *_policy_problems(study),
         *(
             f"nightly: the study needs an `{job}` section"
@@ -75,6 +76,7 @@ def unknown_alternatives(study: "Study", known: list[str]) -> list[str]:
 def _unknown_bounds(study: "Study") -> Iterator[str]:
     known = [*study.parameters, *map(control, study.instruments.endogenous)]
     known += study.route_choice.parameters if study.route_choice else []
+    known += study.logit.own_parameters if study.logit else []
     for name in study.bounds:
         if known and name not in known:
             yield f"bounds: no utility has '{name}': {suggest(name, known)}"
@@ -231,6 +233,18 @@ def _job_problems(study: "Study") -> Iterator[str]:
             yield f"compare.models: {model} needs the study to have `{key}`"
     if "rcl" in compare.models and not compare.rcl.random and not study.instruments.endogenous:
         yield "compare.rcl.random: name the parameters that vary between travellers"
+
+
+def _extension_problems(study: "Study") -> Iterator[str]:
+    if not (logit := study.logit):
+        return
+    for name, kind in (dict.fromkeys(logit.nests, "nest") | logit.own_parameters).items():
+        if name in study.parameters:
+            yield f"logit: a {kind} and a taste are both named '{name}'; rename one"
+    for name, bound in study.bounds.items():
+        ends = [end for end in (bound.min or None, bound.max) if end is not None]
+        for end in ends if name in logit.own_parameters else ():
+            yield from (f"bounds: {problem}" for problem in logit.impossible({name: end}))
 
 
 def _policy_problems(study: "Study") -> Iterator[str]:

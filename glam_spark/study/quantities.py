@@ -208,6 +208,20 @@ def times_of(study: Study, alternatives: list[str], parameter: str) -> dict[str,
     }
 
 
+def times_and_costs(study: Study) -> set[str]:
+    """Name the parameters that the study, or else their own names, mark as time or money."""
+    whole = study.as_written
+    ratios = [ratio for job in whole.choice_jobs.values() for ratio in job.value_of_time.values()]
+    found = {name for ratio in ratios for name in (ratio.time, ratio.cost)}
+    if whole.policy:
+        found |= {*whole.policy.value_of_time, *filter(None, [whole.policy.cost_parameter])}
+    for name in study.parameters:
+        words = _words(name)
+        if words & (_MONEY | _TIME) and not words & {*_FLAG, "day", "income"}:
+            found.add(name)
+    return found
+
+
 def is_plain_ratio(study: Study, alternatives: list[str], time: str, cost: str) -> bool:
     """Whether two tastes' ratio is a value of time: each is the only one on its term's amount."""
     money, duration = _money_reader(study), _time_reader(study)

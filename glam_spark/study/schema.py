@@ -145,7 +145,14 @@ class Study(Section):
         found = (
             {n: f"policy.{key}" for n, key in self.policy.groupings.items()} if self.policy else {}
         )
-        return found | {s.by: f"{job}.by" for job, s in self.choice_jobs.items() if s.by}
+        return found | {n: f"{job}.by" for job, s in self.choice_jobs.items() for n in s.by or ()}
+
+    @property
+    def conditions(self) -> dict[Expression, str]:
+        """The conditions that pick out whole cases, each with the key that asks."""
+        scales = self.logit.scales if self.logit else {}
+        found = {condition: f"logit.scales.{name}" for name, condition in scales.items()}
+        return found | dict.fromkeys(self.policy.conditions if self.policy else (), "policy")
 
     @property
     def policy_job(self) -> str:
@@ -175,6 +182,8 @@ class Study(Section):
 
     def has_sampling_weights(self, job: str) -> bool:
         """Whether weights make that job's classical errors, and the tests on them, invalid."""
+        if job == "route_choice" and self.route_choice:
+            return self.route_choice.has_sampling_weights
         section = self.choice_jobs[job]
         return bool(
             section.population_shares or (self.data.weight and not section.frequency_weights)

@@ -56,6 +56,9 @@ def _rules(study: Study, jobs: set[str]) -> Iterator[tuple[str, bool, str]]:
     yield from _rules_of_glam(study)
     for job in study.choice_jobs:
         yield f"{job}.frequency_weights", bool(data.weight), "there is no data.weight"
+    if study.logit:
+        yield "logit.draws", bool(study.logit.random), "there are no `random` tastes"
+        yield "logit.starts", study.logit.is_extended, "a plain logit has only one maximum"
     if study.latent_class:
         is_validated = study.latent_class.select == "cross_validation"
         yield "latent_class.folds", is_validated, "it is for `select: cross_validation`"
@@ -67,6 +70,7 @@ def _rules(study: Study, jobs: set[str]) -> Iterator[tuple[str, bool, str]]:
         yield "policy.step", bool(policy.responses), "there are no `responses`"
     if routes := study.route_choice:
         yield "route_choice.holdout_fraction", bool(routes.holdouts), "there are no `holdouts`"
+        yield "route_choice.frequency_weights", bool(routes.weight), "there is no `weight`"
         yield "route_choice.flow_reference", bool(routes.flowing), "no term reads `expected_flow`"
 
 

@@ -28,11 +28,14 @@ class FitMeasures(TypedDict):
     adjusted_rho2: float
     aic: float
     bic: float
+    constants_log_likelihood: float | None
+    constants_rho2: float | None
     converged: bool
     holdout_cases: int
     holdout_log_likelihood: float | None
     totals: TripTotals
     holdout_totals: TripTotals | None
+    dropped_terms: NotRequired[list[str]]  # of a segment
 
 
 class ChoiceSummary(FitMeasures, JobSummary):

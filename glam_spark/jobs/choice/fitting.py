@@ -5,7 +5,7 @@ import operator
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from itertools import count
 from typing import Any, cast
@@ -19,9 +19,11 @@ from glam_spark.engine.rounds import R, Steps, drive
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs.choice import ChoiceSummary
-from glam_spark.jobs.choice.predictions import predict, unpredicted
-from glam_spark.jobs.choice.segments import Segment, fit_segments
+from glam_spark.jobs.choice.dropping import constant_terms
+from glam_spark.jobs.choice.predictions import Model, predict, unpredicted
+from glam_spark.jobs.choice.segments import Columns, Segment, fit_segments
 from glam_spark.jobs.choice.totals import TOTALS, added
+from glam_spark.jobs.estimates import weighted_sample
 from glam_spark.jobs.markets import (
     Markets,
     bounds_of,
@@ -37,8 +39,8 @@ from glam_spark.models.likelihood.hypotheses import Goodness
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.logit import kernel
 from glam_spark.models.logit.conditioning import Conditioning, conditioning_for
-from glam_spark.models.logit.estimator import NotIdentified
-from glam_spark.models.logit.model import ChoiceModel
+from glam_spark.models.logit.constants import constants_likelihood
+from glam_spark.models.logit.estimator import Baseline, NotIdentified
 from glam_spark.models.logit.sample import Sampling
 from glam_spark.progress import PASSING
 from glam_spark.study.quantities import is_plain_ratio
@@ -59,13 +61,14 @@ FIT_COLUMNS = [
     ("failure", pa.string()),
     ("model", pa.string()),
 ]
+CONSTANTS_COLUMNS = [(f"constants_{name}", pa.float64()) for name in ("log_likelihood", "rho2")]
 
 
 @dataclass(frozen=True)
 class SegmentFit:
     """One segment's fit, or the whole sample's."""
 
-    model: ChoiceModel
+    model: Model
     sampling: Sampling
     summary: Mapping[str, Any]  # the family's own type, with `FitMeasures` and warnings
     rows: dict[str, list[Row]]  # by table
@@ -81,6 +84,7 @@ class Task:
     box: Box
     by_choice: Array
     first_stage: list[Record]
+    dropped: tuple[str, ...] = ()  # the parameters that a segment cannot estimate, fixed at zero
 
     @classmethod
     def of(cls, job: str, markets: Markets, study: Study) -> tuple["Task", Markets]:
@@ -97,8 +101,24 @@ class Task:
         return Sampling(self.by_choice, self.study.choice_jobs[self.job].frequency_weights, mixed)
 
     @property
+    def seeded_sampling(self) -> Sampling:
+        """The logit's sampling, which gives each decision-maker a draw if tastes are random."""
+        is_random = self.study.logit and self.study.logit.random
+        return replace(self.sampling(mixed=False), seed=self.study.seed if is_random else None)
+
+    @property
     def sampling_weights(self) -> bool:
         return self.study.has_sampling_weights(self.job)
+
+    def marked(self, rows: list[Row]) -> list[Row]:
+        """Take the estimates out of the rows of dropped tastes, and of the ratios that need one."""
+        ratios = self.study.choice_jobs[self.job].value_of_time
+        lost = {("taste", name) for name in self.dropped}
+        lost |= {
+            ("value_of_time", n) for n, r in ratios.items() if {r.time, r.cost} & {*self.dropped}
+        }
+        blank = {"status": "dropped", "estimate": None}
+        return [row | blank if (row["kind"], row["name"]) in lost else row for row in rows]
 
     def drive(self, blocks: Blocks[Any], steps: Steps[R]) -> R:
         """Run a fit, logging now and then unless it is one of many segments."""
@@ -122,9 +142,17 @@ def fixing(box: Box, design: Design, fixed: Mapping[str, float]) -> Box:
 
 
 def conditioned(
-    fit: Callable[[Conditioning], R], box: Box, sampling: Sampling, sample: Blocks[Cases]
+    fit: Callable[[Conditioning], R],
+    box: Box,
+    is_kept: Array,
+    sampling: Sampling,
+    sample: Blocks[Cases],
 ) -> R:
-    """Fit on the terms as they are; or, if some only seem collinear, on others that part them."""
+    """Fit on the terms as they are; or, if some only seem collinear, on others that part them.
+
+    The parameters in the mask `is_kept` keep their meaning, as do those with bounds.
+    """
+    box = Box(np.where(is_kept, np.fmax(box.lower, -1e300), box.lower), box.upper)
     try:
         return fit(Conditioning(np.eye(len(box.lower))))
     except NotIdentified as refusal:
@@ -136,7 +164,7 @@ def conditioned(
         raise InputError(str(refusal)) from None
 
 
-def estimation_sample(cases: Blocks[Cases], by: str | None) -> Blocks[Cases]:
+def estimation_sample(cases: Blocks[Cases], by: Columns) -> Blocks[Cases]:
     sample = cases.flat_map(training)
     if by and not sample.sum(len):
         raise _no_cases()
@@ -144,7 +172,7 @@ def estimation_sample(cases: Blocks[Cases], by: str | None) -> Blocks[Cases]:
 
 
 def holdout_scores(
-    task: Task, model: ChoiceModel, sampling: Sampling, cases: Blocks[Cases]
+    task: Task, model: Model, sampling: Sampling, cases: Blocks[Cases]
 ) -> dict[str, Any]:
     found = None
     if task.study.data.holdout:
@@ -154,6 +182,12 @@ def holdout_scores(
     rho2 = 1 - found.log_likelihood / found.null_log_likelihood
     scores = (found.log_likelihood, rho2, found.scores.metrics(0)["accuracy"])
     return {"holdout_cases": found.scores.markets, **dict(zip(_HOLDOUT, scores, strict=True))}
+
+
+def against_constants(log_likelihood: float, constants: float | None) -> dict[str, float | None]:
+    """Measure a fit against the logit that has only constants, whose log-likelihood is given."""
+    rho2 = 1 - log_likelihood / constants if constants else None
+    return {"constants_log_likelihood": constants, "constants_rho2": rho2}
 
 
 def goodness_of(summary: Mapping[str, Any]) -> Goodness:
@@ -171,8 +205,12 @@ def fit_job(
     log.info("%s: %s", job, counted(packed.census.training, "case"))
     markets.engine.will_run(kernel)
     if by:
-        fitted, failed = fit_segments(packed.cases, by, f"{job}.by", partial(fit, task))
+        fitted, failed = fit_segments(
+            packed.cases, by, f"{job}.by", partial(_fit_segment, fit, task)
+        )
         summary = _combined(fitted, failed)
+        pooled = None if failed else _pooled_constants(task, packed.cases)
+        summary |= against_constants(summary["log_likelihood"], pooled)
     else:
         fitted = {None: fit(task, packed.cases)}
         summary = dict(fitted[None].summary)
@@ -207,6 +245,31 @@ def fit_job(
     if task.study.choice_jobs[job].population_shares:
         summary["choice_weights"] = task.by_choice.tolist()
     return cast(ChoiceSummary, summary), fitted, predict(job, models, by, residuals, markets, new)
+
+
+def _fit_segment(
+    fit: Callable[[Task, Blocks[Cases]], SegmentFit], task: Task, cases: Blocks[Cases]
+) -> SegmentFit:
+    """Fit a segment; if that fails, again without any terms that are constant within it."""
+    try:
+        return fit(task, cases)
+    except InputError:
+        by, pack = task.study.choice_jobs[task.job].by or [], task.sampling(mixed=False).pack
+        baseline = estimation_sample(cases, by).total(lambda block: Baseline.of(pack(block)))
+        dropped = constant_terms(baseline, task.box.free, task.design, task.study, by)
+        if not dropped:
+            raise
+    box = fixing(task.box, task.design, dict.fromkeys(dropped, 0.0))
+    found = fit(replace(task, box=box, dropped=tuple(dropped)), cases)
+    text = f"dropped, as constant within the segment or absent from it: {', '.join(dropped)}"
+    warnings = [JobWarning("dropped_terms", text), *found.summary["warnings"]]
+    return replace(found, summary={**found.summary, "dropped_terms": dropped, "warnings": warnings})
+
+
+def _pooled_constants(task: Task, cases: Blocks[Cases]) -> float:
+    """Fit one set of constants to all the segments, so that segmentations share a yardstick."""
+    with cases.flat_map(training).map(task.sampling(mixed=False).pack).cached() as people:
+        return drive(people, constants_likelihood())
 
 
 def small_tables(
@@ -301,10 +364,7 @@ def _sample_warnings(task: Task, markets: Markets, idle: int) -> list[JobWarning
         # Markets that the first release aggregated do not say what their trips' weights were.
         is_lost = task.study.aggregate and data.weight and census.without_squared_weights
         trusted = "clustered" if is_lost and task.job == "logit" else "robust"
-        text = (
-            f"the sample is weighted: rely on {trusted} errors, since standard ones, tests, AIC "
-            "and BIC take the weights as counts"
-        )
+        text = weighted_sample(trusted)
         if trusted == "clustered":
             text += "; so do robust ones, until `aggregate` is run again"
         found.append(JobWarning("sampling_weights", text))

@@ -1,5 +1,6 @@
 """A row for each case, with the shares that a logit or a latent class model gives it."""
 
+import json
 from collections.abc import Iterator, Mapping
 from functools import partial
 
@@ -8,14 +9,16 @@ import pyarrow as pa
 
 from glam_spark.engine.cases import Cases
 from glam_spark.engine.table import Table
-from glam_spark.jobs.choice.segments import Segment, by_segment
+from glam_spark.jobs.choice.segments import Columns, Segment, by_segment
 from glam_spark.jobs.markets import Markets
 from glam_spark.jobs.matching import union
 from glam_spark.jobs.outcome import LABELS, NUMBERS, by_name, with_columns
 from glam_spark.jobs.residuals import Residuals
+from glam_spark.models.extended_logit.model import ExtendedModel
 from glam_spark.models.logit.model import ChoiceModel
 
-Models = Mapping[Segment, ChoiceModel]
+Model = ChoiceModel | ExtendedModel
+Models = Mapping[Segment, Model]
 _COLUMNS = [*LABELS, ("sample", pa.string()), ("observed", NUMBERS), ("predicted", NUMBERS)]
 _SCHEMAS = {
     "logit": pa.schema(_COLUMNS),
@@ -26,7 +29,7 @@ _SCHEMAS = {
 def predict(
     job: str,
     models: Models,
-    by: str | None,
+    by: Columns,
     residuals: Residuals,
     known: Markets | None,
     new: Markets | None,
@@ -44,10 +47,14 @@ def predict(
 def stored_models(fits: Table) -> Models:
     """Each segment's model, from either job's table of fits."""
     rows = fits.collect().to_pylist()
-    return {row["segment"]: ChoiceModel.from_json(row["model"]) for row in rows if row["model"]}
+    return {row["segment"]: _from_json(row["model"]) for row in rows if row["model"]}
 
 
-def unpredicted(models: Models, by: str | None, markets: Markets) -> int:
+def _from_json(text: str) -> Model:
+    return (ExtendedModel if "structure" in json.loads(text) else ChoiceModel).from_json(text)
+
+
+def unpredicted(models: Models, by: Columns, markets: Markets) -> int:
     """How many cases lie in segments that have no model."""
     known = set(models)
     if by is None:
@@ -69,7 +76,7 @@ def _tagged(new: bool, cases: Cases) -> tuple[Cases, bool]:
 def _rows(
     schema: pa.Schema,
     models: Models,
-    by: str | None,
+    by: Columns,
     residuals: Residuals,
     tagged: tuple[Cases, bool],
 ) -> Iterator[pa.Table]:
@@ -84,7 +91,7 @@ def _rows(
         }
         if model := models.get(segment):
             columns["predicted"] = by_name(alternatives, model.predict(cases))
-            if "prior" in schema.names:
+            if isinstance(model, ChoiceModel) and "prior" in schema.names:
                 columns["prior"] = by_class(model.prior(cases.traits))
         yield with_columns(
             cases.labels.drop_columns("trips") if new else cases.labels, columns, schema

@@ -47,3 +47,15 @@ def _digest(alternatives: Sequence[str], rows: pa.Table) -> SampleDigest:
     trips = np.nan_to_num(floats(rows["trips"]), nan=1) * ((shares >= 0).sum(axis=1) > 1)
     draws, shares = uniform(hash_text(rows["market"]), 0, 0) - 0.5, np.nan_to_num(shares)
     return SampleDigest(trips @ shares, trips * draws @ shares, float(trips @ trips))
+
+
+def paths_digest(paths: Table) -> SampleDigest:
+    """Digest the trips that a route choice model was fitted on, from its table of paths."""
+
+    def digest(rows: pa.Table) -> SampleDigest:
+        links, draws = floats(rows["links"]), uniform(hash_text(rows["trip"]), 0, 0) - 0.5
+        return SampleDigest(
+            links.sum(keepdims=True), np.array([links @ draws]), float(links @ links)
+        )
+
+    return paths.parts(["trip", "links"]).total(digest)

@@ -1,41 +1,52 @@
 """One fit over all the executors, or a separate fit for each segment on one of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from glam_spark.engine import expr as x
+from glam_spark.engine.arrow_expr import evaluator
 from glam_spark.engine.blocks import Blocks, SerialBlocks
-from glam_spark.engine.cases import Cases, grouping
+from glam_spark.engine.cases import Cases, grouping, held_out, training
 from glam_spark.engine.tallies import Tally
 from glam_spark.errors import InputError
 
 R = TypeVar("R")
 Segment = str | None  # None where there is one fit
+Columns = Sequence[str] | None  # that split the cases into segments, if any do
 _MOST_SEGMENTS = 10_000
 _BLOCK_CASES = 25_000
 
 
-def by_segment(by: str | None, cases: Cases) -> Iterator[tuple[Segment, Cases]]:
+def by_segment(by: Columns, cases: Cases) -> Iterator[tuple[Segment, Cases]]:
     if by is None:
         yield None, cases
         return
-    coded = cases.labels[grouping(by)].combine_chunks().dictionary_encode()
+    coded = _names(by, cases).dictionary_encode()
     codes = coded.indices.to_numpy()
     rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
     yield from zip(coded.dictionary.to_pylist(), map(cases.take, rows), strict=True)
 
 
+def by_sample_and_segment(by: Columns, block: Cases) -> Iterator[tuple[str, Segment, Cases]]:
+    """Split a block's informative cases into the training and holdout parts of each segment."""
+    for sample, parts in (("training", training(block)), ("holdout", held_out(block))):
+        for part in parts:
+            yield from ((sample, segment, cases) for segment, cases in by_segment(by, part))
+
+
 def fit_segments(
-    cases: Blocks[Cases], by: str, key: str, fit: Callable[[Blocks[Cases]], R]
+    cases: Blocks[Cases], by: Sequence[str], key: str, fit: Callable[[Blocks[Cases]], R]
 ) -> tuple[dict[Segment, R], dict[str, str]]:
     """The segments' results, and the reasons of those that failed, both in order of name."""
-    sizes = cases.total(partial(_sizes, by))
+    sizes, shown = cases.total(partial(_sizes, by)), "|".join(by)
     if len(sizes) > _MOST_SEGMENTS:
         raise InputError(
-            f"{key}: '{by}' has over {_MOST_SEGMENTS:,} values; is it the right column?"
+            f"{key}: '{shown}' has over {_MOST_SEGMENTS:,} values; is it the right column?"
         )
     # Spark deals consecutive numbers to its partitions in turn, which spreads the large segments.
     names = sorted(sizes, key=lambda name: (-sizes[name], name))
@@ -46,12 +57,18 @@ def fit_segments(
     failed = {name: found[name] for name in sorted(found) if name not in done}
     if not done:
         lines = [f"{name}: {reason}" for name, reason in list(failed.items())[:5]]
-        raise InputError("\n  ".join([f"{key}: no segment of '{by}' could be fitted:", *lines]))
+        raise InputError("\n  ".join([f"{key}: no segment of '{shown}' could be fitted:", *lines]))
     return done, failed
 
 
-def _sizes(by: str, cases: Cases) -> Tally[str, int]:
-    found = pc.value_counts(cases.labels[grouping(by)]).to_pylist()
+def _names(by: Sequence[str], cases: Cases) -> pa.Array:
+    """Name each case's segment: its values of the columns, joined by '|'."""
+    name = x.identifier([x.column(grouping(column), "text") for column in by])
+    return evaluator(cases.labels)(name)
+
+
+def _sizes(by: Sequence[str], cases: Cases) -> Tally[str, int]:
+    found = pc.value_counts(_names(by, cases)).to_pylist()
     return Tally({row["values"]: row["counts"] for row in found})
 
 

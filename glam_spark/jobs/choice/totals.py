@@ -8,7 +8,7 @@ import numpy as np
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases, held_out, training
 from glam_spark.engine.tallies import Tally
-from glam_spark.models.logit.model import ChoiceModel
+from glam_spark.jobs.choice.predictions import Model
 from glam_spark.models.totals import Totals, totals_record
 from glam_spark.summaries import JobWarning, TripTotals
 
@@ -16,7 +16,7 @@ TOTALS = ("totals", "holdout_totals")
 
 
 def totals_of(
-    model: ChoiceModel, by_choice: Array, names: Sequence[str], cases: Blocks[Cases]
+    model: Model, by_choice: Array, names: Sequence[str], cases: Blocks[Cases]
 ) -> tuple[dict[str, TripTotals | None], list[JobWarning]]:
     """A fit's `totals` and `holdout_totals`, with a warning for each that is wrong."""
     found = cases.total(partial(_totals, model, by_choice))
@@ -28,7 +28,7 @@ def totals_of(
     return {key: found[key].record(names) if key in found else None for key in TOTALS}, warnings
 
 
-def _totals(model: ChoiceModel, by_choice: Array, block: Cases) -> Tally[str, Totals]:
+def _totals(model: Model, by_choice: Array, block: Cases) -> Tally[str, Totals]:
     samples = zip(TOTALS, (training(block), held_out(block)), strict=True)
     return Tally(
         (key, Totals.of(cases.counts * by_choice, model.predict(cases)))

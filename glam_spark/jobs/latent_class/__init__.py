@@ -48,6 +48,7 @@ class ClassFitSummary(FitMeasures, ClassDescription):
     sample_bic: float | None
     holdout_rho2: float | None
     holdout_accuracy: float | None
+    wrong_signs: list[str]
     comparison: list[dict[str, Any]]
     tests: list[dict[str, Any]]
     warnings: list[JobWarning]
@@ -59,6 +60,7 @@ class LatentClassJob(LikelihoodJob):
     tables = {
         "class_fits": StoredTable(hidden=("model",)),
         "class_parameters": StoredTable(),
+        "class_candidates": StoredTable(),
         "class_profiles": StoredTable(),
         "class_elasticities": StoredTable(),
         "class_trace": StoredTable(),
@@ -67,7 +69,7 @@ class LatentClassJob(LikelihoodJob):
         "class_predictions": StoredTable(("sample", "market"), hidden=("residuals", "terms")),
     }
     main_table = "class_fits"
-    settings = ("by", "fixed", "population_shares", "classes", "membership", "select")
+    settings = ("by", "fixed", "population_shares", "classes", "membership", "select", "shared")
 
     def run(self, section: LatentClass, inputs: "Inputs") -> "Outcome[ChoiceSummary]":
         from glam_spark.jobs.latent_class.job import latent_class
@@ -76,10 +78,10 @@ class LatentClassJob(LikelihoodJob):
         return latent_class(inputs.markets, inputs.study, new)
 
     def validate(self, section: Any, inputs: "Inputs") -> Mapping[str, Any]:
-        from glam_spark.jobs.latent_class.job import check_people
+        from glam_spark.jobs.choice.people import require_personal
 
         facts = super().validate(section, inputs)
-        check_people(inputs.markets, section)
+        require_personal(self.name, inputs.markets, section)
         return facts
 
     def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:

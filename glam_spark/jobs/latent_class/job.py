@@ -9,12 +9,13 @@ from typing import Any, cast
 import numpy as np
 
 from glam_spark.engine.blocks import Blocks
-from glam_spark.engine.cases import Cases
-from glam_spark.engine.rounds import together
+from glam_spark.engine.cases import Array, Cases
+from glam_spark.engine.rounds import both, together
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs import estimates
 from glam_spark.jobs.choice import ChoiceSummary, fitting
 from glam_spark.jobs.choice.fitting import Row, SegmentFit, Task
+from glam_spark.jobs.choice.people import require_personal
 from glam_spark.jobs.choice.totals import totals_of
 from glam_spark.jobs.latent_class import ClassFitSummary
 from glam_spark.jobs.latent_class import tables as class_tables
@@ -23,9 +24,10 @@ from glam_spark.jobs.markets import Markets
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.models.latent_class.inference import Solution, solve
 from glam_spark.models.latent_class.search import Search, search_classes
-from glam_spark.models.latent_class.variables import build_membership, measure, require_personal
+from glam_spark.models.latent_class.variables import build_membership, measure
 from glam_spark.models.likelihood.hypotheses import NOT_REGULAR, horowitz, likelihood_ratio
 from glam_spark.models.logit.conditioning import Conditioning
+from glam_spark.models.logit.constants import constants_likelihood
 from glam_spark.models.logit.estimator import LogitFit, fit_logit
 from glam_spark.study.choice_sections import LatentClass
 from glam_spark.study.schema import Study
@@ -40,24 +42,25 @@ def latent_class(
     """Fit the study's classes, and predict the markets and any new ones."""
     assert study.latent_class
     task, markets = Task.of("latent_class", markets, study)
-    check_people(markets, study.latent_class)
+    require_personal(task.job, markets, study.latent_class)
     summary, fitted, predictions = fitting.fit_job(task, _fit, markets, new)
-    tables = fitting.small_tables(
-        class_tables.SCHEMAS, fitted, class_fits=fitting.failure_rows(summary)
-    )
+    schemas = class_tables.SCHEMAS
+    if len(study.latent_class.classes) > 1:
+        schemas = schemas | {"class_candidates": class_tables.CANDIDATES}
+    tables = fitting.small_tables(schemas, fitted, class_fits=fitting.failure_rows(summary))
     tables["class_memberships"] = class_tables.memberships(markets, study.latent_class.by, fitted)
     return Outcome(summary, tables | {"class_predictions": predictions})
-
-
-def check_people(markets: Markets, settings: LatentClass) -> None:
-    informative = markets.packed.cases.flat_map(lambda cases: cases.part(cases.informative))
-    require_personal(informative, settings)
 
 
 def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
     sample = fitting.estimation_sample(cases, task.study.choice_jobs[task.job].by)
     fit = partial(_fit_on, task, cases, sample)
-    return fitting.conditioned(fit, task.box, task.sampling(mixed=True), sample)
+    return fitting.conditioned(fit, task.box, _is_shared(task), task.sampling(mixed=True), sample)
+
+
+def _is_shared(task: Task) -> Array:
+    assert task.study.latent_class
+    return np.isin(task.design.parameters, task.study.latent_class.shared)
 
 
 def _fit_on(
@@ -71,10 +74,13 @@ def _fit_on(
     sampling = replace(sampling, features=membership.features)
     seed = task.study.seed if settings.select == "cross_validation" else None
     with conditioning.applied(sample).map(replace(sampling, seed=seed).pack).cached() as people:
-        pooled = task.drive(people, fit_logit(task.box, task.design.parameters, _POOLED_PASSES))
-        _require_enough(pooled, settings)
+        steps = fit_logit(task.box, task.design.parameters, _POOLED_PASSES)
+        pooled, constants = task.drive(people, both(steps, constants_likelihood()))
+        is_shared = _is_shared(task)
+        _require_enough(pooled, is_shared, settings)
         searches = task.drive(
-            people, search_classes(membership, pooled, spread.weight, settings, task.study.seed)
+            people,
+            search_classes(membership, pooled, is_shared, spread.weight, settings, task.study.seed),
         )
         polish = settings.algorithm == "hybrid"
         solutions = task.drive(
@@ -93,7 +99,10 @@ def _fit_on(
     sound = [fit for fit in fits if not fit["failure"]]
     for fit in sound:
         fit["sample_bic"] = _sample_bic(fit, pooled) if task.sampling_weights else None
-        fit |= fitting.holdout_scores(task, described[fit["classes"]].model, sampling, cases)
+        own = described[fit["classes"]]
+        fit |= fitting.against_constants(fit["log_likelihood"], constants)
+        fit |= fitting.holdout_scores(task, own.model, sampling, cases)
+        fit |= {"parameters": own.tastes("estimate"), "wrong_signs": own.wrong_signs(pooled)}
     winner = _choose(sound, settings)
     chosen, tests = described[winner["classes"]], _tests(sound, pooled, membership.conditional)
     for fit in fits:
@@ -108,13 +117,18 @@ def _fit_on(
         "class_fits": [
             fit | ({"model": chosen.model.to_json()} if fit is winner else {}) for fit in fits
         ],
+        "class_candidates": [
+            row | {"classes": classes}
+            for classes, own in described.items()
+            for row in own.estimate_rows
+        ],
         "class_tests": tests,
         "class_trace": class_tables.trace_rows(searches),
     }
     return SegmentFit(chosen.model, sampling, cast(ClassFitSummary, summary), rows)
 
 
-def _require_enough(pooled: LogitFit, settings: LatentClass) -> None:
+def _require_enough(pooled: LogitFit, is_shared: Array, settings: LatentClass) -> None:
     people = pooled.baseline.people
     wanted = {"classes": max(settings.classes)}
     wanted |= {"folds": settings.folds} if settings.select == "cross_validation" else {}
@@ -124,8 +138,10 @@ def _require_enough(pooled: LogitFit, settings: LatentClass) -> None:
                 f"latent_class.{key}: {number} is more than the "
                 f"{counted(people, 'decision-maker')} estimated on; ask for fewer"
             )
-    if not pooled.box.free.any() and max(settings.classes) > 1:
-        raise InputError("latent_class: every parameter is fixed, so no classes can differ")
+    if not (pooled.box.free & ~is_shared).any() and max(settings.classes) > 1:
+        raise InputError(
+            "latent_class: every parameter is fixed or shared, so no classes can differ"
+        )
 
 
 def _fit_row(search: Search, pooled: LogitFit, described: Described | None) -> Row:
@@ -227,6 +243,16 @@ def _warnings(
                     f"{which}, only one start reached the best likelihood, so there may be a "
                     "better "
                     "one; raise latent_class.starts",
+                )
+            )
+        if fit["wrong_signs"]:
+            chosen = ", which was chosen" if fit is winner and len(fits) > 1 else ""
+            found.append(
+                JobWarning(
+                    "wrong_sign",
+                    f"{which}{chosen}, these tastes for time or cost are positive: "
+                    f"{', '.join(fit['wrong_signs'])}; bound them, share them, or take another "
+                    "number of classes",
                 )
             )
         if not fit["identified"] and fit is not winner:

@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from glam_spark.engine.blocks import Blocks
-from glam_spark.engine.cases import Array, Cases, held_out, training
+from glam_spark.engine.cases import Array, Cases
 from glam_spark.engine.table import Table
 from glam_spark.jobs import estimates
-from glam_spark.jobs.choice.fitting import FIT_COLUMNS, Row, SegmentFit, Task
+from glam_spark.jobs.choice.fitting import CONSTANTS_COLUMNS, FIT_COLUMNS, Row, SegmentFit, Task
 from glam_spark.jobs.choice.predictions import by_class
-from glam_spark.jobs.choice.segments import Segment, by_segment
+from glam_spark.jobs.choice.segments import Columns, Segment, by_sample_and_segment
 from glam_spark.jobs.estimates import named
 from glam_spark.jobs.latent_class import ClassDescription
 from glam_spark.jobs.markets import Markets
@@ -23,10 +24,12 @@ from glam_spark.models.latent_class.profiles import Profiles
 from glam_spark.models.latent_class.search import Search
 from glam_spark.models.likelihood.covariance import Estimates
 from glam_spark.models.logit.conditioning import Conditioning
+from glam_spark.models.logit.estimator import LogitFit
 from glam_spark.models.logit.evaluation import by_person
 from glam_spark.models.logit.model import ChoiceModel
 from glam_spark.models.logit.sample import Panels, Sampling
 from glam_spark.study.choice_sections import LatentClass
+from glam_spark.study.quantities import times_and_costs
 from glam_spark.summaries import JobWarning, Numbers
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int32(), pa.float64()
@@ -43,6 +46,7 @@ SCHEMAS = {
             ("identified", pa.bool_()),
             *((name, _WHOLE) for name in ("starts", "starts_at_best", "failed_starts")),
             ("start_spread", _REAL),
+            *CONSTANTS_COLUMNS,
         ]
     ),
     "class_parameters": pa.schema([*_OF_CLASS, *estimates.ESTIMATE_COLUMNS]),
@@ -71,6 +75,7 @@ SCHEMAS = {
     ),
     "class_tests": estimates.TESTS,
 }
+CANDIDATES = SCHEMAS["class_parameters"].insert(1, pa.field("classes", _WHOLE))
 _MEMBERSHIPS = pa.schema(
     [
         *((name, _TEXT) for name in ("segment", "decision_maker", "sample")),
@@ -125,21 +130,36 @@ class Described:
         for s in range(len(tastes)):
             values = estimates.value_of_time_rows(self.estimates, names, s * len(names), wanted)
             rows += [row | {"class": s} for row in values]
+        rows = self.task.marked(rows)
         return [[row for row in rows if row["class"] == s] for s in range(len(tastes))]
+
+    @property
+    def estimate_rows(self) -> list[Row]:
+        return [row for rows in self._parameters for row in rows]
+
+    def tastes(self, key: str) -> list[Numbers]:
+        """Collect one column of the tastes' rows, for each class."""
+        return [estimates.column(rows, "taste", key) for rows in self._parameters]
+
+    def wrong_signs(self, pooled: LogitFit) -> list[str]:
+        """Name the tastes for time or cost that are positive in a class, but not in the logit."""
+        disliked = times_and_costs(self.task.study)
+        return [
+            f"{name} in class {s}"
+            for k, name in enumerate(self.model.parameters)
+            if name in disliked and pooled.tastes[k] < 0
+            for s in np.flatnonzero(self.model.tastes[:, k] > 0)
+        ]
 
     def summary(self) -> ClassDescription:
         profiles, alternatives = self._profiles, self.task.design.alternatives
         traits = [trait.text for trait in self._settings.traits]
-
-        def each(key: str) -> list[Numbers]:
-            return [estimates.column(rows, "taste", key) for rows in self._parameters]
-
         kinds = dict.fromkeys(kind for kind, _ in self.membership)
         return {
             "class_sizes": profiles.sizes[:-1].tolist(),
-            "parameters": each("estimate"),
-            "standard_errors": each("standard_error"),
-            "robust_errors": each("robust_error"),
+            "parameters": self.tastes("estimate"),
+            "standard_errors": self.tastes("standard_error"),
+            "robust_errors": self.tastes("robust_error"),
             "value_of_time": [estimates.values_of_time(rows) for rows in self._parameters],
             "membership": [
                 {kind: estimates.column(rows, kind, "estimate") for kind in kinds}
@@ -152,7 +172,7 @@ class Described:
 
     def warnings(self) -> list[JobWarning]:
         profiles = self._profiles
-        found = estimates.status_warnings([row for rows in self._parameters for row in rows])
+        found = estimates.status_warnings(self.estimate_rows)
         for s, members in enumerate(profiles.members):
             if profiles.posterior_sizes[s] < _VANISHING or members < 2:
                 found.append(
@@ -171,7 +191,7 @@ class Described:
         traits = [trait.text for trait in self._settings.traits]
         elasticities, contributions = profiles.elasticities, profiles.contributions
         return {
-            "class_parameters": [row for rows in self._parameters for row in rows],
+            "class_parameters": self.estimate_rows,
             "class_profiles": [
                 {
                     "class": label,
@@ -228,7 +248,7 @@ def trace_rows(searches: list[Search]) -> list[Row]:
     ]
 
 
-def memberships(markets: Markets, by: str | None, fitted: Mapping[Segment, SegmentFit]) -> Table:
+def memberships(markets: Markets, by: Columns, fitted: Mapping[Segment, SegmentFit]) -> Table:
     """A row for each decision-maker in each segment and sample."""
     models = {
         segment: (segment_fit.model, segment_fit.sampling)
@@ -239,22 +259,21 @@ def memberships(markets: Markets, by: str | None, fitted: Mapping[Segment, Segme
 
 
 def _memberships(
-    by: str | None, fitted: Mapping[Segment, tuple[ChoiceModel, Sampling]], block: Cases
+    by: Columns, fitted: Mapping[Segment, tuple[Any, Sampling]], block: Cases
 ) -> Iterator[pa.Table]:
-    for sample, parts in (("training", training(block)), ("holdout", held_out(block))):
-        for segment, cases in (found for part in parts for found in by_segment(by, part)):
-            if segment not in fitted:
-                continue
-            (model, sampling), panels = fitted[segment], Panels.of(cases)
-            people = sampling.people(panels)
-            posterior: Array = by_person(model.entries, people).posterior
-            columns = [
-                pa.repeat(pa.scalar(segment, _TEXT), len(people.weight)),
-                panels.ids,
-                pa.repeat(sample, len(people.weight)),
-                people.weight,
-                posterior.argmax(axis=0).astype(np.int32),
-                by_class(model.prior(panels.cases.traits[panels.heads])),
-                by_class(posterior),
-            ]
-            yield pa.table(columns, _MEMBERSHIPS.names)
+    for sample, segment, cases in by_sample_and_segment(by, block):
+        if segment not in fitted:
+            continue
+        (model, sampling), panels = fitted[segment], Panels.of(cases)
+        people = sampling.people(panels)
+        posterior: Array = by_person(model.entries, people).posterior
+        columns = [
+            pa.repeat(pa.scalar(segment, _TEXT), len(people.weight)),
+            panels.ids,
+            pa.repeat(sample, len(people.weight)),
+            people.weight,
+            posterior.argmax(axis=0).astype(np.int32),
+            by_class(model.prior(panels.cases.traits[panels.heads])),
+            by_class(posterior),
+        ]
+        yield pa.table(columns, _MEMBERSHIPS.names)

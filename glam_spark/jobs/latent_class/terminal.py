@@ -22,6 +22,7 @@ def class_tables(summary: dict[str, Any]) -> Iterator[Table]:
             fits, ["classes", *likelihoods, "bic", "sample_bic", "starts_at_best", "chosen"]
         )
     del summary["standard_errors"], summary["membership"]
+    summary.pop("wrong_signs", None)  # a warning names them
     tastes, errors = summary.pop("parameters"), summary.pop("robust_errors")
     rows = [["size", *summary.pop("class_sizes")]]
     rows += [

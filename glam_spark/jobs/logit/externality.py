@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from glam_spark.jobs.outcome import NUMBERS
 from glam_spark.models.likelihood.covariance import CLASSICAL
 from glam_spark.models.likelihood.hypotheses import hausman, horowitz
 from glam_spark.models.logit.estimator import LogitFit
-from glam_spark.models.logit.externality import feedback, fit_externality, is_unique
+from glam_spark.models.logit.externality import Feedback, Slopes, fit_externality
 from glam_spark.study.choice_sections import Externality
 from glam_spark.summaries import JobWarning
 
@@ -43,26 +44,26 @@ def correct(
     settings: Externality,
     fit: Callable[[Blocks[Cases]], LogitFit],
 ) -> Correction:
-    slopes = np.array([settings.slopes.get(j, {}).get(k, 0.0) for j, k in design.terms])
+    given = [settings.slopes.get(j, {}).get(k, 0.0) for j, k in design.terms]
+    slopes = Slopes(np.array([slope if isinstance(slope, float) else np.nan for slope in given]))
     plain, names = fit(sample), design.parameters
     found = fit_externality(sample, slopes, plain, fit)
 
     def row(multiple: float) -> dict[str, Any]:
+        scaled = replace(slopes, multiple=multiple)
         try:
-            other = (
-                found if multiple == 1 else fit_externality(sample, multiple * slopes, plain, fit)
-            )
+            other = found if multiple == 1 else fit_externality(sample, scaled, plain, fit)
         except InputError as error:
             return {"multiple": multiple, "failure": " ".join(str(error).split())}
         return {
             "multiple": multiple,
             "log_likelihood": other.fit.optimiser.point.value,
-            "unique": is_unique(feedback(design, multiple * slopes, other.fit.tastes)),
+            "unique": sample.total(partial(Feedback.of, scaled, other.fit.tastes)).is_unique,
             "converged": other.converged,
             "tastes": named(names, other.fit.tastes),
         }
 
-    eta = feedback(design, slopes, found.fit.tastes)
+    feedback = sample.total(partial(Feedback.of, slopes, found.fit.tastes))
     tests = [horowitz(found.fit.goodness, plain.goodness, ("MNLE", "MNL"))]
     first, second = (f.estimates({}).covariances[CLASSICAL] for f in (found.fit, plain))
     if (both := (np.diag(first) > 0) & (np.diag(second) > 0)).any():
@@ -75,7 +76,7 @@ def correct(
             "slope by it; predictions and holdout scores leave that term out",
         )
     ]
-    if not is_unique(eta):
+    if not feedback.is_unique:
         warnings.append(
             JobWarning(
                 "not_unique",
@@ -87,8 +88,8 @@ def correct(
             JobWarning("not_converged", f"MNLE did not settle in {found.iterations} iterations")
         )
     summary = {
-        "eta": named(design.alternatives, eta),
-        "unique": is_unique(eta),
+        "eta": named(design.alternatives, feedback.eta),
+        "unique": feedback.is_unique,
         "iterations": found.iterations,
         "converged": found.converged,
         "plain_log_likelihood": plain.optimiser.point.value,

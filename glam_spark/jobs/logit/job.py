@@ -1,7 +1,7 @@
-"""Fitting a multinomial logit, with its errors and tests."""
+"""Fitting a logit of any kind, for all the cases or for each segment."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -10,190 +10,164 @@ import pyarrow as pa
 
 from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Cases
-from glam_spark.engine.rounds import R
-from glam_spark.errors import InputError, counted
+from glam_spark.engine.rounds import R, both
+from glam_spark.errors import counted
 from glam_spark.jobs import estimates
 from glam_spark.jobs.choice import ChoiceSummary, fitting
 from glam_spark.jobs.choice.fitting import Row, SegmentFit, Task
 from glam_spark.jobs.choice.totals import totals_of
 from glam_spark.jobs.logit import LogitFitSummary
+from glam_spark.jobs.logit.distributions import conditional_tastes
+from glam_spark.jobs.logit.estimated import Estimated, clusters_of, people_of, settings_of
+from glam_spark.jobs.logit.extended import checked_task, extended_estimates, fit_only
 from glam_spark.jobs.logit.externality import SENSITIVITY, correct
+from glam_spark.jobs.logit.plain import fit_plain, plain_estimates
 from glam_spark.jobs.markets import Markets
 from glam_spark.jobs.outcome import Outcome
-from glam_spark.models.likelihood.hypotheses import HypothesisTest, horowitz, likelihood_ratio
-from glam_spark.models.likelihood.newton import Box
+from glam_spark.models.extended_logit import kernel
+from glam_spark.models.likelihood.hypotheses import Goodness, horowitz, likelihood_ratio
 from glam_spark.models.logit.conditioning import Conditioning
-from glam_spark.models.logit.estimator import LogitFit, fit_logit, maximise_logit
-from glam_spark.models.logit.evaluation import one_class
-from glam_spark.models.logit.kernel import People
-from glam_spark.models.logit.model import ChoiceModel
-from glam_spark.models.logit.restrictions import independence, without
-from glam_spark.models.logit.scores import outer_products
-from glam_spark.study.choice_sections import Logit, Restriction
+from glam_spark.models.logit.constants import constants_likelihood
+from glam_spark.models.logit.estimator import fit_logit
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
 _FEW_CLUSTERS = 30
-_SCHEMAS = {
-    "logit_fits": pa.schema(fitting.FIT_COLUMNS),
-    "logit_parameters": pa.schema(
-        [("segment", pa.string()), *estimates.ESTIMATE_COLUMNS, ("clustered_error", pa.float64())]
-    ),
-    "logit_tests": estimates.TESTS,
-}
+_PARAMETERS = [
+    ("segment", pa.string()),
+    *estimates.ESTIMATE_COLUMNS,
+    ("clustered_error", pa.float64()),
+]
 
 
 def logit(markets: Markets, study: Study, new: Markets | None = None) -> Outcome[ChoiceSummary]:
     """Fit the study's logit, and predict the markets and any new ones."""
-    task, markets = Task.of("logit", markets, study)
+    task, markets = logit_task(markets, study)
+    settings = settings_of(task)
+    if settings.is_extended:
+        markets.engine.will_run(kernel)
     summary, fitted, predictions = fitting.fit_job(task, _fit, markets, new)
-    tests, external = [], _settings(task).externality
-    schemas = _SCHEMAS | ({"logit_sensitivity": SENSITIVITY} if external else {})
-    if len(fitted) > 1 and not external and not summary["failed_segments"]:
+    tests = []
+    if len(fitted) > 1 and not settings.externality and not summary["failed_segments"]:
         tests = summary["tests"] = _against_pooled(task, markets.packed.cases, summary)
     tables = fitting.small_tables(
-        schemas, fitted, logit_fits=fitting.failure_rows(summary), logit_tests=tests
+        _schemas(task), fitted, logit_fits=fitting.failure_rows(summary), logit_tests=tests
     )
+    if settings.random:
+        tables["logit_tastes"] = conditional_tastes(markets, settings.by, fitted)
     return Outcome(summary, tables | {"logit_predictions": predictions})
 
 
-def _settings(task: Task) -> Logit:
-    assert task.study.logit
-    return task.study.logit
+def logit_task(markets: Markets, study: Study) -> tuple[Task, Markets]:
+    """Do as `Task.of` does, with the checks that nests, scales and random tastes need."""
+    task, markets = Task.of("logit", markets, study)
+    return checked_task(task, markets) if settings_of(task).is_extended else task, markets
 
 
-@contextmanager
-def _people(task: Task, sample: Blocks[Cases]) -> Iterator[Blocks[People]]:
-    with sample.map(task.sampling(mixed=False).pack).cached() as people:
-        yield people
+def _schemas(task: Task) -> dict[str, pa.Schema]:
+    settings = settings_of(task)
+    simulated = [("simulation_error", pa.float64())] if settings.random else []
+    schemas = {
+        "logit_fits": pa.schema([*fitting.FIT_COLUMNS, *fitting.CONSTANTS_COLUMNS]),
+        "logit_parameters": pa.schema([*_PARAMETERS, *simulated]),
+        "logit_tests": estimates.TESTS,
+    }
+    return schemas | ({"logit_sensitivity": SENSITIVITY} if settings.externality else {})
 
 
 def _conditioned(task: Task, sample: Blocks[Cases], fit: Callable[[Conditioning], R]) -> R:
-    """Parameters that a test fixes must keep their meaning, as must those of an externality."""
-    settings, box = _settings(task), task.box
+    """Fit so that the parameters which a test or an externality names keep their meaning."""
+    settings = settings_of(task)
     kept = [name for test in settings.tests.values() for name in test.fixed]
     is_kept = np.isin(task.design.parameters, kept) | bool(settings.externality)
-    bounded = Box(np.where(is_kept, np.fmax(box.lower, -1e300), box.lower), box.upper)
-    return fitting.conditioned(fit, bounded, task.sampling(mixed=False), sample)
+    return fitting.conditioned(fit, task.box, is_kept, task.sampling(mixed=False), sample)
 
 
 def _fit(task: Task, cases: Blocks[Cases]) -> SegmentFit:
-    sample = fitting.estimation_sample(cases, _settings(task).by)
+    sample = fitting.estimation_sample(cases, settings_of(task).by)
     return _conditioned(task, sample, partial(_fit_on, task, cases, sample))
 
 
 def _fit_on(
     task: Task, cases: Blocks[Cases], sample: Blocks[Cases], conditioning: Conditioning
 ) -> SegmentFit:
-    settings, names, data = _settings(task), task.design.parameters, task.study.data
-    sampling, sample = task.sampling(mixed=False), conditioning.applied(sample)
-    correction = None
+    settings, sample, correction = settings_of(task), conditioning.applied(sample), None
     if settings.externality:
-        correction = correct(sample, task.design, settings.externality, partial(_plain_fit, task))
+        correction = correct(sample, task.design, settings.externality, partial(fit_plain, task))
         sample = correction.sample
-    with _people(task, sample) as people:
-        fit = task.drive(people, fit_logit(task.box, names, settings.max_passes))
-        tests = correction.tests if correction else _against_null(fit)
-        for name, restriction in settings.tests.items():
-            tests += [
-                estimates.test_row("logit", name, test)
-                for test in _restricted(task, fit, restriction, sample, people)
-            ]
-    clustered = bool(data.panel or task.study.aggregate or not data.choice)
-    clusters = fit.baseline.people if clustered else 0
-    outer = sample.total(partial(outer_products, sampling, fit.tastes, clusters > 1))
-    found = conditioning.restored(fit.estimates(outer))
-    rows = estimates.estimate_rows(found, estimates.taste_labels(names, fit.tastes, fit.box))
-    rows += estimates.value_of_time_rows(found, names, 0, settings.value_of_time)
-    model = ChoiceModel(names, one_class(found.values), sampling.features, found.sound(len(names)))
+    with people_of(task, sample) as people:
+        steps = fit_logit(task.box, task.design.parameters, settings.max_passes)
+        plain, constants = task.drive(people, both(steps, constants_likelihood()))
+        if not settings.is_extended:
+            found = plain_estimates(task, plain, sample, people, conditioning)
+    if settings.is_extended:
+        found = extended_estimates(task, plain, sample, conditioning)
     measures = {
-        "cases": fit.baseline.cases,
-        "decision_makers": fit.baseline.people,
-        **fit.goodness.measures(),
-        "converged": fit.optimiser.converged,
-        "passes": fit.optimiser.passes,
-        **fitting.holdout_scores(task, model, sampling, cases),
+        "cases": plain.baseline.cases,
+        "decision_makers": plain.baseline.people,
+        **found.goodness.measures(),
+        **fitting.against_constants(found.goodness.log_likelihood, constants),
+        "converged": found.optimiser.converged,
+        "passes": found.optimiser.passes,
+        **fitting.holdout_scores(task, found.model, task.seeded_sampling, cases),
     }
-    totals, wrong_totals = totals_of(model, task.by_choice, task.design.alternatives, cases)
-    warnings = estimates.status_warnings(rows) + wrong_totals
-    if 0 < clusters < _FEW_CLUSTERS:
-        warnings.append(
-            JobWarning(
-                "few_clusters",
-                f"{counted(clusters, 'cluster')}: too few for clustered errors to be relied on",
-            )
-        )
-    if not fit.optimiser.converged:
-        warnings.append(
-            JobWarning(
-                "not_converged",
-                f"not converged in {fit.optimiser.passes} passes; raise logit.max_passes",
-            )
-        )
-    errors = {kind: estimates.column(rows, "taste", f"{kind}_error") for kind in found.covariances}
-    summary = cast(LogitFitSummary, measures | totals)
-    summary["parameters"] = estimates.column(rows, "taste", "estimate")
-    summary["clustered_errors"] = errors.get("clustered")
-    summary["standard_errors"], summary["robust_errors"] = errors["standard"], errors["robust"]
-    summary["value_of_time"] = estimates.values_of_time(rows)
-    summary["tests"], summary["warnings"] = tests, warnings
-    fits = [measures | {"model": model.to_json()}]
-    tables = dict(zip(_SCHEMAS, (fits, rows, tests), strict=True))
+    totals, wrong_totals = totals_of(found.model, task.by_choice, task.design.alternatives, cases)
+    warnings = found.warnings + wrong_totals + _warnings(found, clusters_of(task, plain))
+    tables = {
+        "logit_fits": [measures | {"model": found.model.to_json()}],
+        "logit_parameters": found.rows,
+    }
     if correction:
-        summary["externality"] = correction.summary
-        summary["warnings"] += correction.warnings
+        own = {"externality": correction.summary}
+        found = replace(found, tests=correction.tests + found.tests, summary=own)
+        warnings += correction.warnings
         tables["logit_sensitivity"] = correction.summary["sensitivity"]
-    return SegmentFit(model, sampling, summary, tables)
+    summary = measures | totals | _estimates(found) | {"warnings": warnings}
+    tables["logit_tests"] = found.tests
+    return SegmentFit(found.model, task.seeded_sampling, cast(LogitFitSummary, summary), tables)
 
 
-def _plain_fit(task: Task, sample: Blocks[Cases]) -> LogitFit:
-    with _people(task, sample) as people:
-        return task.drive(
-            people, fit_logit(task.box, task.design.parameters, _settings(task).max_passes)
-        )
+def _estimates(found: Estimated) -> Row:
+    """Make the summary's keys for the estimates and the tests."""
+    rows = found.rows
+    is_clustered = "clustered_error" in rows[0]
+    return {
+        "parameters": estimates.column(rows, "taste", "estimate"),
+        **found.summary,
+        "clustered_errors": estimates.errors_of(rows, "clustered") if is_clustered else None,
+        "standard_errors": estimates.errors_of(rows, "standard"),
+        "robust_errors": estimates.errors_of(rows, "robust"),
+        "value_of_time": estimates.values_of_time(rows),
+        "tests": found.tests,
+    }
 
 
-def _against_null(fit: LogitFit) -> list[Row]:
-    """Equal shares are a special case of the model unless its bounds leave them out."""
-    if not fit.box.free.any() or fit.box.clip(0 * fit.tastes).any():
-        return []
-    null = fit.baseline.goodness(fit.baseline.null_log_likelihood, 0)
-    return [estimates.test_row("logit", "equal shares", likelihood_ratio(null, fit.goodness))]
-
-
-def _restricted(
-    task: Task, fit: LogitFit, given: Restriction, sample: Blocks[Cases], people: Blocks[People]
-) -> list[HypothesisTest]:
-    """A test that cannot be made says why, and leaves the fit standing."""
-    names, limit = task.design.parameters, _settings(task).max_passes
-    try:
-        if given.fixed:
-            box = fitting.fixing(fit.box, task.design, given.fixed)
-            if box.free.sum() == fit.box.free.sum():
-                raise InputError("the bounds fix those parameters already")
-            other = task.drive(people, maximise_logit(fit.baseline, box, limit))
-            if not other.optimiser.converged:
-                raise InputError("the restricted model did not converge")
-            return [
-                likelihood_ratio(other.goodness, fit.goodness),
-                horowitz(fit.goodness, other.goodness, ("the full model", "the restriction")),
-            ]
-        fewer = sample.flat_map(partial(without, np.isin(task.design.alternatives, given.without)))
-        if not fewer.sum(len):
-            raise InputError("no case has a choice among the other alternatives")
-        with _people(task, fewer) as remaining:
-            return [task.drive(remaining, independence(fit, names, limit))]
-    except InputError as error:
-        test = "likelihood_ratio" if given.fixed else "hausman"
-        return [HypothesisTest(test, None, None, None, f"not made: {error}")]
+def _warnings(found: Estimated, clusters: int) -> list[JobWarning]:
+    warnings = []
+    if 0 < clusters < _FEW_CLUSTERS:
+        text = f"{counted(clusters, 'cluster')}: too few for clustered errors to be relied on"
+        warnings.append(JobWarning("few_clusters", text))
+    if not found.optimiser.converged:
+        text = f"not converged in {found.optimiser.passes} passes; raise logit.max_passes"
+        warnings.append(JobWarning("not_converged", text))
+    return warnings
 
 
 def _against_pooled(task: Task, cases: Blocks[Cases], summary: ChoiceSummary) -> list[Row]:
-    """Whether the segments' tastes differ, as in Bhat's Table 6."""
+    """Test whether the segments' tastes differ, as in Bhat's Table 6."""
     if not task.box.free.any():
         return []
     sample = fitting.estimation_sample(cases, None)
-    pooled = _conditioned(task, sample, lambda way: _plain_fit(task, way.applied(sample))).goodness
-    split = fitting.goodness_of(summary)
-    tests = likelihood_ratio(pooled, split), horowitz(split, pooled, ("segments", "pooled"))
+
+    def fit(conditioning: Conditioning) -> Goodness:
+        conditioned = conditioning.applied(sample)
+        plain = fit_plain(task, conditioned)
+        if settings_of(task).is_extended:
+            return fit_only(task, plain, conditioned, conditioning).goodness
+        return plain.goodness
+
+    pooled, split = _conditioned(task, sample, fit), fitting.goodness_of(summary)
+    tests = [horowitz(split, pooled, ("segments", "pooled"))]
+    if split.free_parameters > pooled.free_parameters:
+        tests.insert(0, likelihood_ratio(pooled, split))
     return [estimates.test_row("segments", "pooled", test) for test in tests]

@@ -154,6 +154,8 @@ class Asking:
         if isinstance(demand, Beliefs):
             assert self.box
             demand = Demand.of_beliefs(demand, cases, self.box)
+        if self.money:
+            demand = demand.valued_by(self.money.parameters)
         if self.pivots:
             demand = demand.pivoted(cases, cases.shares.T)
         situation = Situation(cases, demand, floats(cases.labels["trips"]), self.levers, self.money)

@@ -14,6 +14,7 @@ from glam_spark.jobs.policy.asking import AnswerSums, Asking
 from glam_spark.policy.calibration import Calibration
 from glam_spark.policy.money import Amount
 from glam_spark.study.algebra import derivative
+from glam_spark.study.choice_sections import Logit
 from glam_spark.study.expression import Expression, columns_in
 from glam_spark.study.policy_sections import Lever
 from glam_spark.study.schema import Study
@@ -146,12 +147,12 @@ def _held_warnings(study: Study, asking: Asking) -> Iterator[JobWarning]:
             formulas = (e for name in names for e in asking.levers.recipes[name].formulas.values())
             if texts := {e.text for e in formulas if _is_averaged_apart(e, lever.column)}:
                 held.append(f"'{min(texts)}' moves as it would at each market's mean values")
-        if (
-            section
-            and section.by
-            and lever.column in study.ingredients(Expression.of_column(section.by))
-        ):
-            held.append(f"every market stays in its segment of '{section.by}'")
+        for column in (section.by or []) if section else []:
+            if lever.column in study.ingredients(Expression.of_column(column)):
+                held.append(f"every market stays in its segment of '{column}'")
+        for name, condition in section.scales.items() if isinstance(section, Logit) else ():
+            if lever.column in study.ingredients(condition):
+                held.append(f"every market stays in or out of the scale '{name}'")
         if readers := _other_readers(study, lever):
             held.append(f"only for '{lever.alternative}', though '{readers[0]}' reads it too")
         for text in held:

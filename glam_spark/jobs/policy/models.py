@@ -13,13 +13,14 @@ from glam_spark.engine.cases import Array, Cases
 from glam_spark.errors import InputError
 from glam_spark.jobs.choice.fitting import choice_weights
 from glam_spark.jobs.choice.predictions import stored_models
-from glam_spark.jobs.choice.segments import Segment, by_segment
+from glam_spark.jobs.choice.segments import Columns, Segment, by_segment
 from glam_spark.jobs.markets import Markets, controlled
 from glam_spark.jobs.matching import union
 from glam_spark.jobs.outcome import Outcome
 from glam_spark.jobs.policy.source import Modelled, Source
 from glam_spark.jobs.policy.tastes import StoredTastes
 from glam_spark.jobs.residuals import Residuals, has_residuals, unstored_warning
+from glam_spark.models.extended_logit.model import ExtendedModel
 from glam_spark.models.inversion.nests import NestedModel
 from glam_spark.models.inversion.random_coefficients import RandomModel
 from glam_spark.models.logit.model import ChoiceModel
@@ -28,6 +29,7 @@ from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
 FindResult = Callable[[str], Outcome[Any] | None]  # a job's result, if it has one that still holds
+_AT_ONCE = 2**22  # cases times the nodes of an integral, each of which has a log-sum
 _PREDICTIONS = {"logit": "logit_predictions", "latent_class": "class_predictions"}
 
 
@@ -65,7 +67,9 @@ class Sources:
             )
             warnings.append(JobWarning("invalid_nesting", text))
         by = self.study.choice_jobs[job].by if job in self.study.choice_jobs else None
-        return Source(blocks.flat_map(partial(_segmented, _models(model, job, done), by)), warnings)
+        models = _models(model, job, done)
+        warnings += _mixing_warnings(models, self.study)
+        return Source(blocks.flat_map(partial(_segmented, models, by)), warnings)
 
     def _result(self, job: str) -> Outcome[Any]:
         done = self.earlier(job)
@@ -123,6 +127,24 @@ def _models(model: str, job: str, done: Outcome[Any]) -> Mapping[Segment, Model]
     return stored_models(done.tables["logit_fits" if job == "logit" else "class_fits"])
 
 
-def _segmented(models: Mapping[Segment, Model], by: str | None, block: Cases) -> Iterator[Modelled]:
+def _segmented(models: Mapping[Segment, Model], by: Columns, block: Cases) -> Iterator[Modelled]:
     for segment, cases in by_segment(by, block):
-        yield Modelled(cases, Demand.of(models[segment], cases) if segment in models else None)
+        if (model := models.get(segment)) is None:
+            yield Modelled(cases, None)
+            continue
+        step = _AT_ONCE // (model.nodes.shape[1] if isinstance(model, ExtendedModel) else 1)
+        for low in range(0, len(cases), step):
+            (part,) = cases.part(np.arange(len(cases)) // step == low // step)
+            yield Modelled(part, Demand.of(model, part))
+
+
+def _mixing_warnings(models: Mapping[Segment, Model], study: Study) -> list[JobWarning]:
+    cost = study.policy.cost_parameter if study.policy else None
+    mixed = [model for model in models.values() if isinstance(model, ExtendedModel)]
+    if not cost or not any(m.may_vanish[m.parameters.index(cost)] for m in mixed):
+        return []
+    text = (
+        f"the taste for '{cost}' comes arbitrarily near zero for some travellers, so values in "
+        "money use its mean; for each traveller's own, make it negative_lognormal"
+    )
+    return [JobWarning("mean_cost_taste", text)]

@@ -44,6 +44,7 @@ class RouteEstimates(TypedDict, total=False):
 
     parameters: Numbers
     link_choices: int
+    weighted_trips: float
     log_likelihood: float
     free_parameters: int
     aic: float
@@ -76,6 +77,8 @@ class RouteChoiceJob(Job):
         "route_tests": StoredTable(),
         "route_holdouts": StoredTable(),
         "route_flows": StoredTable(),
+        "route_scales": StoredTable(),
+        "route_values": StoredTable(("destination", "origin", "link")),
         "route_paths": StoredTable(("trip",)),
         "route_skims": StoredTable(("origin", "destination")),
         "route_simulated": StoredTable(("trip", "step")),
@@ -106,7 +109,11 @@ class RouteChoiceJob(Job):
     def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:
         assert study.route_choice
         return {
-            "labels": ("", list(study.route_choice.skim_labels)),
+            "labels": (
+                "",
+                [*study.route_choice.skim_labels, *study.route_choice.traveller_columns],
+            ),
+            "traveller": ("", study.route_choice.traveller_columns),
             "expected": ("expected_", list(study.route_choice.utility)),
         }
 

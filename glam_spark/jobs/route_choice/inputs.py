@@ -60,7 +60,7 @@ def read_inputs(settings: RouteChoice, inputs: Inputs, caches: ExitStack) -> Rou
                 inputs.engine.share((places[name], graph)),
                 inputs.engine.adopt(tables[name]),
             )
-            journeys[name] = read(table, context, settings.bad_trips == "drop")
+            journeys[name] = read(table, context, settings)
             caches.callback(journeys[name].blocks.release)
             lines = fault_lines(journeys[name].counts.faults, _NOUNS[name])
             warnings += [JobWarning("dropped_journeys", f"dropped {line}") for line in lines]

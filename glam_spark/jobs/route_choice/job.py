@@ -27,6 +27,7 @@ from glam_spark.jobs.outcome import Outcome, Part, small_table
 from glam_spark.jobs.route_choice import RouteEstimates, RouteFacts, RouteSummary
 from glam_spark.jobs.route_choice import tables as route_tables
 from glam_spark.jobs.route_choice.inputs import fixed_values, read_inputs
+from glam_spark.jobs.route_choice.link_values import scale_table, value_functions
 from glam_spark.models.likelihood.hypotheses import Goodness, likelihood_ratio
 from glam_spark.models.likelihood.newton import Box
 from glam_spark.models.route_choice import kernel
@@ -72,9 +73,9 @@ def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]
             )
             if "paths" not in given:
                 summary["warnings"].append(JobWarning("flow_of_demand", _FROM_DEMAND))
-        if settings.scale or "demand" in given:
+        if settings.scale or settings.value_functions or "demand" in given:
             engine.will_run(kernel)
-        specification = _specification(graph, settings, bounds, engine)
+        specification = _specification(graph, settings, bounds, engine, given)
         x, parts = specification.box.lower, list[Part[Any]]()
         if paths := given.get("paths"):
             estimated, x = _estimate(specification, paths, settings, seed)
@@ -82,14 +83,18 @@ def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]
                 engine, paths.blocks, specification, x
             )
             parts.append(estimated)
+        model = specification.model(x)
+        if settings.value_functions:
+            parts.append(value_functions(engine, read, graph, model, settings))
         if demand := given.get("demand"):
-            model = specification.model(x)
             parts.append(
                 route_tables.load_demand(
                     engine, demand, read.demand_places, graph, model, settings, seed
                 )
             )
         tables: dict[str, Table] = {}
+        if settings.scale:
+            tables["route_scales"] = scale_table(network.places, graph, x[-len(settings.scale) :])
         for part in parts:
             summary.update(part.summary)
             summary["warnings"] += part.warnings
@@ -128,10 +133,16 @@ def _facts(
     return facts
 
 
-def _tastes(given: Mapping[str, float], graph: Graph, settings: RouteChoice, key: str) -> Array:
+def _tastes(
+    given: Mapping[str, float],
+    graph: Graph,
+    typical: Array | float,
+    settings: RouteChoice,
+    key: str,
+) -> Array:
     """The tastes of a plain RL, which must have value functions; those not given are zero."""
     tastes = np.array([given.get(name, 0.0) for name in settings.utility])
-    if factorise(graph, graph.terms @ tastes) is None:
+    if factorise(graph, graph.terms @ (tastes * typical)) is None:
         raise InputError(f"route_choice.{key}: at these values {NO_VALUES}")
     return tastes
 
@@ -142,14 +153,23 @@ def _fixing(box: Box, settings: RouteChoice, fixed: Mapping[str, float]) -> Box:
 
 
 def _specification(
-    graph: Graph, settings: RouteChoice, bounds: Mapping[str, Bound], engine: Engine
+    graph: Graph,
+    settings: RouteChoice,
+    bounds: Mapping[str, Bound],
+    engine: Engine,
+    given: Mapping[str, Journeys],
 ) -> Specification:
+    typical = next(iter(given.values())).counts.typical
     return Specification(
         engine.share(graph.real()),
         settings.parameters,
         _fixing(Box(*limits_of(bounds, settings.parameters)), settings, settings.fixed),
-        _tastes(settings.link_size, graph, settings, "link_size") if settings.link_size else None,
+        _tastes(settings.link_size, graph, typical, settings, "link_size")
+        if settings.link_size
+        else None,
         settings.max_passes,
+        typical,
+        settings.frequency_weights,
     )
 
 
@@ -166,14 +186,15 @@ def _with_expected_flow(
     if not reference:
         if "paths" not in given:
             raise InputError("route_choice.flow_reference: give the tastes for `expected_flow`")
-        plain = _specification(graph, settings, bounds, engine).plain()
+        plain = _specification(graph, settings, bounds, engine, given).plain()
         plain = replace(plain, box=_fixing(plain.box, settings, dict.fromkeys(settings.flowing, 0)))
         fitted = _drive(given["paths"].blocks, fit_routes(plain)).optimiser.point.x.tolist()
         pairs = zip(settings.utility, fitted, strict=False)
         reference = {name: value for name, value in pairs if name not in settings.flowing}
-    tastes = _tastes(reference, graph, settings, "flow_reference")
+    journeys = next(iter(given.values()))
+    tastes = _tastes(reference, graph, journeys.counts.typical, settings, "flow_reference")
     loading = partial(_flows, engine.share(graph), Model(tastes, None, None, tastes))
-    flow = next(iter(given.values())).blocks.total(loading)
+    flow = journeys.blocks.total(loading)
     if not flow.max() > 0:
         raise InputError("route_choice: no `expected_flow` could be found; check flow_reference")
     return network.graph(settings, flow / flow.max()), dict(reference)
@@ -228,7 +249,7 @@ def _estimate(
     optimiser, trips, names = fit.optimiser, paths.counts.kept, settings.parameters
 
     def goodness(of: RouteFit) -> Goodness:
-        return Goodness(of.optimiser.point.value, 0.0, of.free_parameters, trips)
+        return Goodness(of.optimiser.point.value, 0.0, of.free_parameters, paths.counts.weight)
 
     tests = [
         estimates.test_row(
@@ -252,6 +273,10 @@ def _estimate(
         "tests": tests,
     }
     warnings = estimates.status_warnings(rows)
+    if settings.weight:
+        summary["weighted_trips"] = paths.counts.weight
+    if settings.has_sampling_weights:
+        warnings.append(JobWarning("sampling_weights", estimates.weighted_sample("robust")))
     for name, other in {
         "the fit": fit,
         **{f"the fit of {n}": o for n, o in others.items()},

@@ -52,7 +52,7 @@ def path_table(
 def holdouts(found: Sequence[tuple[RouteFit, PathSums]]) -> Part[RouteEstimates]:
     """The loss is the mean of −ln probability over a sample's held-out trips (Eq. 22)."""
     rows = [
-        {"sample": n, "trips": int(sums.weight), "converged": fit.optimiser.converged}
+        {"sample": n, "trips": sums.trips, "converged": fit.optimiser.converged}
         | {"loss": -sums.value / sums.weight if sums.weight and np.isfinite(sums.value) else None}
         for n, (fit, sums) in enumerate(found, 1)
     ]
@@ -133,6 +133,9 @@ def _skim_rows(context: _Context, settings: RouteChoice, block: Loaded) -> list[
     pairs = block.pairs
     labels: Mapping[str, str | None] = settings.skim_labels or {"": None}
     same = to_map(tuple(labels), pa.array([*labels.values()] * len(pairs), _TEXT))
+    if pairs.travellers is not None:
+        labelled = [[*settings.skim_labels.items(), *own] for own in pairs.travellers.to_pylist()]
+        same = pa.array(labelled, same.type)
     expected = by_name(list(settings.utility), block.expected)
     return [
         pa.table(

@@ -29,20 +29,20 @@ class Likelihood:
         pooled: LogitFit,
         weight: float,
         fold: Fold | None,
+        is_shared: Array | None = None,
     ) -> None:
-        """`weight` is the sum of the decision-makers' weights."""
+        """`weight` is the sum of the decision-makers' weights; `is_shared` masks common tastes."""
         self.membership, self.classes, self.fold, self.weight = membership, classes, fold, weight
         self.parameters = count = len(pooled.tastes)
         index, box = membership.coordinates(classes)
+        self.is_shared = np.zeros(count, bool) if is_shared is None else is_shared
+        slots = np.arange(classes * count).reshape(classes, -1)
+        own, tastes = np.unique(np.where(self.is_shared, slots[0], slots), return_inverse=True)
         # Which parameter each entry [class, taste or coefficient] is. Tastes come first.
-        self.index = np.column_stack(
-            [np.arange(classes * count).reshape(classes, -1), classes * count + index]
-        )
-        self.box = Box(
-            *(np.r_[np.tile(a, classes), b] for a, b in zip(pooled.box, box, strict=True))
-        )
+        self.index = np.column_stack([tastes.reshape(classes, -1), len(own) + index])
+        self.box = Box(*(np.r_[a[own % count], b] for a, b in zip(pooled.box, box, strict=True)))
         self.basis = np.eye(len(self.box.lower))[self.index.ravel()]  # [entry, parameter]
-        self._tastes = np.arange(len(self.box.lower)) < classes * count
+        self._tastes = np.arange(len(self.box.lower)) < len(own)
         floor = weight * np.eye(self.index.shape[1])
         floor[:count, :count] = pooled.optimiser.point.metric
         self._floor = self._reduce(np.kron(np.eye(classes), floor)) * _FLOOR / classes
@@ -54,7 +54,8 @@ class Likelihood:
         return x[self.index[:, self.parameters :]]
 
     def vector(self, tastes: Array, coefficients: Array) -> Array:
-        x = np.empty(len(self.box.lower))
+        """Make the vector of parameters. A shared taste is the mean of the classes' own."""
+        x, tastes = np.empty(len(self.box.lower)), np.where(self.is_shared, tastes.mean(0), tastes)
         x[self.index] = np.column_stack([tastes, self.membership.anchored(coefficients)])
         return self.box.clip(x)
 

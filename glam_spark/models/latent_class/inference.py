@@ -58,15 +58,16 @@ class Solution:
     def estimates(self, outer: Array) -> tuple[list[tuple[str, str]], Estimates]:
         """The membership parameters' kinds and names; and all tastes and then those, by class."""
         likelihood, point = self.likelihood, self.optimiser.point
-        describe, count = likelihood.membership.describe, likelihood.classes * likelihood.parameters
+        describe = likelihood.membership.describe
+        tastes = likelihood.index[:, : likelihood.parameters].ravel()
 
         def membership(x: Array) -> Array:
             return np.column_stack(list(describe(likelihood.coefficients(x)).values())).ravel()
 
         unit = np.eye(len(point.x))
         slopes = [membership(point.x + h) - membership(point.x - h) for h in _NUDGE * unit]
-        values = np.r_[point.x[:count], membership(point.x)]
-        jacobian = np.concatenate([unit[:count], np.transpose(slopes) / (2 * _NUDGE)])
+        values = np.r_[point.x[tastes], membership(point.x)]
+        jacobian = np.concatenate([unit[tastes], np.transpose(slopes) / (2 * _NUDGE)])
         top, runaway = self.summit.point, self.summit.runaway
         interior, meat = (
             likelihood.box.inside(point.x) & likelihood.box.inside(top.x),

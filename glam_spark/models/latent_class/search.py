@@ -51,7 +51,12 @@ class Search:
 
 
 def search_classes(
-    membership: Membership, pooled: LogitFit, weight: float, settings: LatentClass, seed: int
+    membership: Membership,
+    pooled: LogitFit,
+    is_shared: Array,
+    weight: float,
+    settings: LatentClass,
+    seed: int,
 ) -> Steps[list[Search]]:
     """A search for each number in `settings.classes`. All folds and starts share their rounds."""
     count = settings.folds if settings.select == "cross_validation" else 0
@@ -61,7 +66,7 @@ def search_classes(
             f"latent_class.folds: one of the {count} folds has no decision-maker; ask for fewer"
         )
     whole, *parts = yield from together(
-        _ladder(membership, pooled, weight, settings, seed, fold) for fold in folds
+        _ladder(membership, pooled, is_shared, weight, settings, seed, fold) for fold in folds
     )
     if not parts:
         return whole
@@ -76,6 +81,7 @@ def _fold_sizes(count: int, people: People) -> Array:
 def _ladder(
     membership: Membership,
     pooled: LogitFit,
+    is_shared: Array,
     weight: float,
     settings: LatentClass,
     seed: int,
@@ -86,7 +92,7 @@ def _ladder(
         pooled = yield from maximise_logit(pooled.baseline, pooled.box, settings.max_passes, fold)
 
     def search(classes: int, fewer: Search | None) -> Steps[Search]:
-        likelihood = Likelihood(membership, classes, pooled, weight, fold)
+        likelihood = Likelihood(membership, classes, pooled, weight, fold, is_shared)
         return _search(likelihood, pooled, fewer, settings, seed)
 
     if not settings.starts.incremental:

@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from glam_spark.engine.arrow_expr import floats
 from glam_spark.engine.blocks import Blocks
-from glam_spark.engine.cases import Array, Cases, Design
+from glam_spark.engine.cases import Array, Cases, Design, slope_label
 from glam_spark.models.logit.estimator import LogitFit
 from glam_spark.models.shares import softmax, utilities
 
@@ -25,22 +26,52 @@ class Corrected:
     converged: bool
 
 
-def feedback(design: Design, slopes: Array, tastes: Array) -> Array:
-    """The theorem's η: how an alternative's utility moves with its own probability."""
-    return np.bincount(
-        design.alternative, slopes * tastes[design.parameter], len(design.alternatives)
-    )
+@dataclass(frozen=True)
+class Slopes:
+    """How each term moves with the probability of its alternative."""
+
+    common: Array  # [term]: NaN where each case has its own, as a label
+    multiple: float = 1.0
+
+    def of(self, cases: Cases) -> Array:
+        """Return them as [case or 1, term]."""
+        own = np.flatnonzero(np.isnan(self.common))
+        slopes = np.tile(self.common, (len(cases) if len(own) else 1, 1))
+        for term in own:
+            slopes[:, term] = floats(cases.labels[slope_label(*cases.design.terms[term])])
+        return self.multiple * slopes
 
 
-def is_unique(eta: Array) -> bool:
-    """The theorem's sufficient condition for one fixed point."""
-    return bool(np.abs(eta).max() < 2 or np.abs(eta).sum() < 4)
+@dataclass(frozen=True)
+class Feedback:
+    """The strongest feedback in some cases."""
+
+    eta: Array  # [alternative]: the η furthest from zero
+    is_unique: bool  # whether every case meets the theorem's condition for one fixed point
+
+    @classmethod
+    def of(cls, slopes: Slopes, tastes: Array, cases: Cases) -> "Feedback":
+        eta = _feedback(cases.design, slopes.of(cases), tastes)
+        size = np.abs(eta)
+        is_unique = (size.max(axis=0) < 2) | (size.sum(axis=0) < 4)
+        return cls(eta[np.arange(len(eta)), size.argmax(axis=1)], bool(is_unique.all()))
+
+    def __add__(self, other: "Feedback") -> "Feedback":
+        eta = np.where(np.abs(other.eta) > np.abs(self.eta), other.eta, self.eta)
+        return Feedback(eta, self.is_unique and other.is_unique)
+
+
+def _feedback(design: Design, slopes: Array, tastes: Array) -> Array:
+    """Return the theorem's η, [alternative, case or 1]: utility's slope in its probability."""
+    eta = np.zeros((len(design.alternatives), len(slopes)))
+    np.add.at(eta, design.alternative, (slopes * tastes[design.parameter]).T)
+    return eta
 
 
 def fit_externality(
-    sample: Blocks[Cases], slopes: Array, plain: LogitFit, fit: Callable[[Blocks[Cases]], LogitFit]
+    sample: Blocks[Cases], slopes: Slopes, plain: LogitFit, fit: Callable[[Blocks[Cases]], LogitFit]
 ) -> Corrected:
-    """Eqs. 5 and 6: from the plain logit, refit until the tastes settle. `slopes` is [term]."""
+    """Eqs. 5 and 6: from the plain logit, refit until the tastes settle."""
     last = plain
     for iteration in range(1, _ROUNDS + 1):
         corrected = sample.map(partial(_corrected, slopes, last.tastes))
@@ -51,12 +82,12 @@ def fit_externality(
     return Corrected(corrected, last, _ROUNDS, False)
 
 
-def _corrected(slopes: Array, tastes: Array, cases: Cases) -> Cases:
+def _corrected(given: Slopes, tastes: Array, cases: Cases) -> Cases:
     """With x + (p − δ) · slope, p solving Eq. 4 at these tastes, so that no case keeps a state."""
-    design, chosen = cases.design, cases.counts.T > 0
-    eta = feedback(design, slopes, tastes)[:, None]
+    design, chosen, slopes = cases.design, cases.counts.T > 0, given.of(cases)
+    eta = _feedback(design, slopes, tastes)
     utility = np.where(cases.available.T, utilities(cases, tastes[None]), -np.inf)
-    shares, damping = softmax(utility), 1 / (1 + np.abs(eta).max() / 2)
+    shares, damping = softmax(utility), 1 / (1 + np.abs(eta).max(axis=0) / 2)
     for _ in range(2000):
         miss = softmax(utility + eta * (shares - chosen)) - shares
         shares += damping * miss

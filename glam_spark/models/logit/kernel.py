@@ -17,7 +17,7 @@ import numpy as np
 
 from glam_spark.engine.cases import Array
 from glam_spark.engine.jit import inline, kernel
-from glam_spark.models.vectorised import dot, vector_exp, vector_log
+from glam_spark.models.vectorised import add_scaled, dot, fill, multiply, softmax_columns
 
 TILE = 256  # cases
 # How much to compute; each level includes those before it.
@@ -73,51 +73,6 @@ class Scratch(NamedTuple):
 
 
 @inline
-def _product(a: Array, b: Array, out: Array, n: int) -> None:
-    for i in range(n):
-        out[i] = a[i] * b[i]
-
-
-@inline
-def _add(scale: float, a: Array, out: Array, n: int) -> None:
-    for i in range(n):
-        out[i] += scale * a[i]
-
-
-@inline
-def _fill(out: Array, value: float, n: int) -> None:
-    for i in range(n):
-        out[i] = value
-
-
-@inline
-def _softmax(rows: Array, log_sum: Array, total: Array, n: int) -> None:
-    """Turn each column into probabilities, and give the logarithm of its sum of exponentials."""
-    _fill(log_sum, -np.inf, n)
-    _fill(total, 0.0, n)
-    for j in range(len(rows)):
-        row = rows[j]
-        for i in range(n):
-            log_sum[i] = max(log_sum[i], row[i])
-    if len(rows) == 1:
-        _fill(rows[0], 1.0, n)
-        return
-    for j in range(len(rows)):
-        row = rows[j]
-        for i in range(n):
-            row[i] = vector_exp(row[i] - log_sum[i])
-            total[i] += row[i]
-    for i in range(n):
-        log_sum[i] += vector_log(total[i])
-    for i in range(n):
-        total[i] = 1.0 / total[i]
-    for j in range(len(rows)):
-        row = rows[j]
-        for i in range(n):
-            row[i] *= total[i]
-
-
-@inline
 def _by_person(line: Array, first: Array, people: int, cases: int) -> None:
     """Replace the values of a tile's cases by each person's sum."""
     if people < cases:
@@ -132,17 +87,17 @@ def _by_person(line: Array, first: Array, people: int, cases: int) -> None:
 def _choices(data: People, tastes: Array, low: int, cases: int, p: Array, lines: Array) -> None:
     """One class's probabilities `p`, and in `lines[0]` each case's log-likelihood."""
     likelihood, size = lines[0], data.size[low:]
-    _fill(likelihood, 0.0, cases)
+    fill(likelihood, 0.0, cases)
     for j in range(len(p)):
         utility, counts, available = p[j], data.counts[j, low:], data.available[j, low:]
-        _fill(utility, 0.0, cases)
+        fill(utility, 0.0, cases)
         for t in range(data.start[j], data.start[j + 1]):
-            _add(tastes[data.parameter[t]], data.values[t, low:], utility, cases)
+            add_scaled(tastes[data.parameter[t]], data.values[t, low:], utility, cases)
         for c in range(cases):
             likelihood[c] += counts[c] * utility[c]
             utility[c] = utility[c] if available[c] else -np.inf
     log_sum = lines[1]
-    _softmax(p, log_sum, lines[2], cases)
+    softmax_columns(p, log_sum, lines[2], cases)
     for c in range(cases):
         likelihood[c] -= size[c] * log_sum[c]
 
@@ -150,7 +105,7 @@ def _choices(data: People, tastes: Array, low: int, cases: int, p: Array, lines:
 @inline
 def _means(data: People, low: int, cases: int, p: Array, mean: Array) -> None:
     for k in range(len(mean)):
-        _fill(mean[k], 0.0, cases)
+        fill(mean[k], 0.0, cases)
     for j in range(len(p)):
         for t in range(data.start[j], data.start[j + 1]):
             x, share, total = data.values[t, low:], p[j], mean[data.parameter[t]]
@@ -164,14 +119,14 @@ def _curvature(
 ) -> None:
     """Add the covariance of x under `p`, each case weighing `lines[0]`."""
     for j in range(len(p)):
-        _product(lines[0], p[j], lines[1], cases)
+        multiply(lines[0], p[j], lines[1], cases)
         for t in range(data.start[j], data.start[j + 1]):
-            _product(lines[1], data.values[t, low:], lines[2], cases)
+            multiply(lines[1], data.values[t, low:], lines[2], cases)
             for u in range(t, data.start[j + 1]):
                 a, b = data.parameter[t], data.parameter[u]
                 out[min(a, b), max(a, b)] += dot(lines[2], data.values[u, low:], cases)
     for a in range(len(mean)):
-        _product(lines[0], mean[a], lines[2], cases)
+        multiply(lines[0], mean[a], lines[2], cases)
         for b in range(a, len(mean)):
             out[a, b] -= dot(lines[2], mean[b], cases)
 
@@ -189,7 +144,7 @@ def _between(
             for n in range(people):
                 pair[n] = weight[n] * one[n] * (same - other[n])
             for a in range(width):
-                _product(pair, scores[s, skip + a], weighted, people)
+                multiply(pair, scores[s, skip + a], weighted, people)
                 for b in range(a if r == s else 0, width):
                     out[s * width + a, r * width + b] += dot(weighted, scores[r, skip + b], people)
 
@@ -203,7 +158,7 @@ def _scores(data: People, person: int, people: int, work: Scratch) -> None:
         _means(data, first[0], cases, work.probability[s], work.mean[s])
         for k in range(parameters):
             score, chosen = work.scores[s, k], data.chosen[k, person:]
-            _product(size, work.mean[s, k], score, cases)
+            multiply(size, work.mean[s, k], score, cases)
             _by_person(score, first, people, cases)
             for n in range(people):
                 score[n] = chosen[n] - score[n]
@@ -240,13 +195,13 @@ def sweep(
             prior, posterior, likelihood = work.prior[s], work.posterior[s], lines[0]
             _choices(data, tastes[s], low, cases, work.probability[s], lines)
             _by_person(likelihood, first, people, cases)
-            _fill(prior, 0.0, people)
+            fill(prior, 0.0, people)
             for f in range(len(data.features)):
-                _add(coefficients[s, f], data.features[f, person:], prior, people)
+                add_scaled(coefficients[s, f], data.features[f, person:], prior, people)
             for n in range(people):
                 posterior[n] = prior[n] + likelihood[n]
         for i in range(2):
-            _softmax(work.prior if i else work.posterior, lines[0], lines[1], people)
+            softmax_columns(work.prior if i else work.posterior, lines[0], lines[1], people)
             out.value[i] += dot(weight, lines[0], people)
         if level == VALUE:
             continue
@@ -254,24 +209,24 @@ def sweep(
         _scores(data, person, people, work)
         for s in range(classes):
             member, exposure = lines[1], lines[0]
-            _product(weight, work.posterior[s], member, people)
+            multiply(weight, work.posterior[s], member, people)
             for a in range(work.scores.shape[1]):
                 out.gradient[s, a] += dot(member, work.scores[s, a], people)
             if people == cases:
-                _product(member, data.size[low:], exposure, cases)
+                multiply(member, data.size[low:], exposure, cases)
             else:
                 for n in range(people):
                     for c in range(np.uint64(first[n]), np.uint64(first[n + 1])):
                         exposure[c - np.uint64(low)] = member[n] * data.size[c]
             _curvature(data, low, cases, work.probability[s], work.mean[s], lines, out.curvature[s])
             if conditional:
-                _product(weight, work.prior[s], member, people)
+                multiply(weight, work.prior[s], member, people)
                 for f in range(len(data.features)):
                     out.expected[s, f] += dot(member, data.features[f, person:], people)
             if detail.posterior.size:
-                _add(1.0, work.posterior[s], detail.posterior[s, person:], people)
+                add_scaled(1.0, work.posterior[s], detail.posterior[s, person:], people)
                 for k in range(parameters):
-                    _add(1.0, work.scores[s, k], detail.scores[s, k, person:], people)
+                    add_scaled(1.0, work.scores[s, k], detail.scores[s, k, person:], people)
         if classes > 1 and conditional:
             _between(work.prior, weight, work.scores, parameters, people, lines, out.spread)
         if classes > 1 and level == OBSERVED:

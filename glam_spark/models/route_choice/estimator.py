@@ -51,6 +51,8 @@ class Specification:
     box: Box
     reference: Array | None  # the tastes that give link sizes
     max_passes: int
+    typical: Array | float = 1.0  # [taste]: the travellers' factor; zero if it has both signs
+    frequencies: bool = False  # whether a trip's weight says how often it was seen
 
     @property
     def tastes(self) -> int:
@@ -93,16 +95,17 @@ class Specification:
             return None
         placing = np.eye(len(x))[self.used]
         gradient = sums.gradient @ placing
-        information, outer = (placing.T @ m @ placing for m in (-sums.hessian, sums.outer))
+        matrices = -sums.hessian, sums.outer, sums.outer if self.frequencies else sums.sampled_outer
+        information, outer, robust = (placing.T @ m @ placing for m in matrices)
         spread = outer - np.outer(gradient, gradient) / max(sums.weight, 1)
         graph = self.graph.value
         sizes = [
-            *graph.usual_terms.T,
-            *[np.ones(1)] * (self.reference is not None),
+            *(graph.usual_terms * np.where(self.typical, self.typical, 1)).T,
+            *([] if self.reference is None else [np.ones(1)]),
             *graph.scale_terms.T,
         ]
         floor = np.diag([1e-4 * (np.mean(size**2) or 1) for size in sizes]) * (1 + sums.weight)
-        return Point(x, sums.value, gradient, information, spread + floor, outer)
+        return Point(x, sums.value, gradient, information, spread + floor, robust)
 
 
 @dataclass(frozen=True)
@@ -193,11 +196,12 @@ def _sums(
 def _start(specification: Specification) -> Array:
     """Each term of one sign makes turns costly, no more than it takes for RL to have values."""
     graph, box, x = specification.graph.value, specification.box, np.zeros(len(specification.names))
-    sign: Any = 1.0 * (graph.terms >= 0).all(axis=0) - (graph.terms <= 0).all(axis=0)
-    typical = np.abs(graph.usual_terms).mean(axis=0)
+    terms = graph.terms * specification.typical
+    sign: Any = 1.0 * (terms >= 0).all(axis=0) - (terms <= 0).all(axis=0)
+    typical = np.abs(graph.usual_terms * specification.typical).mean(axis=0)
     x[: len(sign)] = -0.25 * sign / np.where(typical > 0, typical, 1) / max(np.abs(sign).sum(), 1)
     for _ in range(20):
-        if factorise(graph, graph.terms @ box.clip(x)[: len(sign)]) is not None:
+        if factorise(graph, terms @ box.clip(x)[: len(sign)]) is not None:
             return 1.5 * x
         x *= 1.5
     if box.free[: len(sign)].any():

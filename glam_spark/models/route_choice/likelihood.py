@@ -5,7 +5,7 @@ The Hessian and each trip's score also need the values' derivatives.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from glam_spark.models.route_choice.values import (
     Model,
     NoValues,
     Values,
+    by_traveller,
     factorise,
     solved_groups,
 )
@@ -46,6 +47,8 @@ class PathSums(Sums):
     gradient: Array
     hessian: Array
     outer: Array  # of the trips' scores
+    sampled_outer: Array  # the same with the squares of their weights
+    trips: int
 
 
 def path_sums(graph: Graph, model: Model, trips: Trips, level: int, tolerance: float) -> PathSums:
@@ -54,17 +57,21 @@ def path_sums(graph: Graph, model: Model, trips: Trips, level: int, tolerance: f
         + (model.link_size is not None)
         + (0 if model.scales is None else len(model.scales))
     )
-    value, gradient, (hessian, outer) = 0.0, np.zeros(size), np.zeros((2, size, size))
+    value, gradient, (hessian, outer, sampled) = 0.0, np.zeros(size), np.zeros((3, size, size))
     try:
         for part in _parts(graph, model, trips, level, tolerance):
             weight = trips.weight[part.rows]
             value += float(weight @ part.log_chance)
             gradient += part.gradient
             hessian += part.hessian
-            outer += 0 if part.scores is None else part.scores.T * weight @ part.scores
+            if part.scores is not None:
+                outer += part.scores.T * weight @ part.scores
+                sampled += part.scores.T * weight**2 @ part.scores
     except NoValues:
         value = -np.inf
-    return PathSums(float(value), float(trips.weight.sum()), gradient, hessian, outer)
+    return PathSums(
+        float(value), float(trips.weight.sum()), gradient, hessian, outer, sampled, len(trips)
+    )
 
 
 def log_chances(graph: Graph, model: Model, trips: Trips, tolerance: float) -> Array:
@@ -80,9 +87,13 @@ def _parts(
 ) -> Iterator[_Part]:
     left = np.ones(len(trips), bool)
     if model.link_size is None and model.scales is None:
-        for part in _linear(graph, model.tastes, trips, level):
-            left[part.rows] = False
-            yield part
+        for rows, _, factors in by_traveller(model, trips):
+            own, some = graph, trips
+            if trips.factors is not None:
+                own, some = replace(graph, terms=graph.terms * factors), trips.take(rows)
+            for part in _linear(own, model.tastes, some, level):
+                left[rows[part.rows]] = False
+                yield part._replace(rows=rows[part.rows])
     rest = np.flatnonzero(left)
     scale_terms = np.empty((len(graph), 0)) if model.scales is None else graph.scale_terms
     for rows, values, terms in (

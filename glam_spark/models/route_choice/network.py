@@ -72,6 +72,9 @@ class Trips:
     draw: Array  # [trip], uniform on [0, 1)
     first: Array  # [trip + 1]: trip n takes turns[first[n]:first[n + 1]], and then stops
     turns: Array
+    # If terms read the travellers' own columns:
+    factors: Array | None = None  # [trip, term]: what multiplies the network's part of each
+    travellers: pa.Array | None = None  # [trip]: a map from those columns to their values
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -81,6 +84,8 @@ class Trips:
         first = np.r_[0, lengths.cumsum()]
         steps = np.arange(first[-1]) + np.repeat(self.first[rows] - first[:-1], lengths)
         columns = {n: getattr(self, n)[rows] for n in ("origin", "destination", "weight", "draw")}
+        if self.factors is not None and self.travellers is not None:
+            columns |= {"factors": self.factors[rows], "travellers": self.travellers.take(rows)}
         return Trips(self.ids.take(rows), first=first, turns=self.turns[steps], **columns)
 
     @staticmethod
@@ -93,6 +98,9 @@ class Trips:
         first = np.r_[0, np.concatenate([np.diff(block.first) for block in blocks]).cumsum()]
         ids = pa.concat_arrays([block.ids for block in blocks])
         whole = Trips(ids, origin, destination, weight, draw, first, turns)
+        if factors := [block.factors for block in blocks if block.factors is not None]:
+            travellers = pa.concat_arrays([block.travellers for block in blocks])
+            whole = replace(whole, factors=np.concatenate(factors), travellers=travellers)
         return whole.take(np.lexsort((draw, origin, destination)))
 
     @property

@@ -39,14 +39,14 @@ def load(graph: Graph, model: Model, paths: int, seed: int, pairs: Trips) -> Loa
     flows, logsum = np.zeros(len(graph)), np.empty(len(pairs))
     expected, walks = np.empty((len(pairs), len(model.tastes))), [np.empty((4, 0), int)]
     try:
-        for rows, values, _ in solved_groups(graph, model, pairs, EXACT):
+        for rows, values, terms in solved_groups(graph, model, pairs, EXACT):
             origins = pairs.origin[rows]
             start = values.states.state[origins]
             flows += values.flows(origins, pairs.weight[rows])
             logsum[rows] = values.states.value[start]
-            expected[rows] = values.slopes(origins, graph.terms, np.empty((len(graph), 0)), EXACT)[
-                1
-            ][start]
+            own = np.ascontiguousarray(terms[:, : len(model.tastes)])
+            _, slopes = values.slopes(origins, own, np.empty((len(graph), 0)), EXACT)
+            expected[rows] = slopes[start]
             walks += _walk(values, rows, start, paths, redraw(pairs.draw[rows], seed, _STREAM))
     except NoValues:
         flows[:] = np.nan

@@ -1,7 +1,7 @@
 """Value functions for a destination at a time: linear for RL, and by sweeps for any model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -145,11 +145,35 @@ class Values:
         return -distances(self.graph, np.maximum(-self.utility, 1e-6), destination)
 
 
+def by_traveller(model: Model, trips: Trips) -> Iterator[tuple[Array, Model, Array]]:
+    """Yield the rows of each kind of traveller, the model that they see, and their factors."""
+    if trips.factors is None:
+        yield np.arange(len(trips)), model, np.ones(len(model.tastes))
+        return
+    kinds, kind = np.unique(trips.factors, axis=0, return_inverse=True)
+    rows = np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1])
+    for own, factors in zip(rows, kinds, strict=False):
+        seen = replace(model, tastes=model.tastes * factors, reference=model.reference * factors)
+        yield own, seen, factors
+
+
 def solved_groups(
     graph: Graph, model: Model, trips: Trips, tolerance: float
 ) -> Iterator[tuple[Array, Values, Array]]:
     """The rows that share a value function, that function, and their terms with any link size."""
-    values, terms = Values(graph, model.tastes, model.scales), graph.terms
+    for own, seen, factors in by_traveller(model, trips):
+        some = trips if trips.factors is None else trips.take(own)
+        for rows, values, terms in _solved_alike(
+            graph, seen, graph.terms * factors, some, tolerance
+        ):
+            yield own[rows], values, terms
+
+
+def _solved_alike(
+    graph: Graph, model: Model, terms: Array, trips: Trips, tolerance: float
+) -> Iterator[tuple[Array, Values, Array]]:
+    """Do as `solved_groups` does, for one kind of traveller, whose `terms` are given."""
+    values = Values(graph, model.tastes, model.scales)
     if model.link_size is None:
         for rows in trips.groups(by_origin=False):
             values.solve(trips.destination[rows[0]], tolerance)

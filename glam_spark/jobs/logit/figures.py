@@ -1,0 +1,39 @@
+"""A mixed logit in the report: how its tastes and values of time vary between people."""
+
+from collections.abc import Iterator
+
+from glam_spark.report.drawing import BLUE, facets
+from glam_spark.report.estimates import fits
+from glam_spark.report.panels import MOST, Findings, Panel, first
+
+
+def mixing_panels(findings: Findings) -> Iterator[Panel]:
+    for fit in fits(findings, "logit"):
+        if not (tastes := fit.summary.get("random_tastes")):
+            continue
+        rows = [
+            {"parameter": name} | {key.replace("_", " "): value for key, value in found.items()}
+            for name, found in tastes.items()
+        ]
+        simulation = fit.summary["simulation"]
+        caption = (
+            f"Each taste over the whole population. Other sets of {simulation['draws']:,} draws "
+            f"would move the log-likelihood by about {simulation['log_likelihood_error']:.2g}."
+        )
+        yield fit.panel("random_tastes", "How tastes vary between people", caption, None, rows)
+        if values := fit.summary.get("value_of_time_distribution"):
+            made, cells = facets(list(values)[:MOST])
+            for found, cell in zip(values.values(), cells, strict=False):
+                made.add_scatter(
+                    x=list(found["quantiles"].values()),
+                    y=[100 * float(level) for level in found["quantiles"]],
+                    mode="lines+markers",
+                    line={"color": BLUE},
+                    name="",
+                    **cell,
+                )
+            made.update_xaxes(title="money per time").update_layout(showlegend=False)
+            made.update_yaxes(range=[0, 100]).update_yaxes(title="% of people below", col=1)
+            caption = "The share of people whose value of time is under each amount."
+            caption += first(len(cells), len(values), "values")
+            yield fit.panel("value_distribution", "The value of time between people", caption, made)

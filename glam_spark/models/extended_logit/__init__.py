@@ -1,0 +1,1 @@
+"""The logit with nests, scales, random tastes or willingness to pay, in any combination."""

@@ -1,0 +1,191 @@
+"""Full-information maximum likelihood, by Newton's method from several starts.
+
+With random tastes the starts are compared cheaply, on few draws and at most a sample of the
+decision-makers. Only the best goes on to the whole likelihood. Unless the study says how many draws
+to take, they are then increased for as long as the simulation is noisy and a pass is quick.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from glam_spark.engine.cases import Array
+from glam_spark.engine.rounds import Steps, ask, together
+from glam_spark.errors import InputError
+from glam_spark.models.extended_logit.evaluation import Likelihood
+from glam_spark.models.extended_logit.structure import Structure
+from glam_spark.models.likelihood.covariance import Estimates, estimates
+from glam_spark.models.likelihood.hypotheses import Goodness
+from glam_spark.models.likelihood.newton import GAIN, Box, Optimiser, Point, maximise, settle
+from glam_spark.models.logit.estimator import LogitFit
+
+_ROUGH_DRAWS, _ROUGH_PEOPLE, _ROUGH_GAIN, _ROUGH_PASSES = 64, 20_000, 1e-5, 40
+DRAWS, _MOST_DRAWS, _MOST_WORK = 1024, 16_384, 2**27  # the last in cases times draws
+_NOISY = 0.5  # an error of the simulated log-likelihood, with weights of mean one
+_SINGULAR = 1e-8  # of the information that the plain logit suggests
+# What the first starts try: how far the random tastes move utilities, and the nests' coefficients.
+_LADDER = ((1.0, 0.7), (0.3, 0.4), (3.0, 0.9))
+
+
+@dataclass(frozen=True)
+class ExtendedFit:
+    """A maximisation of the whole likelihood, and the plain logit that it started from."""
+
+    likelihood: Likelihood
+    box: Box
+    plain: LogitFit
+    optimiser: Optimiser
+
+    @property
+    def goodness(self) -> Goodness:
+        return self.plain.baseline.goodness(self.optimiser.point.value, int(self.box.free.sum()))
+
+    def estimates(self, outer: Mapping[str, Array]) -> Estimates:
+        """Give the parameters classical errors, and a sandwich for each outer product of scores."""
+        point, same = self.optimiser.point, np.eye(len(self.box.lower))
+        interior, runaway = self.box.inside(point.x), self.optimiser.runaway
+        return estimates(
+            point.x, same, point.information, point.metric, interior, outer, runaway, _SINGULAR
+        )
+
+    def within(self, box: Box) -> Steps["ExtendedFit"]:
+        """Fit again within some bounds, from the nearest point that they allow."""
+        point, limit = self.optimiser.point, self.optimiser.limit
+        objective = partial(_point, self.likelihood, point.metric)
+        optimiser = yield from _climb(objective, box, box.clip(point.x), limit)
+        if optimiser is None:
+            raise InputError("the likelihood is not finite at those values")
+        return replace(self, box=box, optimiser=optimiser)
+
+
+def fit_extended(
+    structure: Structure,
+    box: Box,
+    plain: LogitFit,
+    draws: int | None,
+    starts: int,
+    seed: int,
+    limit: int,
+) -> Steps[ExtendedFit]:
+    """Fit on blocks of the kind that `sample.pack` makes, taking at most `limit` passes a start."""
+    likelihood, (centre, metric) = (
+        Likelihood.of(structure, draws or DRAWS),
+        _centre(structure, box, plain),
+    )
+    objective = partial(_point, likelihood, metric)
+    unit = np.sqrt(plain.baseline.choices / np.diag(metric))
+    points = [box.clip(_start(structure, centre, unit, n, seed)) for n in range(starts)]
+    if structure.random:
+        fraction = min(_ROUGH_PEOPLE / plain.baseline.people, 1.0)
+        rough = Likelihood.of(structure, min(likelihood.draws, _ROUGH_DRAWS), fraction)
+        climb = partial(_climb, partial(_point, rough, metric), box)
+        ends = yield from together(climb(x, _ROUGH_PASSES, _ROUGH_GAIN) for x in points)
+        points = [_upright(structure, box, end.point.x) for end in ends if end] or points
+        values = yield from together(ask(partial(likelihood.value, x)) for x in points)
+        points = [points[np.argmax(np.nan_to_num(values, nan=-np.inf))]]
+    found = [
+        o for o in (yield from together(_climb(objective, box, x, limit) for x in points)) if o
+    ]
+    if not found:
+        raise InputError("logit: the likelihood is not finite at any start; check logit.fixed")
+    top = max(optimiser.point.value for optimiser in found)
+    best = next(o for o in found if o.point.value >= top - 100 * o.tolerance)  # not by rounding
+    fit = ExtendedFit(likelihood, box, plain, best)
+    while structure.random and not draws and (yield from _needs_draws(fit)):
+        finer = Likelihood.of(structure, 4 * fit.likelihood.draws)
+        fit = yield from replace(fit, likelihood=finer).within(box)
+    yield from settle(partial(_point, fit.likelihood, metric), fit.optimiser, box)
+    return fit
+
+
+def _needs_draws(fit: ExtendedFit) -> Steps[bool]:
+    more = 4 * fit.likelihood.draws
+    if more > _MOST_DRAWS or more * fit.plain.baseline.cases > _MOST_WORK:
+        return False
+    variance, weight, units = yield from ask(partial(fit.likelihood.noise, fit.optimiser.point.x))
+    return bool(np.sqrt(variance) * units / weight > _NOISY)
+
+
+def jacobian_of(function: Callable[[Array], Array], x: Array) -> Array:
+    """Differentiate an analytic function by complex steps, which lose nothing to rounding."""
+    return np.transpose([function(x + 1e-30j * step).imag * 1e30 for step in np.eye(len(x))])
+
+
+def _point(likelihood: Likelihood, metric: Array, x: Array) -> Steps[Point | None]:
+    sums = yield from ask(partial(likelihood.derivatives, x))
+    return Point(x, sums.value, sums.gradient, -sums.hessian, metric)
+
+
+def _climb(
+    objective: Callable[[Array], Steps[Point | None]],
+    box: Box,
+    x: Array,
+    limit: int,
+    gain: float = GAIN,
+) -> Steps[Optimiser | None]:
+    first = yield from objective(x)
+    if not first or not np.isfinite(first.value + first.information.sum()):
+        return None
+    optimiser = Optimiser(first, limit, gain=gain)
+    yield from maximise(objective, optimiser, box, np.sqrt(1 + abs(first.value)) / 2)
+    return optimiser
+
+
+def _centre(structure: Structure, box: Box, plain: LogitFit) -> tuple[Array, Array]:
+    """Return the parameters nearest to the plain logit, and a metric that its information gives."""
+    layout, information = structure.layout, plain.optimiser.point.metric
+    slight = 0.1 * np.sqrt(plain.baseline.choices / np.maximum(np.diag(information), 1e-300))
+    x, given = np.zeros(len(structure)), plain.tastes.copy()
+    if structure.cost:
+        k = structure.parameters.index(structure.cost)
+        sign = structure.sign[k] or np.sign(given[k]) or -1
+        given[k] = sign * max(sign * given[k], slight[k] / 10)
+        given[structure.is_valued] /= given[k]
+        slight[structure.is_valued] /= abs(given[k])
+    logarithms = np.log(np.maximum(structure.sign * given, slight / 10))
+    x[layout.locations] = np.where(structure.sign != 0, logarithms, given)
+    x[layout.nests] = np.r_[
+        np.ones(len(structure.nests.coefficients)), structure.nests.even_fractions
+    ]
+    x[layout.scales] = 1
+    x = box.clip(x)
+    slopes = jacobian_of(lambda x: structure.tastes(x)[:, 0], x)
+    metric = slopes.T @ information @ slopes
+    diagonal = np.einsum("pp->p", metric)
+    diagonal[layout.nests.start : layout.scales.stop] = plain.baseline.choices / 2
+    diagonal[layout.loadings] = diagonal[structure.loadings[0]]
+    diagonal += 1e-9 * diagonal + 1e-300
+    return x, metric
+
+
+def _start(structure: Structure, centre: Array, unit: Array, number: int, seed: int) -> Array:
+    """Make one start. A `unit` of a parameter moves a typical choice's utilities by about two."""
+    x, layout, nests = centre.copy(), structure.layout, structure.nests
+    rng = np.random.default_rng([seed, number])
+    tastes, dimensions = structure.loadings
+    is_own = np.array(structure.parameters)[tastes] == np.array(list(structure.random))[dimensions]
+    size: Array | float
+    coefficient: Array | float
+    if number < len(_LADDER):
+        size, coefficient = _LADDER[number]
+    else:
+        size = np.exp(rng.uniform(np.log(0.2), np.log(4), len(tastes)))
+        coefficient = rng.uniform(0.2, 1, len(nests.coefficients))
+    spreads = size * unit[layout.loadings] / np.sqrt(max(len(structure.random), 1))
+    spreads = np.where(structure.sign[tastes] != 0, 0.8 * np.sqrt(size), spreads)
+    x[layout.loadings] = spreads * is_own
+    coefficients, fractions = np.split(x[layout.nests], [len(nests.coefficients)])
+    coefficients[:] = coefficient
+    if number:
+        fractions[:] = rng.uniform(0.1, 0.9, len(fractions))
+    return x
+
+
+def _upright(structure: Structure, box: Box, x: Array) -> Array:
+    """Mirror the draws whose own spread is negative, which leaves the same model."""
+    own = structure.factor(x)[structure.is_random].diagonal()
+    upright = x.copy()
+    upright[structure.layout.loadings] *= np.where(own < 0, -1, 1)[structure.loadings[1]]
+    return box.clip(upright)
