@@ -11,6 +11,7 @@ from benchmarks import (
     forecasts,
     joins,
     kernel,
+    mixed,
     nightly,
     peers,
     policy,
@@ -40,6 +41,7 @@ BENCHMARKS = {
     "year": year,
     "peers": peers,
     "classes": classes,
+    "mixed": mixed,
 }
 
 for name in sys.argv[1:] or BENCHMARKS:

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-Specification = dict[str, Any]  # path, case, alternative, panel, terms, classes, variables, fits
+Specification = dict[str, Any]  # path, utilities, fits; any classes and variables, or `logit`
 Fit = Callable[[int], float]  # from a seed to a log-likelihood
 
 
@@ -22,7 +22,7 @@ def glam_spark(frame: pd.DataFrame, given: Specification) -> Fit:
 
     data = {"layout": "long", "id": "case", "alternative": "alt", "choice": "choice"}
     data["panel"] = "person" if "person" in frame else None
-    study = {"data": data, "utilities": given["utilities"]}
+    study = {"data": data, "utilities": given["utilities"], "logit": given.get("logit", {})}
     if "classes" not in given:
         return lambda seed: Logit(study).fit(frame).summary()["logit"]["log_likelihood"]
     section = {"classes": given["classes"], "starts": 1}
@@ -37,7 +37,7 @@ def glam_spark(frame: pd.DataFrame, given: Specification) -> Fit:
 
 
 def xlogit(frame: pd.DataFrame, given: Specification) -> Fit:
-    from xlogit import MultinomialLogit
+    from xlogit import MixedLogit, MultinomialLogit
 
     frame, names = _with_terms(frame, given)
     # It needs a row for every alternative, and is spared the work of adding them.
@@ -52,20 +52,82 @@ def xlogit(frame: pd.DataFrame, given: Specification) -> Fit:
     )
     available = None if len(full) == len(frame) else full["available"]
 
-    def fit(seed: int) -> float:
-        model = MultinomialLogit()
-        model.fit(
-            full[names],
-            full["choice"],
-            names,
-            full["alt"],
-            full["case"],
-            avail=available,
-            verbose=0,
+    columns, kind, mixing = (
+        (full[names], full["choice"], names, full["alt"], full["case"]),
+        MultinomialLogit,
+        {},
+    )
+    if logit := given.get("logit"):
+        kind, mixing = (
+            MixedLogit,
+            {
+                "randvars": {f"x_{name}": "n" for name in logit["random"]},
+                "n_draws": logit["draws"],
+                "panels": full.groupby("case")["person"].transform("max"),
+                **given.get("xlogit", {}),
+            },
         )
+
+    def fit(seed: int) -> float:
+        model = kind()
+        model.fit(*columns, avail=available, verbose=0, **mixing)
         return float(model.loglikelihood)
 
     return fit
+
+
+def larch(frame: pd.DataFrame, given: Specification) -> Fit:
+    import larch as lx
+
+    frame, names = _with_terms(frame, given)
+    codes = {name: code for code, name in enumerate(frame["alt"].unique(), 1)}
+    rows = frame.assign(alt=frame["alt"].map(codes), available=1.0).set_index(["case", "alt"])
+    data = lx.Dataset.dc.from_idca(rows[[*names, "choice", "available"]], fill_missing=0)
+
+    def fit(seed: int) -> float:
+        model = lx.Model(data, compute_engine="numba")
+        model.utility_ca = sum(lx.P(name) * lx.X(name) for name in names)
+        model.choice_ca_var, model.availability_ca_var = "choice", "available"
+        for nest, members in given["logit"]["nests"].items():
+            model.graph.new_node(parameter=nest, children=[codes[m] for m in members], name=nest)
+        model.set_cap(15)
+        found = model.maximize_loglike(method=given["method"], quiet=True)
+        model.calculate_parameter_covariance()
+        return float(found.loglike)
+
+    return fit
+
+
+def biogeme(frame: pd.DataFrame, given: Specification) -> Fit:
+    from biogeme import models
+    from biogeme.biogeme import BIOGEME
+    from biogeme.database import Database
+    from biogeme.expressions import Beta, Variable
+    from biogeme.nests import NestsForNestedLogit, OneNestForNestedLogit
+    from biogeme.parameters import Parameters
+
+    frame, names = _with_terms(frame, given)
+    codes = {name: code for code, name in enumerate(frame["alt"].unique(), 1)}
+    rows = frame.assign(alt=frame["alt"].map(codes), available=1.0)
+    wide = rows.pivot(index="case", columns="alt", values=[*names, "available"]).fillna(0)
+    wide.columns = [f"{name}_{code}" for name, code in wide.columns]
+    wide["choice"] = rows[rows["choice"] == 1].set_index("case")["alt"]
+    tastes = {name: Beta(f"taste_{name}", 0, None, None, 0) for name in names}
+    utilities = {
+        j: sum(b * Variable(f"{n}_{j}") for n, b in tastes.items()) for j in codes.values()
+    }
+    available = {j: Variable(f"available_{j}") for j in codes.values()}
+    nests = tuple(
+        OneNestForNestedLogit(Beta(nest, 1, 1, 10, 0), [codes[m] for m in members], nest)
+        for nest, members in given["logit"]["nests"].items()
+    )
+    chance = models.lognested(
+        utilities, available, NestsForNestedLogit(list(utilities), nests), Variable("choice")
+    )
+    quiet = dict.fromkeys(("generate_html", "generate_yaml", "save_iterations"), False)
+    # It compiles each model, so one is kept for all the fits.
+    model = BIOGEME(Database("rows", wide.astype(float)), chance, parameters=Parameters(), **quiet)
+    return lambda seed: float(model.estimate().final_log_likelihood)
 
 
 def lcl(frame: pd.DataFrame, given: Specification) -> Fit:
@@ -95,10 +157,17 @@ def _with_terms(frame: pd.DataFrame, given: Specification) -> tuple[pd.DataFrame
 if __name__ == "__main__":
     specification = json.loads(sys.argv[2])
     rows = pd.read_csv(specification["path"]).rename(columns=specification.get("rename", {}))
-    library = {"glam_spark": glam_spark, "xlogit": xlogit, "lcl-choice": lcl}[sys.argv[1]]
-    work, times, found = library(rows, specification), [], []
-    for seed in [*range(specification["fits"])] * 2:  # the first turn warms up
+    libraries = {
+        "glam_spark": glam_spark,
+        "xlogit": xlogit,
+        "lcl-choice": lcl,
+        "Larch": larch,
+        "Biogeme": biogeme,
+    }
+    work, times, found = libraries[sys.argv[1]](rows, specification), [], []
+    fits = specification["fits"]
+    for seed in [*range(specification.get("warming", fits)), *range(fits)]:
         start = time.perf_counter()
         found.append(work(seed))
         times.append(time.perf_counter() - start)
-    print(json.dumps([statistics.median(times[specification["fits"] :]), max(found)]))
+    print(json.dumps([statistics.median(times[-fits:]), max(found)]))

@@ -22,38 +22,41 @@ def figures() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         long_choices(100_000, 1).drop(columns="person").to_csv(f"{folder}/rows.csv", index=False)
         simulated = {"path": f"{folder}/rows.csv", "utilities": UTILITIES, "fits": 3}
-        yield _contest("logit, 100,000 simulated choices", "xlogit", simulated, 2)
+        yield contest("logit, 100,000 simulated choices", "xlogit", simulated, 2)
     if not STUDIES.is_dir():
         print(f"skipped: the other contests need the reference data in {STUDIES.parent}")
         return
-    swissmetro = _reference("swissmetro", fits=15, rename={"person": "respondent"})
-    yield _contest("logit, Swissmetro", "xlogit", swissmetro, 2)
-    electricity = _reference("electricity", classes=3, variables=[], rename={"supplier": "alt"})
-    yield _contest("a start of 3 classes, electricity", "lcl-choice", electricity, 5)
+    swissmetro = reference("swissmetro", fits=15, rename={"person": "respondent"})
+    yield contest("logit, Swissmetro", "xlogit", swissmetro, 2)
+    electricity = reference("electricity", classes=3, variables=[], rename={"supplier": "alt"})
+    yield contest("a start of 3 classes, electricity", "lcl-choice", electricity, 5)
     for classes in (2, 3):
-        canada = _reference("canada", classes=classes, variables=["income", "dist"])
-        yield _contest(f"a start of {classes} classes, Canada", "lcl-choice", canada, 5)
+        canada = reference("canada", classes=classes, variables=["income", "dist"])
+        yield contest(f"a start of {classes} classes, Canada", "lcl-choice", canada, 5)
 
 
-def _reference(name: str, **more: Any) -> dict[str, Any]:
+def reference(name: str, **more: Any) -> dict[str, Any]:
     study = yaml.safe_load((STUDIES / f"{name}.yaml").read_text("utf-8"))
     path = str(STUDIES / study["data"]["path"])
     return {"path": path, "utilities": study["utilities"], "fits": 5} | more
 
 
-def _contest(what: str, peer: str, specification: dict[str, Any], target: float) -> Figure:
-    def run(python: str, library: str) -> tuple[float, float]:
-        core = min(os.sched_getaffinity(0))
-        done = subprocess.run(
-            [python, "-m", "benchmarks.contestant", library, json.dumps(specification)],
-            cwd=ROOT,
-            preexec_fn=lambda: os.sched_setaffinity(0, {core}),
-            stdout=subprocess.PIPE,
-            check=True,
-        )
-        return json.loads(done.stdout.splitlines()[-1])
+def timed(library: str, specification: dict[str, Any], cores: int = 1) -> tuple[float, float]:
+    """Return a library's median time for a warm fit, and its best log-likelihood."""
+    python = sys.executable if library == "glam_spark" else ROOT / ".venv-peers" / "bin" / "python"
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    done = subprocess.run(
+        [python, "-m", "benchmarks.contestant", library, json.dumps(specification)],
+        cwd=ROOT,
+        preexec_fn=lambda: os.sched_setaffinity(0, chosen),
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return json.loads(done.stdout.splitlines()[-1])
 
-    ours, our_best = run(sys.executable, "glam_spark")
-    theirs, their_best = run(str(ROOT / ".venv-peers" / "bin" / "python"), peer)
+
+def contest(what: str, peer: str, specification: dict[str, Any], target: float) -> Figure:
+    ours, our_best = timed("glam_spark", specification | {"warming": specification["fits"]})
+    theirs, their_best = timed(peer, specification)
     detail = f"{ours:.3f} s against {theirs:.3f} s; best LL {our_best:.2f} and {their_best:.2f}"
     return Figure(f"{what}: times {peer}", theirs / ours, detail, target)

@@ -27,10 +27,11 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     assert names["classes"].summary()["latent_class"]["classes"] == 2
 
 
-@pytest.mark.parametrize(("job", "model"), [("logit", Logit), ("latent_class", LatentClass)])
-def test_the_method_pages_settings_fit(job, model):
+@pytest.mark.parametrize("page", ["logit", "nested_mixed", "latent_class"])
+def test_the_method_pages_settings_fit(page):
+    job, model = ("latent_class", LatentClass) if page == "latent_class" else ("logit", Logit)
     study = yaml.safe_load((ROOT / "conf" / "choices.yaml").read_text("utf-8"))
-    study |= yaml.safe_load(snippet(f"docs/{job}.md", "yaml"))
+    study |= yaml.safe_load(snippet(f"docs/{page}.md", "yaml"))
     summary = model(study).fit(pd.read_csv(ROOT / "conf" / "choices.csv")).summary()[job]
     assert summary["converged"]
     assert all(test["statistic"] is not None for test in summary["tests"])

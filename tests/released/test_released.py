@@ -19,6 +19,7 @@ HERE = Path(__file__).parent
 # The way to a maximum depends on rounding. So do ids, times and paths, and these few figures.
 UNPINNED = {"current", "previous", "fixed_point_gap", "gap", "seconds", "passes", "start_spread"}
 LATER = re.compile("predicted totals miss|markets are small|the floor|units decide the tastes")
+LATER_TABLES = {"class_candidates", "route_scales"}
 # The first release's posterior was biased, so only the form of its results is pinned.
 CORRECTED = {"nightly"}
 
@@ -80,7 +81,7 @@ def test_an_example_gives_its_golden_values(engine, released, laid_out, tmp_path
 
     examples.export_tables(laid_out, name, tmp_path / "found")
     found, expected = tables_in(tmp_path / "found"), tables_in(released / "golden" / name)
-    assert found.keys() == expected.keys()
+    assert found.keys() - LATER_TABLES == expected.keys()
     for table, rows in expected.items():
         kept = found[table].iloc[:, : rows.shape[1]]  # later columns come last
         assert kept.dtypes.to_dict() == rows.dtypes.to_dict(), table

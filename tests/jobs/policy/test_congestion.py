@@ -48,6 +48,17 @@ def test_mnle_is_the_papers_iteration(slope):
     assert summary["externality"]["unique"]
 
 
+def test_each_traveller_may_have_a_slope_of_their_own():
+    people = PEOPLE.assign(lanes=1 + np.arange(len(PEOPLE)) % 3)
+    section = {"externality": {"slopes": {"car": {"time": "1.5 / lanes"}}}}
+    result = Logit(EXAMPLE["STUDY"] | {"logit": section}).fit(people)
+    summary, (tastes, value) = result.summary()["logit"], by_the_paper(1.5 / people.lanes)
+    assert list(summary["parameters"].values()) == pytest.approx(tastes, abs=1e-6)
+    assert summary["log_likelihood"] == pytest.approx(value, abs=1e-5)
+    assert summary["externality"]["eta"]["car"] == pytest.approx(1.5 * tastes[1], abs=1e-5)
+    assert len(result.predict(PEOPLE)) == len(PEOPLE)  # which have no lanes
+
+
 def test_the_sensitivity_table_and_the_tests_against_the_plain_logit():
     result = externality(0.5, sensitivity=[0, 1, 4])
     expected = [by_the_paper(slope)[1] for slope in (0, 0.5, 2)]
