@@ -40,16 +40,7 @@ def xlogit(frame: pd.DataFrame, given: Specification) -> Fit:
     from xlogit import MixedLogit, MultinomialLogit
 
     frame, names = _with_terms(frame, given)
-    # It needs a row for every alternative, and is spared the work of adding them.
-    every = pd.MultiIndex.from_product(
-        [frame["case"].unique(), frame["alt"].unique()], names=["case", "alt"]
-    )
-    full = (
-        frame.assign(available=1)
-        .set_index(["case", "alt"])
-        .reindex(every, fill_value=0)
-        .reset_index()
-    )
+    full = _with_every_alternative(frame)
     available = None if len(full) == len(frame) else full["available"]
 
     columns, kind, mixing = (
@@ -81,8 +72,9 @@ def larch(frame: pd.DataFrame, given: Specification) -> Fit:
 
     frame, names = _with_terms(frame, given)
     codes = {name: code for code, name in enumerate(frame["alt"].unique(), 1)}
-    rows = frame.assign(alt=frame["alt"].map(codes), available=1.0).set_index(["case", "alt"])
-    data = lx.Dataset.dc.from_idca(rows[[*names, "choice", "available"]], fill_missing=0)
+    rows = _with_every_alternative(frame.assign(alt=frame["alt"].map(codes)))
+    rows = rows.set_index(["case", "alt"])[[*names, "choice", "available"]]
+    data = lx.Dataset.dc.from_idca(rows.astype(float), crack=False)
 
     def fit(seed: int) -> float:
         model = lx.Model(data, compute_engine="numba")
@@ -142,6 +134,13 @@ def lcl(frame: pd.DataFrame, given: Specification) -> Fit:
     return lambda seed: float(
         lcl.fit(table, model, fit_options=lcl.FitOptions(seed=seed)).loglik(table)
     )
+
+
+def _with_every_alternative(frame: pd.DataFrame) -> pd.DataFrame:
+    """Add rows for unavailable alternatives, for libraries that need them. It is not timed."""
+    keys = ["case", "alt"]
+    every = pd.MultiIndex.from_product([frame[key].unique() for key in keys], names=keys)
+    return frame.assign(available=1).set_index(keys).reindex(every, fill_value=0).reset_index()
 
 
 def _with_terms(frame: pd.DataFrame, given: Specification) -> tuple[pd.DataFrame, list[str]]:

@@ -4,14 +4,38 @@ Where a helper takes a count `n`, it works on the first `n` entries of each of i
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from glam_spark.engine.cases import Array
 from glam_spark.engine.jit import inline, reordered
 
-_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
-_ATANH = tuple(1 / n for n in range(21, 0, -2))
+Series = tuple[tuple[float, ...], tuple[float, ...]]  # a polynomial's even and odd coefficients
+
+
+def series_of(coefficients: Sequence[float]) -> Series:
+    """Arrange a polynomial's coefficients, which start with the constant, for `polynomial`."""
+    return tuple(coefficients[::2])[::-1], tuple(coefficients[1::2])[::-1]
+
+
+_EXP = series_of([1 / math.factorial(n) for n in range(14)])
+_ATANH = series_of([1 / n for n in range(1, 22, 2)])
+
+
+@reordered
+def polynomial(series: Series, x: float) -> float:
+    """Evaluate the even and the odd terms apart.
+
+    The processor then works on both at once. And each loop is short enough for LLVM to unroll,
+    without which the loop around it would not use vector instructions.
+    """
+    even, odd, square = 0.0, 0.0, x * x
+    for term in series[0]:
+        even = even * square + term
+    for term in series[1]:
+        odd = odd * square + term
+    return even + odd * x
 
 
 @reordered
@@ -28,9 +52,7 @@ def vector_exp(x: float) -> float:
     """exp(x) for x < 700, in a form that vectorises as the C library's does not."""
     near = max(x, -700.0)
     power = np.floor(near * 1.4426950408889634 + 0.5)
-    rest, series = near - power * 0.6931471805599453, 0.0
-    for term in _SERIES:
-        series = series * rest + term
+    series = polynomial(_EXP, near - power * 0.6931471805599453)
     scale = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
     return series * scale if x > -700.0 else 0.0
 
@@ -40,10 +62,8 @@ def vector_log(x: float) -> float:
     """ln(x) for x > 0, likewise: x = 2^power · rest, and ln(rest) = 2 atanh(ratio)."""
     power = (np.float64(x * 1.4142135623730951).view(np.int64) >> 52) - 1023
     rest = x * np.int64((1023 - power) << 52).view(np.float64)
-    ratio, series = (rest - 1) / (rest + 1), 0.0
-    for term in _ATANH:
-        series = series * (ratio * ratio) + term
-    return np.int32(power) * 0.6931471805599453 + 2 * ratio * series
+    ratio = (rest - 1) / (rest + 1)
+    return np.int32(power) * 0.6931471805599453 + 2 * ratio * polynomial(_ATANH, ratio * ratio)
 
 
 @reordered

@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import stats
 
 from glam_spark.engine.cases import Cases, Design, condition_label
+from glam_spark.models import vectorised
 from glam_spark.models.extended_logit import draws, kernel
 from glam_spark.models.extended_logit.evaluation import Likelihood
 from glam_spark.models.extended_logit.sample import pack
@@ -115,17 +116,26 @@ def test_scrambling_keeps_sobols_balance():
         assert (np.histogram2d(first, second, [rows, 256 // rows], [(0, 1)] * 2)[0] == 1).all()
 
 
-def test_the_exponentials_and_the_draws_use_vector_instructions():
-    """The series' coefficients must meet whole vectors in the code that is compiled."""
+def exponentials(rows, points):
+    kernel.softmax_columns(rows[2:], rows[0], rows[1], len(points))
 
-    def loops(rows, line, total, points):
-        kernel.softmax_columns(rows, line, total, len(line))
-        draws.draw(points, 1, draws.NORMAL, 1, line, total, len(line))
 
+def normal_draws(rows, points):
+    draws.draw(points, 1, draws.NORMAL, 1, rows[0], rows[1], len(points))
+
+
+@pytest.mark.parametrize(
+    ("loops", "series"),
+    [
+        (exponentials, vectorised._EXP),
+        (exponentials, vectorised._ATANH),
+        (normal_draws, draws._QUANTILE),
+    ],
+)
+def test_the_series_are_summed_in_vector_instructions(loops, series):
     compiled = draws.kernel(loops)
-    compiled._cache = numba.core.caching.NullCache()
-    compiled(np.zeros((2, 8)), np.zeros(8), np.zeros(8), np.zeros(8, np.uint32))
-    code = compiled.inspect_llvm(compiled.signatures[0])
-    for function in ("floor", "sqrt"):
-        assert re.search(rf"call .*<\d+ x double> @llvm\.{function}\.v\d+f64", code), function
-    assert re.search(r"mul .*<\d+ x i(32|64)>", code)
+    compiled._cache = numba.core.caching.NullCache()  # cached code cannot be inspected
+    compiled(np.zeros((4, 8)), np.zeros(8, np.uint32))
+    lines = compiled.inspect_llvm(compiled.signatures[0]).splitlines()
+    vectors = "".join(line for line in lines if re.search(r"= f\w+ .*<\d+ x double>", line))
+    assert f"{np.float64(abs(series[1][2])).view(np.uint64):X}"[1:] in vectors

@@ -13,8 +13,8 @@ from scipy.special import erfinv
 
 from glam_spark.engine.cases import Array
 from glam_spark.engine.hashing import redraw
-from glam_spark.engine.jit import inline, kernel, reordered
-from glam_spark.models.vectorised import vector_log
+from glam_spark.engine.jit import inline, kernel
+from glam_spark.models.vectorised import Series, polynomial, series_of, vector_log
 
 NORMAL, UNIFORM, TRIANGULAR = 0, 1, 2  # the shapes of draws; the last two lie between −1 and 1
 _STREAM = 1000
@@ -22,7 +22,7 @@ _EVEN = (0x9E3779BA, 0x85EBCA6C, 0xC2B2AE36)  # an even multiple leaves a number
 _FURTHEST = 4.64  # the most that sqrt(−ln(1 − v²)) can be, for a draw v of 32 bits
 
 
-def _quantile_series() -> tuple[float, ...]:
+def _quantile_series() -> Series:
     """Fit the normal quantile over v, for v in (−1, 1), as a polynomial in sqrt(−ln(1 − v²))."""
 
     def ratio(place: Array) -> Array:
@@ -31,7 +31,7 @@ def _quantile_series() -> tuple[float, ...]:
 
     places = np.polynomial.chebyshev.chebpts1(23)
     series = np.polynomial.chebyshev.chebfit(places, ratio(places), len(places) - 1)
-    return tuple(np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist())
+    return series_of(np.polynomial.chebyshev.cheb2poly(series).tolist())
 
 
 _QUANTILE = _quantile_series()
@@ -81,14 +81,6 @@ def _scrambled(point: int, key: int) -> int:
     return np.int32((x >> 16) | (x << 16))  # type: ignore[return-value]
 
 
-@reordered
-def _normal_quantile(v: float, distance: float) -> float:
-    place, series = distance * (2 / _FURTHEST) - 1, 0.0
-    for term in _QUANTILE:
-        series = series * place + term
-    return v * series
-
-
 @inline
 def draw(points: Array, key: int, shape: int, grain: int, out: Array, line: Array, n: int) -> None:
     """Make draws of one shape. Each uniform one is the middle of a run of `grain` integers."""
@@ -98,7 +90,7 @@ def draw(points: Array, key: int, shape: int, grain: int, out: Array, line: Arra
         for i in range(n):
             line[i] = math.sqrt(abs(vector_log((1 - out[i]) * (1 + out[i]))))
         for i in range(n):
-            out[i] = _normal_quantile(out[i], line[i])
+            out[i] *= polynomial(_QUANTILE, line[i] * (2 / _FURTHEST) - 1)
     elif shape == TRIANGULAR:
         for i in range(n):
             out[i] /= 1 + math.sqrt(1 - abs(out[i]))
