@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit
 
 from glam_spark.engine.blocks import MemoryBlocks
 from glam_spark.engine.rounds import ask, drive, together
-from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise, settle
+from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise, propose, settle
 
 # A function gives its value, its gradient and minus its Hessian.
 
@@ -163,3 +163,9 @@ def test_fits_together_take_as_many_rounds_as_the_longest():
     assert rounds == [4, 2, 1, 1]
     assert drive(MemoryBlocks([1]), together([]), rounds.append) == []
     assert len(rounds) == 4
+
+
+def test_a_step_is_finite_where_the_likelihood_is_sharply_convex():
+    point = Point(np.zeros(2), 0.0, np.ones(2), np.diag([-1e9, 1.0]), np.eye(2))
+    step = propose(point, Box(np.full(2, -np.inf), np.full(2, np.inf)), 2.0)
+    assert step.gain > 0 and step.length == pytest.approx(2, rel=0.06)

@@ -138,13 +138,21 @@ def _segmented(models: Mapping[Segment, Model], by: Columns, block: Cases) -> It
             yield Modelled(part, Demand.of(model, part))
 
 
-def _mixing_warnings(models: Mapping[Segment, Model], study: Study) -> list[JobWarning]:
-    cost = study.policy.cost_parameter if study.policy else None
-    mixed = [model for model in models.values() if isinstance(model, ExtendedModel)]
-    if not cost or not any(m.may_vanish[m.parameters.index(cost)] for m in mixed):
-        return []
-    text = (
-        f"the taste for '{cost}' comes arbitrarily near zero for some travellers, so values in "
-        "money use its mean; for each traveller's own, make it negative_lognormal"
-    )
-    return [JobWarning("mean_cost_taste", text)]
+def _mixing_warnings(models: Mapping[Segment, Model], study: Study) -> Iterator[JobWarning]:
+    """Say how a mixed logit's values in money are to be read."""
+    assert study.policy
+    cost = study.policy.cost_parameter
+    mixed = [m for m in models.values() if isinstance(m, ExtendedModel) and m.structure.random]
+    if cost and any(m.may_vanish[m.parameters.index(cost)] for m in mixed):
+        yield JobWarning(
+            "mean_cost_taste",
+            f"the taste for '{cost}' comes arbitrarily near zero for some travellers, so values in "
+            "money use its mean; for each traveller's own, make it negative_lognormal",
+        )
+    if mixed and study.policy.value_of_time:
+        yield JobWarning(
+            "mean_of_market",
+            "these quantiles are over markets, each at its travellers' mean; for the spread "
+            "between people, set logit.value_of_time",
+            "policy.value_of_time",
+        )

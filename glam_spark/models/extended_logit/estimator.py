@@ -21,7 +21,8 @@ from glam_spark.models.likelihood.hypotheses import Goodness
 from glam_spark.models.likelihood.newton import GAIN, Box, Optimiser, Point, maximise, settle
 from glam_spark.models.logit.estimator import LogitFit
 
-_ROUGH_DRAWS, _ROUGH_PEOPLE, _ROUGH_GAIN, _ROUGH_PASSES = 64, 20_000, 1e-5, 40
+_ROUGH_DRAWS = 64  # for each random taste up to the fourth
+_ROUGH_PEOPLE, _ROUGH_GAIN, _ROUGH_PASSES = 20_000, 1e-5, 40
 DRAWS, _MOST_DRAWS, _MOST_WORK = 1024, 16_384, 2**27  # the last in cases times draws
 _NOISY = 0.5  # an error of the simulated log-likelihood, with weights of mean one
 _SINGULAR = 1e-8  # of the information that the plain logit suggests
@@ -75,11 +76,12 @@ def fit_extended(
         _centre(structure, box, plain),
     )
     objective = partial(_point, likelihood, metric)
-    unit = np.sqrt(plain.baseline.choices / np.diag(metric))
-    points = [box.clip(_start(structure, centre, unit, n, seed)) for n in range(starts)]
+    per_choice = metric / plain.baseline.choices
+    points = [box.clip(_start(structure, centre, per_choice, n, seed)) for n in range(starts)]
     if structure.random:
         fraction = min(_ROUGH_PEOPLE / plain.baseline.people, 1.0)
-        rough = Likelihood.of(structure, min(likelihood.draws, _ROUGH_DRAWS), fraction)
+        few = min(likelihood.draws, _ROUGH_DRAWS * min(len(structure.random), 4))
+        rough = Likelihood.of(structure, few, fraction)
         climb = partial(_climb, partial(_point, rough, metric), box)
         ends = yield from together(climb(x, _ROUGH_PASSES, _ROUGH_GAIN) for x in points)
         points = [_upright(structure, box, end.point.x) for end in ends if end] or points
@@ -160,27 +162,43 @@ def _centre(structure: Structure, box: Box, plain: LogitFit) -> tuple[Array, Arr
     return x, metric
 
 
-def _start(structure: Structure, centre: Array, unit: Array, number: int, seed: int) -> Array:
-    """Make one start. A `unit` of a parameter moves a typical choice's utilities by about two."""
+def _start(structure: Structure, centre: Array, metric: Array, number: int, seed: int) -> Array:
+    """Make one start. By the `metric`, a step of one moves a choice's utilities by about two."""
     x, layout, nests = centre.copy(), structure.layout, structure.nests
     rng = np.random.default_rng([seed, number])
-    tastes, dimensions = structure.loadings
-    is_own = np.array(structure.parameters)[tastes] == np.array(list(structure.random))[dimensions]
     size: Array | float
     coefficient: Array | float
     if number < len(_LADDER):
         size, coefficient = _LADDER[number]
     else:
-        size = np.exp(rng.uniform(np.log(0.2), np.log(4), len(tastes)))
+        size = np.exp(rng.uniform(np.log(0.2), np.log(4), len(structure.random)))
         coefficient = rng.uniform(0.2, 1, len(nests.coefficients))
-    spreads = size * unit[layout.loadings] / np.sqrt(max(len(structure.random), 1))
-    spreads = np.where(structure.sign[tastes] != 0, 0.8 * np.sqrt(size), spreads)
-    x[layout.loadings] = spreads * is_own
+    if structure.random:
+        x[layout.loadings] = _first_loadings(structure, metric, size)
     coefficients, fractions = np.split(x[layout.nests], [len(nests.coefficients)])
     coefficients[:] = coefficient
     if number:
         fractions[:] = rng.uniform(0.1, 0.9, len(fractions))
     return x
+
+
+def _first_loadings(structure: Structure, metric: Array, size: Array | float) -> Array:
+    """Spread the random tastes so that every direction they can take moves utilities equally.
+
+    Tastes whose terms stand in for one another then start out correlated, as they often are. From
+    independence, a fit can stop at a much lower maximum.
+    """
+    drawn = np.flatnonzero(structure.is_random)
+    is_correlated = np.isin(list(structure.random), structure.correlated)
+    is_linked = np.outer(is_correlated, is_correlated) | np.eye(len(drawn), dtype=bool)
+    own = metric[np.ix_(drawn, drawn)] * is_linked
+    factor = np.linalg.cholesky(np.linalg.inv(own + 1e-4 * np.diag(np.diag(own))))
+    spreads = np.linalg.norm(factor, axis=1)
+    wanted = np.where(
+        structure.sign[drawn], 0.8 * np.sqrt(size), size * spreads / np.sqrt(len(drawn))
+    )
+    tastes, dimensions = structure.loadings
+    return (factor * (wanted / spreads)[:, None])[np.searchsorted(drawn, tastes), dimensions]
 
 
 def _upright(structure: Structure, box: Box, x: Array) -> Array:

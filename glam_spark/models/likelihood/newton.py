@@ -197,7 +197,7 @@ def settle(objective: Objective, optimiser: Optimiser, box: Box) -> Steps[None]:
 
 def _within(curvature: Array, slope: Array, radius: float) -> Array:
     """The step along each axis: Newton's, damped until it is no longer than the radius."""
-    damped = curvature + max(_FLAT - curvature[0], 0.0)
+    damped = curvature if curvature[0] >= _FLAT else (curvature - curvature[0]) + _FLAT
     for _ in range(50):
         step = slope / damped
         squared = float(step @ step)

@@ -422,3 +422,13 @@ def test_the_swissmetro_panel_reaches_its_best_optimum(shared, seed):
     assert (found["parameters"]["time"], found["spreads"]["time"]) == approx(
         (-3.22, 3.65), abs=0.15
     )
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_correlated_electricity_tastes_escape_a_lower_maximum(shared, seed):
+    """With 16,384 draws, one maximum is near −3,667 and another near −3,695."""
+    given = yaml.safe_load((shared / "studies" / "electricity.yaml").read_text())
+    random = dict.fromkeys(given["utilities"]["*"], "normal")
+    given |= {"seed": seed, "logit": {"random": random, "correlated": True, "draws": 1024}}
+    found = Logit(given).fit(pd.read_csv(shared / "data" / "electricity.csv")).summary()["logit"]
+    assert found["log_likelihood"] > -3685 and found["correlations"]["price"]["local"] < 0.8
