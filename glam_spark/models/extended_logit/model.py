@@ -19,7 +19,7 @@ from glam_spark.models.logit.sample import Sampling
 from glam_spark.models.shares import Scores
 
 NODES = 1024  # of a prediction's integral over the random tastes
-_AT_ONCE = 2**16  # utilities, so that they stay in the cache
+_AT_ONCE = 2**19  # utilities: with fewer, threads would wait for each other in Python
 
 
 @dataclass(frozen=True)
