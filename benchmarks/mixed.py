@@ -51,7 +51,7 @@ def against_peers() -> Iterator[Figure]:
     electricity["logit"] = {"random": six, "draws": 600}
     yield contest("mixed logit, electricity", "xlogit", electricity, 10)
     panel = reference("swissmetro", logit={"random": {"time": "normal"}, "draws": 2000}, **once)
-    panel["xlogit"] = {"optim_method": "L-BFGS-B"}  # its default stops short of the maximum
+    panel["xlogit"] = {"optim_method": "L-BFGS-B"}  # with which it reaches the maximum
     yield contest("mixed logit, Swissmetro panel", "xlogit", panel, 10)
 
 

@@ -119,6 +119,17 @@ def test_the_released_warehouse_is_reported_on_and_built_on(engine, released, tm
     same_as_released(command("policy", study, *options, "--json")["policy"], golden["policy"])
 
 
+def test_the_released_warehouse_takes_a_mixed_logits_further_columns(engine, released, tmp_path):
+    shutil.copytree(released / "warehouse", tmp_path / "warehouse")
+    study = released / "conf" / "choices.yaml"
+    options = settings(warehouse=str(tmp_path / "warehouse"))
+    options += settings(logit__random={"time": "normal"}, logit__draws=16, logit__starts=1)
+    found = command("logit", study, *options, "--json")["logit"]
+    command("export", study, "logit_parameters", tmp_path / "rows.csv", *options)
+    errors = pd.read_csv(tmp_path / "rows.csv").set_index("name").simulation_error
+    assert errors["spread_time"] == pytest.approx(found["simulation"]["errors"]["spread_time"])
+
+
 def test_the_released_posterior_answers_questions_and_starts_a_night(released, tmp_path):
     shutil.copytree(released / "warehouse", tmp_path / "warehouse")
     command("simulate", released / "glam-days", *examples.SIZE, "--days", 4)

@@ -101,12 +101,6 @@ class Task:
         return Sampling(self.by_choice, self.study.choice_jobs[self.job].frequency_weights, mixed)
 
     @property
-    def seeded_sampling(self) -> Sampling:
-        """The logit's sampling, which gives each decision-maker a draw if tastes are random."""
-        is_random = self.study.logit and self.study.logit.random
-        return replace(self.sampling(mixed=False), seed=self.study.seed if is_random else None)
-
-    @property
     def sampling_weights(self) -> bool:
         return self.study.has_sampling_weights(self.job)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from glam_spark.engine.blocks import Blocks
@@ -20,6 +20,7 @@ from glam_spark.models.likelihood.hypotheses import (
 from glam_spark.models.likelihood.newton import Optimiser
 from glam_spark.models.logit.estimator import LogitFit
 from glam_spark.models.logit.kernel import People
+from glam_spark.models.logit.sample import Sampling
 from glam_spark.study.choice_sections import Logit, Restriction
 from glam_spark.summaries import JobWarning
 
@@ -40,6 +41,12 @@ class Estimated:
 def settings_of(task: Task) -> Logit:
     assert task.study.logit
     return task.study.logit
+
+
+def sampling_of(task: Task) -> Sampling:
+    """Say how cases enter the likelihood. Random tastes need a seeded draw for each person."""
+    seed = task.study.seed if settings_of(task).random else None
+    return replace(task.sampling(mixed=False), seed=seed)
 
 
 def clusters_of(task: Task, plain: LogitFit) -> int:

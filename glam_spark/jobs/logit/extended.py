@@ -20,6 +20,7 @@ from glam_spark.jobs.logit.estimated import (
     against_restriction,
     clusters_of,
     restriction_tests,
+    sampling_of,
     settings_of,
 )
 from glam_spark.jobs.markets import Markets, bounds_of, limits_of
@@ -65,7 +66,7 @@ def extended_estimates(
         tests += restriction_tests(task, partial(_restricted, task, fit, blocks))
     likelihood, x = fit.likelihood, fit.optimiser.point.x
     parts = _in_pieces(task, plain, sample)
-    outer = parts.total(partial(likelihood.outer_products, task.seeded_sampling, x))
+    outer = parts.total(partial(likelihood.outer_products, sampling_of(task), x))
     noise = outer.pop("noise", None)
     if clusters_of(task, plain) < 2:
         del outer["clustered"]
@@ -81,6 +82,7 @@ def extended_estimates(
 def fit_only(
     task: Task, plain: LogitFit, sample: Blocks[Cases], conditioning: Conditioning
 ) -> ExtendedFit:
+    """Fit on the conditioned `sample`, without errors or tests."""
     with _fitted(task, plain, sample, conditioning) as (fit, _):
         return fit
 
@@ -100,7 +102,7 @@ def _fitted(
     steps = fit_extended(
         structure, box, plain, settings.draws, starts, task.study.seed, settings.max_passes
     )
-    packing = partial(pack, structure, task.seeded_sampling)
+    packing = partial(pack, structure, sampling_of(task))
     with _in_pieces(task, plain, sample).map(packing).cached() as blocks:
         yield task.drive(blocks, steps), blocks
 
@@ -145,8 +147,8 @@ def _require_separate(
     is_tied = is_mixed.any(axis=0) | is_mixed.any(axis=1)
     if (tied := (is_special & is_tied) | (is_random & np.isin(names, task.dropped))).any():
         raise InputError(
-            f"logit: {listed(names, tied)} cannot be random or in willingness to pay while all but "
-            "collinear with other terms; subtract a typical value, as in year - 2020, or drop it"
+            f"logit: {listed(names, tied)} cannot be random or in willingness to pay while other "
+            "terms all but repeat it; subtract a typical value, as in year - 2020, or drop one"
         )
 
 

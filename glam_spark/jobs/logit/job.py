@@ -18,7 +18,13 @@ from glam_spark.jobs.choice.fitting import Row, SegmentFit, Task
 from glam_spark.jobs.choice.totals import totals_of
 from glam_spark.jobs.logit import LogitFitSummary
 from glam_spark.jobs.logit.distributions import conditional_tastes
-from glam_spark.jobs.logit.estimated import Estimated, clusters_of, people_of, settings_of
+from glam_spark.jobs.logit.estimated import (
+    Estimated,
+    clusters_of,
+    people_of,
+    sampling_of,
+    settings_of,
+)
 from glam_spark.jobs.logit.extended import checked_task, extended_estimates, fit_only
 from glam_spark.jobs.logit.externality import SENSITIVITY, correct
 from glam_spark.jobs.logit.plain import fit_plain, plain_estimates
@@ -109,7 +115,7 @@ def _fit_on(
         **fitting.against_constants(found.goodness.log_likelihood, constants),
         "converged": found.optimiser.converged,
         "passes": found.optimiser.passes,
-        **fitting.holdout_scores(task, found.model, task.seeded_sampling, cases),
+        **fitting.holdout_scores(task, found.model, sampling_of(task), cases),
     }
     totals, wrong_totals = totals_of(found.model, task.by_choice, task.design.alternatives, cases)
     warnings = found.warnings + wrong_totals + _warnings(found, clusters_of(task, plain))
@@ -124,7 +130,7 @@ def _fit_on(
         tables["logit_sensitivity"] = correction.summary["sensitivity"]
     summary = measures | totals | _estimates(found) | {"warnings": warnings}
     tables["logit_tests"] = found.tests
-    return SegmentFit(found.model, task.seeded_sampling, cast(LogitFitSummary, summary), tables)
+    return SegmentFit(found.model, sampling_of(task), cast(LogitFitSummary, summary), tables)
 
 
 def _estimates(found: Estimated) -> Row:

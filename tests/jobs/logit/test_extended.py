@@ -177,6 +177,20 @@ def test_each_model_has_the_plain_logit_as_a_limit(plain_frame, section):
         assert {name: found[key][name] for name in TASTES} == approx(plain[key], rel=1e-7)
 
 
+@pytest.mark.parametrize("section", [{"nests": NESTS}, {"random": {"time": "normal"}, "draws": 2}])
+@pytest.mark.parametrize("sample", ["choice-based", "aggregated"])
+def test_the_limit_holds_for_every_kind_of_sample(plain_frame, section, sample):
+    data, top, more = {"weight": "w"}, {}, {"population_shares": dict.fromkeys(MODES, 0.25)}
+    if sample == "aggregated":
+        top, more = {"aggregate": {"by": ["person", "has_rail"]}}, {}
+    held = dict.fromkeys(section.get("nests", ()), 1) or {"spread_time": 0}
+    plain = summary(plain_frame, data, top, **more)
+    found = summary(plain_frame, data, top, **more, **section, fixed=held)
+    assert found["log_likelihood"] == approx(plain["log_likelihood"], rel=1e-10)
+    for key in filter(plain.get, ERRORS):
+        assert free(found[key]) == approx(plain[key], rel=1e-7)
+
+
 def test_willingness_to_pay_is_the_ratio_of_the_plain_tastes(plain_frame):
     plain = summary(plain_frame, **RATIO)
     found = summary(
