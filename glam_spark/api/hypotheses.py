@@ -8,6 +8,7 @@ from glam_spark.api.choice import ChoiceResult
 from glam_spark.api.routes import RouteChoiceResult
 from glam_spark.errors import InputError
 from glam_spark.jobs.choice.fitting import goodness_of
+from glam_spark.jobs.choice.predictions import Model
 from glam_spark.jobs.choice.samples import SampleDigest, paths_digest, sample_digest
 from glam_spark.models.extended_logit.model import ExtendedModel
 from glam_spark.models.likelihood import hypotheses
@@ -40,7 +41,10 @@ def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> Hypothesi
     if a is None or b is None or len(a.tastes) != len(b.tastes):
         raise InputError("Hausman's test needs two models with as many classes, and without `by`")
     shared = [
-        (s, name) for s in range(len(a.tastes)) for name in a.parameters if name in b.parameters
+        (s, name)
+        for s in range(len(a.tastes))
+        for name in a.parameters
+        if name in b.parameters and _meaning(a, name) == _meaning(b, name)
     ]
     at = [[s * len(m.parameters) + m.parameters.index(name) for s, name in shared] for m in (a, b)]
     first, second = (
@@ -52,6 +56,15 @@ def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> Hypothesi
     difference, among = a.tastes.ravel()[at[0]] - b.tastes.ravel()[at[1]], np.ix_(both, both)
     test = hypotheses.hausman(difference[both], first[among], second[among])
     return _qualified(test, consistent, efficient)
+
+
+def _meaning(model: Model, taste: str) -> tuple[float, str | None]:
+    """Say whether a taste's estimate is a logarithm, by its sign; and which cost it is paid in."""
+    if not isinstance(model, ExtendedModel):
+        return 0.0, None
+    structure = model.structure
+    cost = structure.cost if taste in structure.valued else None
+    return structure.sign[structure.parameters.index(taste)], cost
 
 
 def _forms(result: Tested) -> set[tuple[int, int, int]]:

@@ -28,7 +28,7 @@ from latent_data import central
 from pytest import approx
 from scipy import stats
 
-from glam_spark import Logit, LogitResult, ask, likelihood_ratio_test
+from glam_spark import Logit, LogitResult, ask, hausman_test, likelihood_ratio_test
 
 RATIO = {"value_of_time": {"v": {"time": "time", "cost": "cost", "scale": 60}}}
 ERRORS = ("standard_errors", "robust_errors", "clustered_errors")
@@ -371,6 +371,11 @@ def test_tests_between_models():
     ratio = summary(frame, nests=NESTS, tests={"held": {"fixed": {"road": 0.6}}})["tests"][1]
     assert ratio["statistic"] == approx(likelihood_ratio_test(held, result).statistic, abs=1e-6)
     assert ratio["note"] is None
+
+
+def test_hausmans_test_does_not_compare_a_taste_with_a_willingness_to_pay():
+    _, frame, paying = world("paying")
+    assert hausman_test(fit(frame.head(1000), PANEL), paying).degrees_of_freedom == len(TASTES) - 1
 
 
 def test_each_segment_has_a_model_of_its_own():
