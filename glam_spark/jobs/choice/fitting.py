@@ -92,7 +92,7 @@ class Task:
         section, design = study.choice_jobs[job], markets.packed.design
         if not markets.packed.census.training:
             raise _no_cases()
-        box = fixing(Box(*bounds_of(study, design)), design, section.fixed)
+        box = Box(*bounds_of(study, design)).fixing_by_name(design.parameters, section.fixed)
         by_choice = choice_weights(job, markets, section.population_shares)
         markets, first_stage = controlled(markets, study)
         return cls(job, study, design, box, by_choice, first_stage), markets
@@ -128,11 +128,6 @@ class Task:
                 last = time.monotonic()
 
         return drive(blocks, steps, progress)
-
-
-def fixing(box: Box, design: Design, fixed: Mapping[str, float]) -> Box:
-    values = np.array([fixed.get(name, np.nan) for name in design.parameters])
-    return box.fixing(~np.isnan(values), values)
 
 
 def conditioned(
@@ -253,7 +248,7 @@ def _fit_segment(
         dropped = constant_terms(baseline, task.box.free, task.design, task.study, by)
         if not dropped:
             raise
-    box = fixing(task.box, task.design, dict.fromkeys(dropped, 0.0))
+    box = task.box.fixing_by_name(task.design.parameters, dict.fromkeys(dropped, 0.0))
     found = fit(replace(task, box=box, dropped=tuple(dropped)), cases)
     text = f"dropped, as constant within the segment or absent from it: {', '.join(dropped)}"
     warnings = [JobWarning("dropped_terms", text), *found.summary["warnings"]]

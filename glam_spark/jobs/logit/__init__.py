@@ -72,7 +72,7 @@ class LogitJob(LikelihoodJob):
         from glam_spark.jobs.logit.job import logit_task
 
         logit_task(inputs.markets, inputs.study)
-        return super().validate(section, inputs)
+        return {"new_markets": inputs.count_new_markets(self.name)}
 
     def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:
         random = list(study.logit.random) if study.logit else []

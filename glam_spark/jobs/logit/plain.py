@@ -8,7 +8,7 @@ from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Cases
 from glam_spark.errors import InputError
 from glam_spark.jobs import estimates
-from glam_spark.jobs.choice.fitting import Row, Task, fixing
+from glam_spark.jobs.choice.fitting import Row, Task
 from glam_spark.jobs.logit.estimated import (
     Estimated,
     against_restriction,
@@ -71,7 +71,7 @@ def _restricted(
 ) -> list[HypothesisTest]:
     names, limit = task.design.parameters, settings_of(task).max_passes
     if given.fixed:
-        box = fixing(fit.box, task.design, given.fixed)
+        box = fit.box.fixing_by_name(names, given.fixed)
         other = task.drive(people, maximise_logit(fit.baseline, box, limit))
         return against_restriction(fit.goodness, other.goodness, other.optimiser.converged)
     fewer = sample.flat_map(partial(without, np.isin(task.design.alternatives, given.without)))

@@ -147,11 +147,6 @@ def _tastes(
     return tastes
 
 
-def _fixing(box: Box, settings: RouteChoice, fixed: Mapping[str, float]) -> Box:
-    values = np.array([fixed.get(name, np.nan) for name in settings.parameters])
-    return box.fixing(~np.isnan(values), values)
-
-
 def _specification(
     graph: Graph,
     settings: RouteChoice,
@@ -160,10 +155,11 @@ def _specification(
     given: Mapping[str, Journeys],
 ) -> Specification:
     typical = next(iter(given.values())).counts.typical
+    box = Box(*limits_of(bounds, settings.parameters))
     return Specification(
         engine.share(graph.real()),
         settings.parameters,
-        _fixing(Box(*limits_of(bounds, settings.parameters)), settings, settings.fixed),
+        box.fixing_by_name(settings.parameters, settings.fixed),
         _tastes(settings.link_size, graph, typical, settings, "link_size")
         if settings.link_size
         else None,
@@ -187,7 +183,8 @@ def _with_expected_flow(
         if "paths" not in given:
             raise InputError("route_choice.flow_reference: give the tastes for `expected_flow`")
         plain = _specification(graph, settings, bounds, engine, given).plain()
-        plain = replace(plain, box=_fixing(plain.box, settings, dict.fromkeys(settings.flowing, 0)))
+        box = plain.box.fixing_by_name(settings.parameters, dict.fromkeys(settings.flowing, 0))
+        plain = replace(plain, box=box)
         fitted = _drive(given["paths"].blocks, fit_routes(plain)).optimiser.point.x.tolist()
         pairs = zip(settings.utility, fitted, strict=False)
         reference = {name: value for name, value in pairs if name not in settings.flowing}
@@ -232,7 +229,7 @@ def _fits(
         del others["RL"]  # fixed values keep it from being a special case
     start = fit.optimiser.point.x
     boxes = {
-        name: _fixing(specification.box, settings, test.fixed)
+        name: specification.box.fixing_by_name(settings.parameters, test.fixed)
         for name, test in settings.tests.items()
     }
     restricted = yield from together(

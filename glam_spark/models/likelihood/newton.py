@@ -1,6 +1,6 @@
 """Newton's method in a trust region, within bounds. The likelihood need not be concave."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -50,6 +50,11 @@ class Box(NamedTuple):
 
     def fixing(self, which: Array, values: Array) -> "Box":
         return Box(np.where(which, values, self.lower), np.where(which, values, self.upper))
+
+    def fixing_by_name(self, names: Sequence[str], fixed: Mapping[str, float]) -> "Box":
+        """Fix the parameters that `fixed` gives a value; `names` lists them all in order."""
+        values = np.array([fixed.get(name, np.nan) for name in names])
+        return self.fixing(~np.isnan(values), values)
 
     def toward(self, x: Array, step: Array) -> tuple[Array, bool]:
         """`x + step`, or the point where that first meets a bound, and whether it did."""
