@@ -22,21 +22,39 @@ Count = Annotated[int, Field(ge=0, strict=True)]
 
 
 class Ratio(Section):
+    """A value of time: the ratio of a time taste to a cost taste."""
+
     time: Name
+    """The parameter that is the taste for time."""
     cost: Name
+    """The parameter that is the taste for cost."""
     scale: float = 1
+    """A factor on the ratio of the two tastes, such as 60 to turn money a minute into money an
+    hour."""
 
 
 class ChoiceJob(Section):
-    """What both jobs take."""
+    """The keys that the `logit` and `latent_class` sections have in common."""
 
     by: Annotated[Names, Field(min_length=1)] | None = None
+    """One or more columns, for each of whose values or combinations a separate model is fitted.
+    With `aggregate`, they must be among its keys."""
     fixed: dict[Name, float] = {}
+    """Parameters to hold at given values, as parameter: value. This outranks `bounds`."""
     population_shares: dict[Name, Annotated[float, Field(gt=0, le=1)]] = {}
+    """For a choice-based sample, each alternative's share of the population, as alternative: share.
+    Choices are weighted to match these shares, which must sum to one."""
     frequency_weights: bool = False
+    """Whether `data.weight` counts repeats of a case. By default robust errors take it for a
+    sampling weight."""
     value_of_time: dict[Name, Ratio] = {}
+    """Ratios of a time taste to a cost taste to report with their errors, as name: {time, cost,
+    scale}."""
     path: Location | None = None
+    """A file of new cases to predict. It has the data's layout (`long` for `trips`), and needs no
+    outcomes."""
     format: Format | None = None
+    """The format of the file of new cases. By default it is told from the content."""
 
     @field_validator("population_shares")
     @classmethod
@@ -58,8 +76,14 @@ class ChoiceJob(Section):
 
 
 class Restriction(Section):
+    """A restricted model to test the logit against."""
+
     fixed: dict[Name, float] = {}
+    """The values at which the restricted model holds some parameters, as parameter: value, for a
+    likelihood-ratio test."""
     without: Names = []
+    """The alternatives to leave out, for Hausman's test of the independence of irrelevant
+    alternatives."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -69,15 +93,27 @@ class Restriction(Section):
 
 
 class Externality(Section):
-    # By alternative and parameter: a number, or an expression that gives each case its own.
+    """How the terms of a logit with network externalities respond to demand."""
+
     slopes: Annotated[dict[Name, dict[Name, float | Formula]], Field(min_length=1)]
+    """How much a term changes when one more traveller takes its alternative, as alternative:
+    {parameter: slope}. A slope is a number, or an expression that gives each case its own."""
     sensitivity: list[float] = [0, 0.5, 1, 2]
+    """The multiples of the slopes at which the model is fitted again, to show how much they
+    matter."""
 
 
 class Logit(Extensions, ChoiceJob):
+    """How a multinomial, nested or mixed logit is estimated and tested."""
+
     externality: Externality | None = None
+    """Estimates the logit with network externalities (MNLE), in which terms respond to demand. It
+    needs individual choices and a plain logit."""
     max_passes: Positive = 200
+    """The most passes over the data. Reaching it gives a warning."""
     tests: dict[Name, Restriction] = {}
+    """Restrictions to test the model against, by name. Each has either `fixed` parameters or
+    alternatives to go `without`."""
 
     @model_validator(mode="after")
     def _restricts(self) -> Self:
@@ -130,11 +166,24 @@ class Logit(Extensions, ChoiceJob):
 
 
 class Membership(Section):
+    """The model of which latent class a decision-maker is in."""
+
     model: Literal["shares", "logit", "mixture"] = "shares"
+    """What the chance of a class depends on: with `shares` it is the same for everyone, with
+    `logit` it is a logit in the `variables`, and with `mixture` it follows from each class's
+    distribution of the `continuous` and `binary` variables."""
     variables: Formulas = []
+    """For `model: logit`, the expressions that describe a decision-maker."""
     continuous: Formulas = []
+    """For `model: mixture`, the expressions that have a Gaussian distribution within each class.
+    They are standardised first."""
     binary: Formulas = []
+    """For `model: mixture`, the expressions of 0 or 1 that have their own probability in each
+    class."""
     covariance: Literal["full", "tied", "diagonal", "spherical"] = "full"
+    """The covariance of the mixture's continuous variables: `full` for each class, `tied` for one
+    that all classes share, `diagonal` for no correlations, or `spherical` for one variance in each
+    class."""
 
     @model_validator(mode="after")
     def _fits_model(self) -> Self:
@@ -155,9 +204,16 @@ class Membership(Section):
 
 
 class Starts(Section):
+    """How many starts of each kind a latent class model gets."""
+
     random: Count = 0
+    """The number of starts from tastes that are scattered at random about the pooled logit's."""
     kmeans: Count = 0
+    """The number of starts from k-means on the membership variables, or on each person's score
+    under the pooled logit."""
     incremental: Count = 0
+    """The number of starts from the best fit with one class fewer, with one of its classes split in
+    two."""
 
     @model_validator(mode="after")
     def _some(self) -> Self:
@@ -167,15 +223,31 @@ class Starts(Section):
 
 
 class LatentClass(ChoiceJob):
+    """How a latent class model is estimated, and its number of classes chosen."""
+
     classes: Annotated[Counts, Field(min_length=1)]
+    """The number of classes, or a list of numbers for `select` to choose from."""
     membership: Membership = Membership()
+    """The model of which class a decision-maker is in. By default everyone has the same chances."""
     shared: Names = []
+    """The parameters that have the same value in every class."""
     profile: Formulas = []
+    """Further expressions to average over each class. They describe the classes and do not affect
+    the fit."""
     starts: Annotated[Starts, Field(validate_default=True)] = 32  # type: ignore[assignment]
+    """How many starts to make for each number of classes: a total, of which about half are random,
+    or numbers of `random`, `kmeans` and `incremental` ones."""
     algorithm: Literal["hybrid", "em"] = "hybrid"
+    """How the likelihood is maximised: `hybrid` begins with EM and finishes with Newton's method,
+    and `em` stays with EM, which is far slower near the top."""
     select: Literal["bic", "cross_validation"] = "bic"
+    """How the number of classes is chosen: by the lowest `bic`, or by the highest log-likelihood in
+    `cross_validation`."""
     folds: Annotated[int, Field(ge=2, strict=True)] = 5
+    """For `select: cross_validation`, the number of parts into which the decision-makers are
+    split."""
     max_passes: Positive = 1000
+    """The most passes over the data for each start. Reaching it gives a warning."""
 
     @field_validator("starts", mode="before")
     @classmethod

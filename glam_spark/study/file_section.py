@@ -10,8 +10,12 @@ from glam_spark.study.fields import Name, Section
 
 class Files(Section):
     encoding: str | None = None
+    """The code page of text files that are not Unicode, such as `windows-1250`. By default a file
+    is read as UTF-8, or else as `windows-1252`."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark in text files, "." or ",". By default it is told from the numbers."""
     sheet: Name | None = None
+    """The sheet to read from a workbook that has several."""
 
     @field_validator("encoding")
     @classmethod

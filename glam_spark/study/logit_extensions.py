@@ -27,14 +27,26 @@ def correlation_name(first: str, second: str) -> str:
 
 
 class Nest(Section):
-    alternatives: Annotated[Names, Field(min_length=1)]  # or other nests
+    """A group of alternatives, or of other nests, that are close substitutes."""
+
+    alternatives: Annotated[Names, Field(min_length=1)]
+    """The nest's members, which are alternatives or other nests."""
     coefficient: Name | None = None
+    """The name of the nest's log-sum coefficient; nests that give the same name share one. By
+    default it is the nest's own name."""
     allocations: dict[Name, Fraction] = {}
+    """For a member of several nests, the fixed fraction of it that belongs to this one, as member:
+    fraction. Those that are not given are estimated."""
 
 
 class WillingnessToPay(Section):
+    """The parameters that are estimated in money, and the cost taste that scales them."""
+
     cost: Name
+    """The parameter that is the taste for cost."""
     parameters: Names = []
+    """The parameters to estimate in money, as multiples of the cost taste. By default they are all
+    the others."""
 
     def values(self, parameter: str) -> bool:
         """Say whether a parameter is estimated as a willingness to pay."""
@@ -50,15 +62,29 @@ def _cost_alone(given: Any) -> Any:
 
 
 class Extensions(Section):
-    """What a `logit` section may add to the plain logit."""
+    """The keys of a `logit` section that make the model nested, scaled or mixed."""
 
     nests: dict[Name, Annotated[Nest, BeforeValidator(_members_alone)]] = {}
+    """Nests of alternatives that are close substitutes, as name: members, or name: {alternatives,
+    coefficient, allocations}. What is in no nest stands alone."""
     scales: dict[Name, Formula] = {}
+    """Scale parameters, as name: condition. Each multiplies the utilities of the cases that meet
+    its condition, and other cases have a scale of one."""
     random: dict[Name, Distribution] = {}
+    """The tastes that vary between decision-makers, as parameter: distribution, which make the
+    model a mixed logit. Each adds the parameter `spread_<name>`."""
     correlated: Annotated[bool, Field(strict=True)] | Names = False
+    """A list of the normal and lognormal random tastes that are correlated, or `true` for all of
+    them. By default they are independent."""
     willingness_to_pay: Annotated[WillingnessToPay | None, BeforeValidator(_cost_alone)] = None
+    """Estimates tastes in money, as multiples of the cost taste. Give the cost parameter alone, or
+    `cost` and `parameters`."""
     draws: Annotated[Positive, Field(le=2**20)] | None = None
+    """The number of draws of the random tastes for each decision-maker. By default it is 1,024, and
+    rises to at most 16,384 while the simulation error is large."""
     starts: Positive | None = None
+    """The number of starting points to try. By default it is 3 for a mixed or cross-nested model,
+    and otherwise 1."""
 
     @model_validator(mode="after")
     def _sound_extensions(self) -> Self:

@@ -32,8 +32,12 @@ _NO_DATA = Data.model_construct(layout="wide")  # of a study that has only route
 
 
 class Bound(Section):
+    """The range within which one parameter is estimated."""
+
     min: float | None = None
+    """The least value that the parameter may take. By default there is no lower bound."""
     max: float | None = None
+    """The greatest value that the parameter may take. By default there is no upper bound."""
 
     @model_validator(mode="after")
     def _not_crossed(self) -> Self:
@@ -43,37 +47,89 @@ class Bound(Section):
 
 
 class Spark(Section):
+    """The settings with which Spark is started."""
+
     master: str | None = None
+    """The URL of Spark's master, by default `local[*]`. One that spark-submit or
+    spark-defaults.conf names outranks it."""
     memory: Annotated[str, Field(pattern=r"^\d+[mMgG]$")] | None = None
+    """The driver's memory, such as `8g` or `512m`. By default it is a quarter of the machine's,
+    from 1 to 4 GB."""
     partitions: Positive | None = None
+    """The number of partitions for blocks of cases and for shuffles. By default it is the number of
+    cores, except that a cluster keeps Spark's own default for shuffles."""
     delta_jars: list[Location] = []
+    """Local Delta Lake jars, or folders of them. By default they are fetched from Maven."""
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 60
+    """The seconds between the checkpoints from which an interrupted fit resumes. The embedded
+    engine uses this key too."""
     conf: dict[str, str | bool | int | float] = {}
+    """Any other Spark settings, as setting: value. They are not recorded with a run."""
 
 
 class Study(Section):
+    """A study: its data, its utilities, and a section for each job to run."""
+
     name: Name = "study"
+    """The name under which the study's runs are stored. A study file that gives none goes by its
+    file name, without the ending."""
     warehouse: Location | None = None
+    """The folder or URI for the Delta tables of results. By default it is `warehouse/<name>` in the
+    working directory."""
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
+    """The seed of all that is drawn at random, such as the holdout fraction, samples, k-means,
+    starts and folds."""
     engine: EngineName = "auto"
+    """The engine that does the work: `embedded` on one machine without Java, or `spark`. `auto`
+    takes the embedded one unless the study, its paths or the environment call for Spark."""
     spark: Spark = Spark()
+    """Settings for Spark. With this section, `engine: auto` takes Spark."""
     files: Files = Files()
+    """How to read the study's text files and workbooks, where that cannot be told from them."""
     data: Data = _NO_DATA
+    """Where the observed choices are, and how they are laid out. It is required unless the study
+    has only routes."""
     aggregate: Aggregate | None = None
+    """Groups trips or cases into markets, with counts and mean attributes. The `trips` layout needs
+    this section."""
     utilities: dict[Name, dict[Name, Formula]] = {}
+    """Each alternative's utility, as alternative: {parameter: expression}. `"*"` holds the terms
+    that all alternatives have, and `{}` is zero utility."""
     bounds: dict[Name, Bound] = {}
-    groups: dict[Name, list[Names]] = {}  # dimension: its groups of alternatives
+    """Limits on parameters, as parameter: {min, max}. They hold in every model that can impose
+    them, and equal values fix a parameter."""
+    groups: dict[Name, list[Names]] = {}
+    """Alternatives that go together, as dimension: a group or a list of groups, for `compare` and
+    `instruments.from_groups`. An alternative that is not listed stands alone."""
     instruments: Instruments = Instruments()
+    """The endogenous attributes and their instruments, for the control function and the linear
+    models of `compare`."""
     estimate: Estimate | None = None
+    """Estimates the GLAM logit, which gives each market tastes of its own around one or more
+    priors."""
     assign: Assign | None = None
+    """Gives tastes to held-out and new markets, from the estimated markets near them."""
     compare: Compare | None = None
+    """Fits benchmark models, and scores them beside GLAM on the training and the held-out
+    markets."""
     logit: Logit | None = None
+    """Estimates a multinomial logit by maximum likelihood, or a nested, scaled or mixed one."""
     latent_class: LatentClass | None = None
+    """Estimates a latent class model, in which each class of decision-makers has a logit of its
+    own."""
     policy: Policy | None = None
+    """Questions to put to a fitted model: elasticities, values in money, scenarios, sweeps and fare
+    discounts."""
     network: Network = Network()
+    """The tables of a network, and the observed paths and the demand on it, for `route_choice`."""
     route_choice: RouteChoice | None = None
+    """Estimates a recursive logit of route choice from observed paths, and loads demand onto the
+    network."""
     report: Report | None = None
+    """Writes the results as an HTML report."""
     nightly: Nightly | None = None
+    """The window of days, the gates and the retention of `glam-spark nightly`. The study also needs
+    `aggregate` and `estimate`."""
     _written: "Study | None" = PrivateAttr(None)
 
     @field_validator(
