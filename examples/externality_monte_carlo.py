@@ -1,7 +1,8 @@
 """The Monte Carlo study of de Grange et al. (Section 4), as the paper describes it.
 
-Car time rises with the flow of cars. The paper has the plain logit halve the time taste, and its
-MNLE mend that. Run this to see that neither happens, and why the slope cannot be estimated.
+Car time rises with the flow of cars. The paper reports that the plain logit halves the time taste,
+and that its logit with network externalities (MNLE) corrects this. Run this to see that neither
+happens, and why the slope cannot be estimated.
 """
 
 import numpy as np
@@ -24,7 +25,7 @@ STUDY = {
 
 
 def travellers(seed: int) -> pd.DataFrame:
-    """Eqs. 12-14, with 150 to 800 travellers as the flow goes from 100 to 500."""
+    """Simulate one sample by Eqs. 12-14: 150 to 800 travellers as the flow goes from 100 to 500."""
     rng = np.random.default_rng(seed)
     flow = rng.uniform(100, 500)
     count, usual = round(np.interp(flow, [100, 500], [150, 800])), 3 + SLOPE * flow
@@ -36,7 +37,7 @@ def travellers(seed: int) -> pd.DataFrame:
 
 
 def study(simulations: int = SIMULATIONS) -> pd.DataFrame:
-    """Means by the slope assumed. A slope of zero is the plain logit."""
+    """Average the estimates over simulations, for each assumed slope; zero is the plain logit."""
     rows = pd.concat(Logit(STUDY).fit(travellers(seed)).sensitivity for seed in range(simulations))
     by_slope = rows.groupby((rows["multiple"] * SLOPE).round(3).rename("slope"))
     return by_slope[["taste_time", "taste_constant", "log_likelihood", "converged"]].mean()

@@ -26,7 +26,7 @@ def utility(week: tuple[int, ...]) -> dict[str, str]:
     for mode, days in zip(MODES, week, strict=True):
         if days:
             terms |= {f"{of}_{mode}": f"{days} * {of}_{mode}" for of in TRUE_TASTES}
-        if days and (mode, days) != ("car", DAYS):  # the days sum to five, so one more is zero
+        if days and (mode, days) != ("car", DAYS):  # days sum to five: one more constant is zero
             terms[f"{mode}_{days}"] = "1"
     return terms
 
@@ -44,7 +44,7 @@ STUDY = {
 
 
 def simulate(people: int = 1500, scenarios: int = 4) -> pd.DataFrame:
-    """A row for each commuter and scenario. Times are in hours."""
+    """Simulate a row for each commuter and scenario, with times in hours."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(product(range(people), range(scenarios)), columns=["person", "scenario"])
     kind = (rng.random(people) < 0.4).astype(int)

@@ -1,1 +1,1 @@
-"""A folder for each family of jobs, whose `__init__` declares it; and what families share."""
+"""The families of jobs, each a folder declared by its `__init__`, and the code they share."""

@@ -42,7 +42,7 @@ def parameters_of(study: Study, alternatives: list[str]) -> list[str]:
 
 
 def _shared_spreads(study: Study, alternatives: list[str]) -> Spreads:
-    """The maps that several families' tables have."""
+    """The column prefix and the entries of each map that several families' tables have."""
     return {
         "keys": ("", study.keys),
         "tastes": ("taste_", parameters_of(study, alternatives)),

@@ -31,7 +31,7 @@ _WEAK = 1.96  # a cost taste within this many errors of zero leaves a ratio with
 
 
 def number(value: float) -> float | None:
-    """A number as JSON can hold it: None unless it is finite."""
+    """Convert a number for JSON, in which one that is not finite becomes None."""
     return float(value) if math.isfinite(value) else None
 
 
@@ -52,6 +52,7 @@ def estimate_rows(found: Estimates, labels: Sequence[dict[str, Any]]) -> list[di
 
 
 def taste_labels(names: Sequence[str], tastes: Array, box: Box) -> list[dict[str, Any]]:
+    """Label each taste's row, with the status `fixed` or `on_bound` where that applies."""
     held = np.select([~box.free, ~box.inside(tastes)], ["fixed", "on_bound"], "")
     return [
         {"kind": "taste", "name": name} | ({"status": str(status)} if status else {})
@@ -62,7 +63,10 @@ def taste_labels(names: Sequence[str], tastes: Array, box: Box) -> list[dict[str
 def value_of_time_rows(
     found: Estimates, names: Sequence[str], offset: int, wanted: Mapping[str, Ratio]
 ) -> list[dict[str, Any]]:
-    """A row for each ratio of the tastes that start at `offset` among the estimates."""
+    """Make a row for each value of time in `wanted`, which is a ratio of two tastes.
+
+    The tastes `names` start at position `offset` among the estimates.
+    """
     at = {name: offset + k for k, name in enumerate(names)}
     ratios = found.ratios([(at[r.time], at[r.cost], r.scale) for r in wanted.values()])
     rows = estimate_rows(ratios, [{"kind": "value_of_time", "name": name} for name in wanted])
@@ -74,7 +78,7 @@ def value_of_time_rows(
 
 
 def column(rows: Iterable[dict[str, Any]], kind: str, key: str) -> dict[str, Any]:
-    """One column of the rows of one kind, by name."""
+    """Map the name of each row of one `kind` to its value under `key`."""
     return {row["name"]: row[key] for row in rows if row["kind"] == kind}
 
 
@@ -92,6 +96,7 @@ def values_of_time(rows: Iterable[dict[str, Any]]) -> dict[str, dict[str, Any]]:
 
 
 def status_warnings(rows: Sequence[dict[str, Any]]) -> list[JobWarning]:
+    """Warn of estimates that are unidentified, on a bound, or divided by a weak cost taste."""
     meanings = {
         "unidentified": "the Hessian is singular, as from perfect separation or redundant terms or "
         "classes, so these have arbitrary values and no errors",

@@ -31,16 +31,16 @@ class Inputs(ExitStack, ABC):
     # DuckDB where Spark and its warehouse are both on this machine, and otherwise `engine`.
     nearby: Engine
     whole_study: Study
-    study: Study  # without the sections that would ask the data for columns that this run needs not
+    study: Study  # without the sections that ask the data for columns this run does not need
     previous: dict[str, Any]  # by job: the summary of an earlier fit to start from
-    # Those of a fitted model, which the data may not all have.
+    # The alternatives of a fitted model, some of which the data may lack.
     alternatives: list[str] | None = None
 
     def __init__(self) -> None:
         super().__init__()
-        self.levels: Levels = {}  # of the text columns that terms test, as the model was fitted
+        self.levels: Levels = {}  # the values, when fitted, of the text columns that terms test
         self.new: dict[str, Markets] = {}  # the new markets that have been read, by study key
-        self.warnings: list[JobWarning] = []  # of the data, for the job that is running to report
+        self.warnings: list[JobWarning] = []  # about the data; the running job reports them
 
     @abstractmethod
     def has(self, key: str) -> bool:
@@ -52,29 +52,30 @@ class Inputs(ExitStack, ABC):
 
     @abstractmethod
     def joined(self, key: str) -> tuple[str, Table | Matrices]:
-        """What messages call the input for one of the data's joins, and that input."""
+        """Open one of the data's joins; return its name for messages, and its table or matrices."""
 
     @abstractmethod
     def name_of(self, key: str) -> str:
-        """What messages call the input for a study key."""
+        """The name that messages use for the input under a study key."""
 
     @abstractmethod
     def earlier(self, job: str, same_settings: bool = True) -> Outcome[Any] | None:
-        """A job's result from this run, or else its newest stored one, unless that is outdated.
+        """Find a job's result: this run's, or else its newest stored one, or else None.
 
-        With `same_settings`, it must also be what that job would make now.
+        A stored result that is outdated is refused. With `same_settings`, so is one made with other
+        settings than the job has now.
         """
 
     @abstractmethod
     def required(self, job: str, same_settings: bool = True) -> Outcome[Any]:
-        """The same as `earlier`, for a result that the job cannot do without."""
+        """Find a job's result as `earlier` does, but raise an error if there is none."""
 
     @abstractmethod
     def preloading(self, job: str) -> AbstractContextManager[None]:
-        """Meanwhile get ready to read a job's stored result."""
+        """Get ready to read a job's stored result while the body of the `with` runs."""
 
     def dataset(self, source: Table | None = None) -> Dataset:
-        """The study's data with its joins; or some rows of it, which are given."""
+        """Prepare the study's data with its joins, or only the rows of it in `source`."""
         source = source or self.open("data.path")
         data = prepare(source, self.name_of("data.path"), self.study, self.joined)
         return replace(data, levels=self.levels)
@@ -88,7 +89,7 @@ class Inputs(ExitStack, ABC):
         return to.delta.read(path)
 
     def note_levels(self, rows: Rows) -> None:
-        """Keep the levels that a model is about to be fitted on."""
+        """Record the values of the text columns that terms test, before a model is fitted."""
         if not self.levels:
             self.levels, warnings = levels_in(rows.kept, rows.holdout, rows.scope, self.study)
             self.warnings += warnings
@@ -107,10 +108,11 @@ class Inputs(ExitStack, ABC):
         return markets
 
     def new_markets(self, job: str, alternatives: list[str], reader: str = "") -> Markets | None:
-        """The markets at a job's `path`, if it has one, with what it or another `reader` needs.
+        """Read and pack the new markets at a job's `path`; return None if it has no path.
 
-        The job's own may have further alternatives if its terms are generic, but not for spatial
-        transfer, which learns about each alternative by name.
+        They have the columns that the job needs, or those that the job `reader` needs if one is
+        named. Read for the job itself, they may have further alternatives if its terms are generic.
+        Spatial transfer allows none, since it learns about each alternative by name.
         """
         key = f"{job}.path"
         if not self.has(key):
@@ -135,6 +137,7 @@ class Inputs(ExitStack, ABC):
         return new.packed.census.markets if new else 0
 
     def _offers(self) -> Offers:
+        """Fetch the aggregated markets, refusing stored ones that lack what the terms need."""
         done = self.required("aggregate", same_settings=False)
         if not isinstance(done, Earlier):
             assert done.offers

@@ -1,4 +1,4 @@
-"""Markets packed into blocks, from wherever a job finds them."""
+"""Packing markets into blocks, whether they are aggregated, the data's own rows, or new."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,8 +24,8 @@ class Markets:
 
     packed: Packed
     engine: Engine
-    excluded_rows: int = 0  # by data.where
-    rows: Rows | None = None  # that they were packed from, unless they were aggregated
+    excluded_rows: int = 0  # how many rows data.where left out
+    rows: Rows | None = None  # the rows that were packed; None for aggregated markets
 
     @property
     def alternatives(self) -> list[str]:
@@ -33,11 +33,11 @@ class Markets:
 
     @property
     def are_by_position(self) -> bool:
-        """Whether alternatives go by their positions within each case, having too many names."""
+        """Whether alternatives are known by position within a case, as they have too many names."""
         return bool(self.rows and self.rows.naming.own_name)
 
     def warnings(self) -> list[JobWarning]:
-        """What must be told of the rows."""
+        """The warnings about the rows that these markets were packed from."""
         found = self.rows.warnings() if self.rows and self.packed.census.doubtful else []
         if self.are_by_position:
             text = (
@@ -74,14 +74,14 @@ def controlled(
 
 
 def from_offers(offers: Offers, study: Study) -> Markets:
-    """The markets that `aggregate` made."""
+    """Pack the markets that `aggregate` made."""
     packed = pack_offers(offers, study)
     assert packed
     return Markets(packed, offers.table.engine)
 
 
 def from_source(data: Dataset, study: Study, alternatives: list[str] | None = None) -> Markets:
-    """The markets of data that needs no aggregation."""
+    """Check and pack the markets of data that needs no aggregation."""
     rows = read_rows(data, study, alternatives)
     packed = pack_offers(offers_of(rows, study), study)
     if packed is None:
@@ -91,7 +91,10 @@ def from_source(data: Dataset, study: Study, alternatives: list[str] | None = No
 
 
 def from_new(data: Dataset, study: Study, alternatives: list[str], may_grow: bool) -> Markets:
-    """New markets, without outcomes, for a model with these alternatives."""
+    """Check and pack new markets, which have no outcomes, for a model with these alternatives.
+
+    With `may_grow`, they may have further alternatives.
+    """
     rows = read_rows(data, study, alternatives, observed=False, may_grow=may_grow)
     packed = pack_offers(offers_of(rows, study), study)
     if packed is None:

@@ -28,10 +28,11 @@ def matched(
     read: Callable[[pa.Table], Array],
     width: int,
 ) -> Blocks[tuple[Cases, Array]]:
-    """About `count` markets, each with the numbers that `read` takes from its row, or else NaN.
+    """Pair each block of markets with the numbers that `read` takes from their stored rows.
 
-    They meet in buckets, by a hash of the id. A market or a row whose `sample` is `new` is another
-    than a known one of the same id.
+    The numbers are [market, width], and NaN for a market with no row. Markets and rows meet in
+    buckets, by a hash of the id; `count`, roughly the number of markets, sets how many buckets
+    there are. A market or a row whose `sample` is `new` never matches a known one with the same id.
     """
     buckets = -(-count // _BUCKET)
     pieces: Blocks[tuple[int, Any]] = cases.flat_map(partial(_deal_cases, buckets))
@@ -40,7 +41,7 @@ def matched(
 
 
 def mapped_numbers(rows: pa.Table, column: str, names: Sequence[str]) -> Array:
-    """A column of maps as [row, name], which is NaN where the run stored none."""
+    """Read a column of maps as an array [row, name], with NaN where the run stored no value."""
     if column not in rows.column_names or not names:
         return np.full((len(rows), len(names)), np.nan)
     return from_map(names, whole(rows[column]))
@@ -54,6 +55,7 @@ def _dealt(ids: pa.ChunkedArray, buckets: int) -> Iterator[tuple[int, Array]]:
 
 
 def _key(rows: pa.Table) -> pa.Array:
+    """The key that rows are matched on: the market's id, after `+` if it is new and `=` if not."""
     new = pc.equal(rows["sample"], "new") if "sample" in rows.column_names else False
     return whole(pc.binary_join_element_wise(pc.if_else(new, "+", "="), rows["market"], ""))
 

@@ -1,4 +1,4 @@
-"""What a job hands back."""
+"""The results that a job hands back, and helpers for building its tables."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ class Outcome(Generic[S]):
 
     summary: S
     tables: dict[str, Table]
-    caches: list[Callable[[], None]] = field(default_factory=list)  # each frees one
+    caches: list[Callable[[], None]] = field(default_factory=list)  # each function frees a cache
     offers: Offers | None = None  # any markets that it made, in the form that later jobs pack
 
     def release(self) -> None:
@@ -59,17 +59,17 @@ class Part(Generic[S]):
 
 
 def small_table(rows: pa.Table) -> Table:
-    """A table that the driver holds, whichever engine runs the job."""
+    """Wrap rows as a table that the driver holds, whichever engine runs the job."""
     return EmbeddedTable.of(rows)
 
 
 def by_name(names: Sequence[str], values: Array) -> pa.Array:
-    """A map for each row of `values[row, name]`, leaving out NaN."""
+    """Turn `values[row, name]` into a column of maps from name to value, leaving out NaN."""
     return to_map(tuple(names), pa.array(values.ravel(), pa.float64(), from_pandas=True))
 
 
 def with_columns(labels: pa.Table, columns: dict[str, Any], schema: pa.Schema) -> pa.Table:
-    """Markets' labels and further columns in a table's schema; the columns not given are null."""
+    """Put markets' labels and further columns into a schema, with nulls for those not given."""
     given = dict(zip(labels.column_names, labels.columns, strict=True)) | columns
     return pa.table(
         {f.name: given.get(f.name, pa.nulls(len(labels), f.type)) for f in schema}

@@ -1,8 +1,9 @@
 """The control function's residuals, which a market keeps once a model has been fitted on it.
 
-A residual stands for what is unobserved about a market. Worked out afresh from a changed price, it
-would take the change for a change in that, and absorb much of its effect. A market is known by
-its id, unless it has nothing else in common with that one, as when the ids are row numbers.
+A residual stands for what is unobserved about a market. If it were worked out afresh from a changed
+price, it would take the change for an unobserved one, and absorb much of its effect. A market is
+recognised by its id, unless it has no other value in common with the stored market of that id, as
+happens when the ids are row numbers.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,7 +31,7 @@ COLUMNS = ("residuals", "terms")
 
 @dataclass(frozen=True)
 class Residuals:
-    """Where a design has its residuals. Without a control function it has none."""
+    """The places of the control function's residuals among a design's terms, if it has any."""
 
     names: list[str]
     terms: list[int]
@@ -56,7 +57,7 @@ class Residuals:
         return pa.schema([*schema, *added]) if self.names else schema
 
     def columns(self, cases: Cases) -> dict[str, pa.Array]:
-        """The columns that store them, if there are any."""
+        """The columns `residuals` and `terms` for some cases; none without a control function."""
         if not self.names:
             return {}
         values = np.where(
@@ -71,7 +72,10 @@ class Residuals:
         return np.column_stack([residuals, from_lists(rows["terms"], self.described)])
 
     def restored(self, cases: Cases, stored: Array) -> Cases:
-        """The cases with the residuals that `read` gave for them, where they are those markets."""
+        """Put stored residuals, as `read` gives them, back into the cases that they belong to.
+
+        A case is taken for the stored market if they share some value other than 0 or 1.
+        """
         if not self.names:
             return cases
         residuals, then = np.split(stored, [len(self.names)], axis=1)
@@ -84,24 +88,27 @@ class Residuals:
         return replace(cases, values=values)
 
     def in_markets(self, known: Markets) -> Blocks[pa.Table]:
-        """Rows of the residuals of markets that have been through the first stage."""
+        """Make rows of residuals from markets that have been through the first stage."""
         return known.packed.cases.map(
             lambda cases: pa.table({"market": cases.labels["market"], **self.columns(cases)})
         )
 
     def in_tables(self, tables: Sequence[Table]) -> Blocks[pa.Table]:
-        """The rows of the markets known to a fit, from its tables."""
+        """Read the rows of residuals from a fit's tables, leaving out those of new markets."""
         return union([t.parts(["market", "sample", *COLUMNS]) for t in tables]).map(_known)
 
     def kept_by(self, markets: Markets, known: Blocks[pa.Table]) -> Markets:
-        """The markets, where each that has the id of a `known` one has that one's residuals."""
+        """Give each market the residuals of the `known` row with its id, if there is one."""
         packed = markets.packed
         pairs = matched(packed.cases, packed.census.markets, known, self.read, self.width)
         return replace(markets, packed=replace(packed, cases=pairs.map(partial(_restored, self))))
 
 
 def has_residuals(summary: Mapping[str, Any]) -> bool:
-    """Whether a fit stored its residuals. The first release stored neither those nor totals."""
+    """Whether a fit stored its residuals, which the first release did not.
+
+    That release stored no `totals` either, so their presence is the test.
+    """
     return "totals" in summary
 
 

@@ -46,7 +46,10 @@ def require_new(file: Path) -> None:
 def write_draft(
     table: Table, path: str, file: Path, files: dict[str, Any], hints: Hints
 ) -> dict[str, Any]:
-    """Write a study for a table, with the JSON Schema beside it. `files` are how it was read."""
+    """Guess a study for a table and write it to `file`, with the JSON Schema beside it.
+
+    `files` has the settings that the table was read with, which become the study's `files`.
+    """
     guess = survey(Sample.of(table, path), hints)
     if not any(guess.utilities.values()):
         raise InputError(
@@ -116,7 +119,7 @@ def _sections(guess: Guess, path: str) -> dict[str, Any]:
 
 
 def _assign(sample: Sample) -> dict[str, Any] | None:
-    """The section for any pairs of coordinates that have no blanks."""
+    """Draft an `assign` section from any pairs of coordinate columns that have no blanks."""
     for kinds in (("lon", "lat"), ("east", "north")):
         east, north = (
             [n for n in sample.measures(kind) if not sample.has_blanks(n)] for kind in kinds
@@ -154,7 +157,7 @@ def _as_yaml(study: dict[str, Any], guess: Guess) -> str:
 
 
 def _block(section: dict[str, Any], name: str) -> CommentedMap:
-    """A section with a line for each key. Within `data`, a long mapping has a line for each too."""
+    """Lay out a section with a line for each key; a long mapping in `data` is laid out so too."""
     found = CommentedMap({key: _flowing(value) for key, value in section.items()})
     for key, value in section.items():
         if name == "data" and isinstance(value, dict) and len(str(value)) > _LONGEST_LINE:
@@ -163,7 +166,7 @@ def _block(section: dict[str, Any], name: str) -> CommentedMap:
 
 
 def _flowing(value: Any) -> Any:
-    """A value that is written on one line. Words that other readers take for truth are quoted."""
+    """Mark a value to be written on one line, quoting words that YAML 1.1 reads as booleans."""
     found: CommentedMap | CommentedSeq
     if isinstance(value, dict):
         found = CommentedMap({_flowing(key): _flowing(item) for key, item in value.items()})

@@ -17,7 +17,7 @@ SCHEMA = pa.schema(
 
 
 def accuracies(summaries: Summaries) -> dict[str, float]:
-    """A run's accuracy by sample, with the one to judge by first."""
+    """A run's accuracy in each sample, with the out-of-sample one first if it has that."""
     found = {
         "out_of_sample": summaries.get("assign", {}).get("out_of_sample"),
         "in_sample": summaries.get("estimate", {}).get("in_sample"),
@@ -26,7 +26,10 @@ def accuracies(summaries: Summaries) -> dict[str, float]:
 
 
 def drift(before: Summaries, after: Summaries) -> list[dict[str, Any]]:
-    """A row for each measure of either run. Priors are paired only if clusters are as many."""
+    """Compare two runs, in a row for each measure that either has.
+
+    Priors are paired only if both runs have the same number of clusters.
+    """
     then, now = dict(_measures(before)), dict(_measures(after))
     if before and len(before["estimate"]["priors"]) != len(after["estimate"]["priors"]):
         then = {key: value for key, value in then.items() if key[0] != "prior"}

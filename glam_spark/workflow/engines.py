@@ -33,7 +33,7 @@ class EngineChoice:
 def choose_engine(
     settings: Study | Settings, paths: Mapping[str, str], from_script: bool = False
 ) -> EngineChoice:
-    """The engine that was asked for; or Spark where something points at it, and else embedded.
+    """Take the engine asked for; otherwise Spark if anything points at it, or else the embedded.
 
     `paths` are all that the command may read or write, by their keys. `from_script` says that one
     of the scripts in jobs/ started it.
@@ -55,7 +55,7 @@ def choose_engine(
 
 
 def are_small(inputs: Iterable[str]) -> bool:
-    """Whether some inputs are all local files or folders, of no more than a few megabytes."""
+    """Whether some inputs are all local files or folders, of no more than 32 MiB together."""
     left = _SMALL
     for path in map(local_path, inputs):
         if path is None or not os.path.exists(path):

@@ -117,7 +117,7 @@ def roll_back(
 
 
 def _aggregate(window: Window, pending: PendingRun) -> Outcome[AggregateSummary]:
-    """What a night does in place of aggregating all the data."""
+    """Do a night's `aggregate` job on its window, reusing the stored sums of unchanged days."""
     runner = pending.runner
     assert runner.study.aggregate
     skims = skims_of(runner.study.aggregate, runner)
@@ -132,6 +132,8 @@ def _nights(warehouse: Warehouse, study: Study) -> list[Run]:
 
 
 def _unchanged(last: Run, runner: Runner) -> bool:
+    """Whether the study, the package's version and every input are as on the `last` night."""
+
     def essence(of: Study) -> dict[str, Any]:
         record = of.record()  # the window's days are among the inputs
         return record | {"warehouse": None, "nightly": record["nightly"] | {"until": None}}
@@ -145,7 +147,10 @@ def _unchanged(last: Run, runner: Runner) -> bool:
 
 
 def _idle(last: Run, current: Run | None) -> dict[str, Any]:
-    """A night that was rejected stays so, unless someone has since made it current."""
+    """Summarise a night on which nothing has changed since the `last`.
+
+    If that one was rejected, its failed gates still stand, unless it has since been made current.
+    """
     failures = [] if last is current else last.summary["nightly"]["failed_gates"]
     return {
         "status": "unchanged",
@@ -156,6 +161,7 @@ def _idle(last: Run, current: Run | None) -> dict[str, Any]:
 
 
 def _failures(before: Summaries, after: Summaries, most: float) -> list[str]:
+    """Describe each gate that a night fails: convergence, and a fall in accuracy of over `most`."""
     found = [f"{job} did not converge" for job, s in after.items() if s.get("converged") is False]
     then, now = accuracies(before), accuracies(after)
     for sample in [sample for sample in now if sample in then][:1]:

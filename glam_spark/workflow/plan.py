@@ -46,6 +46,9 @@ def require_file(path: str | None, key: str) -> None:
 
 
 def warehouse_path(study: Study) -> str:
-    """The study's warehouse: by default one folder named after it, whatever its name holds."""
+    """The path of the study's warehouse, by default `warehouse/<name>`.
+
+    Characters that are unsafe in a folder's name are replaced, so any name gives a single folder.
+    """
     folder = re.sub(r'[\x00-\x1f/\\:*?"<>|{}\[\]]|^\.*$', "_", study.name)
     return study.warehouse or str(Path("warehouse", folder).resolve())

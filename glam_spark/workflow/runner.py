@@ -1,4 +1,4 @@
-"""The one runner, under the command line, spark-submit and the Python API."""
+"""The runner of jobs, which the command line, spark-submit and the Python API all use."""
 
 import json
 import time
@@ -29,7 +29,7 @@ class Runner(Inputs):
     """Runs a study's jobs in order, giving each its inputs from this run or from the store.
 
     A job in `on_demand` is run only if another asks for its result, which is then not one of the
-    run's own. Leaving the `with` frees the caches, but for those of results that stay in memory.
+    run's own. Leaving the `with` frees the caches, except those of results that stay in memory.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Runner(Inputs):
         return {name: table for done in self.done.values() for name, table in done.tables.items()}
 
     def run_all(self) -> None:
-        """Do every job, using the waits of the first to get ready for the rest."""
+        """Run every job, while a thread starts the workers and imports what later jobs need."""
         with ThreadPoolExecutor(1) as background:
             if any(job.uses_markets and not job.makes_markets for job in self.jobs):
                 background.submit(self.engine.start_workers)
@@ -76,7 +76,7 @@ class Runner(Inputs):
                 self.run(job.name)
 
     def run(self, name: str, instead: Callable[[], Outcome[Any]] | None = None) -> None:
-        """Do a job, or some other work that stands in for it, and time it."""
+        """Run and time one job, under its checkpoint; `instead` is called in its place if given."""
         start, checkpoint = time.perf_counter(), self._store.checkpoint(partial(self._key, name))
         with journaled(checkpoint):
             outcome = self.done[name] = instead() if instead else self._outcome_of(name)
@@ -91,7 +91,7 @@ class Runner(Inputs):
         outcome.summary["seconds"] = round(time.perf_counter() - start, 2)
 
     def remove_checkpoints(self) -> None:
-        """Clear up once the run is committed."""
+        """Remove the jobs' checkpoints, which are not needed once the run is committed."""
         for checkpoint in self._checkpoints:
             checkpoint.remove()
 
@@ -112,7 +112,7 @@ class Runner(Inputs):
         return self._joined[key]
 
     def opened(self, key: str) -> Table | Matrices:
-        """Any input, whose fingerprint is then among those `read`."""
+        """Open a table or a file of matrices, and record its fingerprint in `read`."""
         found, fingerprint = self._sources.open(key)
         if fingerprint:
             self.read[key] = fingerprint
@@ -165,7 +165,7 @@ class Runner(Inputs):
     def _demand(self, name: str) -> Outcome[Any]:
         if name not in self._demanded:
             outcome = self._demanded[name] = self._outcome_of(name)
-            outcome.summary["seconds"] = 0  # they are spent within the job that asked
+            outcome.summary["seconds"] = 0  # its time counts towards the job that asked for it
             self.callback(outcome.release)
         return self._demanded[name]
 

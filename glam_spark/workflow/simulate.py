@@ -24,9 +24,10 @@ _MARK = "_SIMULATED"  # a folder with this file is ours to overwrite
 def simulate_trips(
     engine: Engine, path: str, trips: int, markets: int, seed: int, days: int = 0
 ) -> dict[str, Any]:
-    """Write `trips/`, `truth/` and `study.yaml` into a folder that is new or was made here.
+    """Write `trips/`, `truth/` and `study.yaml` into an empty folder, or one written here before.
 
-    With `days`, the trips are in a folder for each of that many, and the study has `nightly`.
+    With `days`, the trips are spread over that many days, each in its own folder, and the study has
+    a `nightly` section.
     """
     path = path.rstrip("/") if is_uri(path) else str(Path(path).resolve())
     region, folder = Region(markets, seed), Folder(engine.files, path)
@@ -61,6 +62,6 @@ def simulate_trips(
 
 
 def _dated(region: Region, trips: int, days: int, first: int, end: int) -> pa.Table:
-    """Some trips with their days, over which all the trips are spread evenly and in order."""
+    """Simulate trips `first` to `end` with their days; all trips fill the days evenly, in order."""
     day = _FIRST_DAY + np.arange(first, end) * days // trips
     return region.trips(first, end).append_column("day", pa.array(day))

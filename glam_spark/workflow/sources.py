@@ -17,7 +17,7 @@ Fingerprint = dict[str, Any]
 
 
 class Sources(ABC):
-    """Inputs by the study keys that name them, such as `data.path`."""
+    """A run's inputs, found by the study keys that name them, such as `data.path`."""
 
     engine: Engine
 
@@ -26,14 +26,16 @@ class Sources(ABC):
 
     @abstractmethod
     def name_of(self, key: str) -> str:
-        """What messages call an input."""
+        """The name that messages use for an input."""
 
     @abstractmethod
     def open(self, key: str) -> tuple[Table | Matrices, Fingerprint | None]:
-        """An input, and what would show that it has changed, if anything would."""
+        """Open an input; return it with a fingerprint that shows changes to it, if it has one."""
 
 
 class StudyFiles(Sources):
+    """The inputs that are in the files which a study names."""
+
     def __init__(self, engine: Engine, study: Study) -> None:
         self.engine, self._study = engine, study
 
@@ -57,7 +59,7 @@ class StudyFiles(Sources):
         return source.table, source.fingerprint
 
     def source(self, key: str) -> Source:
-        """An input with the files behind it."""
+        """Open an input as a table, together with the files behind it."""
         section: Any = self._study
         for part in key.split(".")[:-1]:
             section = section[int(part)] if part.isdigit() else getattr(section, part)
@@ -66,7 +68,10 @@ class StudyFiles(Sources):
 
 
 class Frames(Sources):
-    """Tables that a program gave, each with what messages call it. A join may be a file instead."""
+    """The inputs that a program gave as tables, each with its name for messages.
+
+    A join may be a file that the study names instead.
+    """
 
     def __init__(
         self, named: Mapping[str, tuple[str, Table]], engine: Engine, study: Study

@@ -1,7 +1,7 @@
 """Sums over spans of several days, so that a night need not add up every day of its window.
 
-Spans lie on a fixed grid of dates, so each serves until the window's start reaches it. Nothing is
-ever subtracted: a day that has left the window leaves no rounding error behind.
+Spans lie on a fixed grid of dates, so each is reused until its first day leaves the window. Nothing
+is ever subtracted: a day that has left the window leaves no rounding error behind.
 """
 
 from collections import defaultdict
@@ -21,7 +21,7 @@ Spans = Mapping[str, Collection[str]]  # by each span's name, its days that have
 def spans_within(first: date, last: date, days: Collection[str]) -> Spans:
     """Find the spans that lie wholly within a window and hold more than one of its days.
 
-    Their length is the root of the window's, which leaves about the fewest tables to add.
+    Their length is the square root of the window's, which leaves about the fewest tables to add.
     """
     length, found = isqrt((last - first).days + 1), defaultdict(list)
     for day in days:
@@ -70,7 +70,7 @@ class WindowSums:
             table.release()
 
     def _of(self, labels: Collection[str]) -> Table:
-        """The sums of some days and spans, wherever they are."""
+        """Gather the sums of some days and spans, from tonight's tables and from the warehouse."""
         stored = {label: run_id for label, run_id in self._holders.items() if label in labels}
         parts = [table.where(x.among(table["day"], sorted(labels))) for table in self._made]
         return self._union([*parts, self._warehouse.read_days(stored)] if stored else parts)

@@ -1,4 +1,4 @@
-"""Whether an earlier job's result still serves, by the rules that its family declares."""
+"""Checking whether an earlier job's result is outdated, by the rules that its family declares."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,7 +33,7 @@ def require_same_inputs(job: Job, earlier: Earlier, inputs: Mapping[str, Any]) -
 
 
 def without_paths(data: Mapping[str, Any]) -> dict[str, Any]:
-    """The record of a `data` section, without where its files lie."""
+    """Copy the record of a `data` section, with the paths of its files blanked."""
     return {**data, "path": None, "join": [join | {"path": None} for join in data["join"]]}
 
 

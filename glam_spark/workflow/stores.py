@@ -17,9 +17,9 @@ from glam_spark.warehouse.store import CHECKPOINTS, Warehouse
 
 
 class Store(ABC):
-    """Earlier results. Whether they still serve is for `staleness` to say."""
+    """A place to find earlier jobs' results; `staleness` decides whether they are outdated."""
 
-    # Whether the run's own results are committed to it, so that later runs may build on them.
+    # Whether the run's own results are committed to the store, for later runs to build on.
     is_lasting: ClassVar[bool]
     nearby: Engine | None = None  # the engine that is quickest with its small tables
 
@@ -40,7 +40,7 @@ class Store(ABC):
         return None
 
     def preloading(self, job: Job) -> AbstractContextManager[None]:
-        """Meanwhile get ready to read a job's main table."""
+        """Get ready to read a job's main table while the body of the `with` runs."""
         return nullcontext()
 
 

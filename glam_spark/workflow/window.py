@@ -66,7 +66,10 @@ class Window:
     def aggregate(
         self, skims: Table | None, inputs: Runner, warehouse: Warehouse, run_id: str
     ) -> tuple[Outcome[AggregateSummary], dict[str, Any]]:
-        """Do the `aggregate` job. Also returns the record of which run holds each of the sums."""
+        """Do the `aggregate` job on the window, summing only the days that are new or changed.
+
+        Returns its outcome, and a record of each day's and span's digest and the run with its sums.
+        """
         study, data = inputs.study, inputs.dataset(self.days.rows(self.digests))
         whole_window = rows = read_rows(data, study, skims=skims)
         alternatives = list(rows.attributes.alternatives)
@@ -102,7 +105,7 @@ class Window:
 
 
 def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:
-    """All that a day's sums depend on, but for its trips."""
+    """List everything that a day's sums depend on, other than its trips."""
     record, drawn = study.record(), isinstance(study.data.holdout, float)
     return [
         __version__,
@@ -119,6 +122,7 @@ def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:
 
 
 def _holders(runs: list[Run], digests: dict[str, str]) -> dict[str, str]:
+    """Find the newest run that holds up-to-date sums for each day or span, where any does."""
     return {
         day: stored["run_id"]
         for run in reversed(runs)

@@ -43,7 +43,7 @@ def engine_for_sums(inputs: Inputs, skims: Table | None) -> Engine:
 
 
 def skims_of(section: Aggregate, inputs: Inputs) -> Table | None:
-    """The skim table, if the section asks for one: the user's, or else that of `route_choice`."""
+    """Open the skim table, if the section asks for one: the user's, or else `route_choice`'s."""
     if section.fill.skims is None:
         return None
     if inputs.has("aggregate.fill.skims.path"):

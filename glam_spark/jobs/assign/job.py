@@ -47,9 +47,10 @@ def assign(
     held: Markets | None,
     new: Markets | None,
 ) -> Outcome[AssignSummary]:
-    """Assign to the holdout of `held` and to all of `new`.
+    """Give tastes to the held-out markets of `held` and to all the markets of `new`.
 
-    `estimated` is that job's summary. `known` has its tastes, and then any earlier assignments.
+    `estimated` is the summary of `estimate`. `known` has that job's table of tastes, followed by
+    any earlier tables of assignments.
     """
     k, parameters, tastes = neighbours_of(estimated, study), estimated["parameters"], known[0]
     samples = {name: some for name, some in {"holdout": held, "new": new}.items() if some}
@@ -137,14 +138,14 @@ def assign(
 
 
 def neighbours_of(estimated: EstimateSummary, study: Study) -> int:
-    """The number that tuning chose, or else the study's."""
+    """The number of neighbours to use: the one that tuning chose, or else the study's."""
     assert study.assign
     best = estimated["tuning"]["best"] if "tuning" in estimated else {}
     return best.get("neighbours", study.assign.neighbours)
 
 
 def _remedy(estimated: EstimateSummary, study: Study) -> str:
-    """What is left to try, where the held-out markets' totals are wrong."""
+    """Say what the user can still try when the held-out markets' predicted totals are wrong."""
     if estimated["method"] == "projection":
         return "use estimate.method: posterior, or set policy.calibrate"
     if study.assign and study.assign.method == "neighbours":
@@ -155,7 +156,10 @@ def _remedy(estimated: EstimateSummary, study: Study) -> str:
 def _donors(
     tastes: Table, estimated: EstimateSummary, seed: int, assigning: Assigning
 ) -> Blocks[Donors]:
-    """The markets with tastes to lend. The search sorts them by place, so any order will do."""
+    """Read the estimated markets whose tastes can be lent to their neighbours.
+
+    They come in any order, since the search sorts them by place.
+    """
     columns, width = ["market", "segment", "place", "cluster", "tastes"], 0
     if assigning.uncertainty:
         columns, width = [*columns, "posterior"], assigning.uncertainty.width
@@ -171,7 +175,10 @@ def _solved(rows: pa.Table) -> list[pa.Table]:
 def holdout_scores(
     done: Outcome[EstimateSummary], markets: Markets, study: Study, sizes: list[int]
 ) -> dict[int | None, Scores]:
-    """An estimate's scores on the holdout, by number of neighbours; spatial transfer has none."""
+    """Score a fit on the held-out markets, for each number of neighbours in `sizes`.
+
+    Spatial transfer takes no such number, so its one result has the key None.
+    """
     estimated, tastes = done.summary, done.tables["tastes"]
     queries = controlled(markets, study, estimated.get("first_stage"))[0].packed.cases.flat_map(
         held_out
@@ -192,6 +199,7 @@ def holdout_scores(
 
 
 def _transfer(estimated: EstimateSummary, study: Study, design: Design) -> Transfer | None:
+    """Set up spatial transfer, or return None if the study assigns by neighbours."""
     if not study.assign or study.assign.method != "spatial":
         return None
     if estimated["markets"] < _LEAST_SPATIAL:

@@ -1,4 +1,4 @@
-"""From a block of markets and their neighbours to its rows of `assignments`."""
+"""Turning a block of markets and their neighbours into rows of `assignments`."""
 
 from dataclasses import dataclass, replace
 
@@ -48,7 +48,7 @@ class AssignedSums(Sums):
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What turns the posteriors of a market's neighbours into its own."""
+    """The priors and bounds needed to pool neighbours' posteriors into a market's own."""
 
     priors: Priors
     box: Box
@@ -58,11 +58,14 @@ class Uncertainty:
         return Beliefs.width(*self.priors.means.shape)
 
     def of_neighbours(self, gifts: Array) -> Beliefs:
-        """From gifts [market, neighbour, value] that end with the neighbours' posteriors."""
+        """Pool the neighbours' posteriors, which are the last values of each one's gift.
+
+        `gifts` is [market, neighbour, value].
+        """
         return Beliefs.pooled(gifts[:, :, -self.width :], *self.priors.means.shape)
 
     def shares(self, cases: Cases, gifts: Array) -> list[Array]:
-        """The mean shares, as a `Predictor` gives them."""
+        """Predict each market's mean shares under its pooled posterior; this is a `Predictor`."""
         return [self.of_neighbours(gifts).expected(cases, self.box)[1]]
 
 
@@ -74,11 +77,11 @@ class Assigning:
     schema: pa.Schema
     residuals: Residuals
     uncertainty: Uncertainty | None  # None where the neighbours' tastes are taken as known
-    alternatives: int  # of the fit; new markets may have further ones
+    alternatives: int  # how many the fit has; new markets may have further ones
 
     @classmethod
     def of(cls, estimated: EstimateSummary, study: Study, design: Design) -> "Assigning":
-        """For held-out markets."""
+        """Set up the assignment of held-out markets; replace `sample` for new ones."""
         residuals, schema, uncertainty = Residuals.of(study, design), _ASSIGNMENTS, None
         if priors := posterior_priors(estimated):
             uncertainty = Uncertainty(priors, Box(*bounds_of(study, design)))
@@ -93,11 +96,15 @@ class Assigning:
 
 
 def posterior_priors(estimated: EstimateSummary) -> Priors | None:
-    """The posterior's priors, unless the fit is the first release's, which stored no posteriors."""
+    """Read the priors of a fit that stored its markets' posteriors, or else return None.
+
+    The projection stores none, and nor did the first release's posterior.
+    """
     return Priors.of(estimated["posterior_model"]) if "prior_correlations" in estimated else None
 
 
 def averaged(assigning: Assigning, found: Neighbours) -> tuple[pa.Table, AssignedSums]:
+    """Assign each market the mean of its neighbours' tastes, or their pooled posteriors."""
     if assigning.uncertainty:
         return _assigned(assigning, found, assigning.uncertainty.of_neighbours(found.gift))
     return _assigned(assigning, found, found.gift[:, :, 1:].mean(axis=1))
@@ -120,7 +127,7 @@ def kriged(
 def _assigned(
     assigning: Assigning, found: Neighbours, known: Array | Beliefs
 ) -> tuple[pa.Table, AssignedSums]:
-    """A block's rows and sums, from its tastes or from what is known of them."""
+    """Make a block's rows and sums from its assigned tastes or posteriors, which are `known`."""
     cases, design, k = found.cases, found.cases.design, found.market.shape[1]
     sample, more = assigning.sample, assigning.residuals.columns(cases)
     if isinstance(known, Beliefs):
@@ -156,7 +163,7 @@ def rows_of(block: tuple[pa.Table, AssignedSums]) -> list[pa.Table]:
 
 
 def _commonest(found: Neighbours) -> Array:
-    """The most frequent of each market's neighbours' clusters; of several, the nearest's."""
+    """The most frequent cluster among each market's neighbours; a tie goes to the nearest."""
     clusters = found.gift[:, :, 0].astype(np.int32)
     votes = np.column_stack([(clusters == column[:, None]).sum(axis=1) for column in clusters.T])
     return clusters[np.arange(len(clusters)), votes.argmax(axis=1)]

@@ -11,7 +11,7 @@ from glam_spark.study.schema import Study
 def constant_terms(
     baseline: Baseline, free: Array, design: Design, study: Study, by: list[str]
 ) -> list[str]:
-    """Name the free parameters to drop from a segment, in which `baseline` was summed.
+    """Name the free parameters to drop from the segment whose sums are in `baseline`.
 
     They are those whose terms never differ between alternatives, those that the constants absorb,
     and those that read a column which defines the segments and so repeat other terms.

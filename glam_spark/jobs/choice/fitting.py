@@ -52,7 +52,7 @@ Row = dict[str, Any]
 _QUIET_SECONDS = 2
 _MEASURES = ("log_likelihood", "null_log_likelihood", "rho2", "adjusted_rho2", "aic", "bic")
 _HOLDOUT = ("holdout_log_likelihood", "holdout_rho2", "holdout_accuracy")
-# What a row of either job's table of fits has.
+# The columns that `logit_fits` and `class_fits` share.
 FIT_COLUMNS = [
     ("segment", pa.string()),
     *((name, pa.int64()) for name in ("cases", "decision_makers", "free_parameters", "passes")),
@@ -66,7 +66,7 @@ CONSTANTS_COLUMNS = [(f"constants_{name}", pa.float64()) for name in ("log_likel
 
 @dataclass(frozen=True)
 class SegmentFit:
-    """One segment's fit, or the whole sample's."""
+    """The fitted model of one segment, or of the whole sample, with its summary and rows."""
 
     model: Model
     sampling: Sampling
@@ -88,7 +88,7 @@ class Task:
 
     @classmethod
     def of(cls, job: str, markets: Markets, study: Study) -> tuple["Task", Markets]:
-        """The task, and the markets with any control function's residuals."""
+        """Make a job's task; return it and the markets with any control function's residuals."""
         section, design = study.choice_jobs[job], markets.packed.design
         if not markets.packed.census.training:
             raise _no_cases()
@@ -105,7 +105,7 @@ class Task:
         return self.study.has_sampling_weights(self.job)
 
     def marked(self, rows: list[Row]) -> list[Row]:
-        """Take the estimates out of the rows of dropped tastes, and of the ratios that need one."""
+        """Mark as dropped, with no estimate, the rows of dropped tastes and of their ratios."""
         ratios = self.study.choice_jobs[self.job].value_of_time
         lost = {("taste", name) for name in self.dropped}
         lost |= {
@@ -137,9 +137,9 @@ def conditioned(
     sampling: Sampling,
     sample: Blocks[Cases],
 ) -> R:
-    """Fit on the terms as they are; or, if some only seem collinear, on others that part them.
+    """Fit on the terms as given; if they only seem collinear, refit on a better-conditioned basis.
 
-    The parameters in the mask `is_kept` keep their meaning, as do those with bounds.
+    The change of basis leaves alone the parameters in the mask `is_kept`, and those with bounds.
     """
     box = Box(np.where(is_kept, np.fmax(box.lower, -1e300), box.lower), box.upper)
     try:
@@ -163,6 +163,7 @@ def estimation_sample(cases: Blocks[Cases], by: Columns) -> Blocks[Cases]:
 def holdout_scores(
     task: Task, model: Model, sampling: Sampling, cases: Blocks[Cases]
 ) -> dict[str, Any]:
+    """Score a model on the held-out cases; the scores are None if there are none."""
     found = None
     if task.study.data.holdout:
         found = cases.flat_map(held_out).sum(partial(model.score, sampling))
@@ -189,7 +190,7 @@ def fit_job(
     markets: Markets,
     new: Markets | None,
 ) -> tuple[ChoiceSummary, dict[Segment, SegmentFit], Table]:
-    """The job's summary, each segment's fit, and the table of predictions."""
+    """Fit every segment; return the job's summary, the fits and the table of predictions."""
     job, by, packed = task.job, task.study.choice_jobs[task.job].by, markets.packed
     log.info("%s: %s", job, counted(packed.census.training, "case"))
     markets.engine.will_run(kernel)
@@ -239,7 +240,7 @@ def fit_job(
 def _fit_segment(
     fit: Callable[[Task, Blocks[Cases]], SegmentFit], task: Task, cases: Blocks[Cases]
 ) -> SegmentFit:
-    """Fit a segment; if that fails, again without any terms that are constant within it."""
+    """Fit a segment; if that fails, try again without the terms that are constant within it."""
     try:
         return fit(task, cases)
     except InputError:
@@ -264,7 +265,7 @@ def _pooled_constants(task: Task, cases: Blocks[Cases]) -> float:
 def small_tables(
     schemas: Mapping[str, pa.Schema], fitted: Mapping[Segment, SegmentFit], **more: list[Row]
 ) -> dict[str, Table]:
-    """The tables that the driver holds: every segment's rows, and `more` of the whole job's."""
+    """Build the job's small tables from every segment's rows and the whole job's rows in `more`."""
     tables: dict[str, Table] = {}
     for name, schema in schemas.items():
         rows = [
@@ -294,7 +295,7 @@ def _no_cases() -> InputError:
 
 
 def choice_weights(job: str, markets: Markets, population: Mapping[str, float]) -> Array:
-    """WESML's weights: each alternative's share of the population over its share of the sample."""
+    """Weigh each alternative by its population share over its sample share (WESML)."""
     names = markets.packed.design.alternatives
     if not population:
         return np.ones(len(names))
@@ -308,7 +309,7 @@ def choice_weights(job: str, markets: Markets, population: Mapping[str, float]) 
 
 
 def _combined(fitted: Mapping[Segment, SegmentFit], failed: dict[str, str]) -> dict[str, Any]:
-    """Totals over the segments that were fitted, and each one's own summary."""
+    """Summarise a segmented job: totals over the fitted segments, and each one's own summary."""
     summaries = [segment_fit.summary for segment_fit in fitted.values()]
     held = [s["holdout_log_likelihood"] for s in summaries if s["holdout_cases"]]
     return {

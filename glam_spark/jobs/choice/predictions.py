@@ -45,7 +45,7 @@ def predict(
 
 
 def stored_models(fits: Table) -> Models:
-    """Each segment's model, from either job's table of fits."""
+    """Read each segment's model from the table `logit_fits` or `class_fits`."""
     rows = fits.collect().to_pylist()
     return {row["segment"]: _from_json(row["model"]) for row in rows if row["model"]}
 
@@ -55,7 +55,7 @@ def _from_json(text: str) -> Model:
 
 
 def unpredicted(models: Models, by: Columns, markets: Markets) -> int:
-    """How many cases lie in segments that have no model."""
+    """Count the cases that lie in segments with no model."""
     known = set(models)
     if by is None:
         return 0
@@ -65,7 +65,7 @@ def unpredicted(models: Models, by: Columns, markets: Markets) -> int:
 
 
 def by_class(values: np.ndarray) -> pa.Array:
-    """A map for each row of `values[class, row]`."""
+    """Turn `values[class, row]` into a column of maps from each class's number to its value."""
     return by_name([str(s) for s in range(len(values))], values.T)
 
 

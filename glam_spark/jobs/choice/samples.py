@@ -17,14 +17,17 @@ from glam_spark.engine.table import Table
 
 @dataclass(frozen=True)
 class SampleDigest(Sums):
-    """What tells one estimation sample from another."""
+    """A few sums that tell one estimation sample from another."""
 
-    chosen: Array  # [alternative]: trips
-    by_id: Array  # [alternative]: the same, each case's times a draw about zero for its id
-    squares: float  # of the cases' trips
+    chosen: Array  # [alternative]: the trips that chose it
+    by_id: Array  # [alternative]: the same, with each case weighted by a zero-mean hash of its id
+    squares: float  # the sum of the squares of the cases' trips
 
     def matches(self, other: "SampleDigest", by_id: bool) -> bool:
-        """Whether they agree to rounding. Alternatives that nobody chose play no part."""
+        """Whether two digests agree up to rounding, and with `by_id` in their cases' ids too.
+
+        Alternatives that nobody chose play no part.
+        """
         ours, theirs = (
             np.array([d.chosen, d.by_id * by_id])[:, d.chosen > 0] for d in (self, other)
         )

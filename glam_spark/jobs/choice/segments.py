@@ -1,4 +1,4 @@
-"""One fit over all the executors, or a separate fit for each segment on one of them."""
+"""Splitting cases into segments, and fitting each segment by itself on one executor."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -17,12 +17,13 @@ from glam_spark.errors import InputError
 
 R = TypeVar("R")
 Segment = str | None  # None where there is one fit
-Columns = Sequence[str] | None  # that split the cases into segments, if any do
+Columns = Sequence[str] | None  # the columns that split the cases into segments, if any do
 _MOST_SEGMENTS = 10_000
 _BLOCK_CASES = 25_000
 
 
 def by_segment(by: Columns, cases: Cases) -> Iterator[tuple[Segment, Cases]]:
+    """Split a block of cases by segment; without `by`, the whole block is the segment None."""
     if by is None:
         yield None, cases
         return
@@ -42,7 +43,7 @@ def by_sample_and_segment(by: Columns, block: Cases) -> Iterator[tuple[str, Segm
 def fit_segments(
     cases: Blocks[Cases], by: Sequence[str], key: str, fit: Callable[[Blocks[Cases]], R]
 ) -> tuple[dict[Segment, R], dict[str, str]]:
-    """The segments' results, and the reasons of those that failed, both in order of name."""
+    """Fit each segment; return the results and the reasons for any failures, in order of name."""
     sizes, shown = cases.total(partial(_sizes, by)), "|".join(by)
     if len(sizes) > _MOST_SEGMENTS:
         raise InputError(
@@ -75,6 +76,7 @@ def _sizes(by: Sequence[str], cases: Cases) -> Tally[str, int]:
 def _attempt(
     fit: Callable[[Blocks[Cases]], Any], segment: tuple[int, list[Cases]]
 ) -> list[tuple[int, Any]]:
+    """Fit one segment; return its number with the result, or with the reason why it failed."""
     number, pieces = segment
     groups: list[list[Cases]] = [[]]  # pieces joined to a useful size, in a set order
     for piece in sorted(pieces, key=lambda cases: cases.labels["market"][0].as_py()):

@@ -18,7 +18,7 @@ TOTALS = ("totals", "holdout_totals")
 def totals_of(
     model: Model, by_choice: Array, names: Sequence[str], cases: Blocks[Cases]
 ) -> tuple[dict[str, TripTotals | None], list[JobWarning]]:
-    """A fit's `totals` and `holdout_totals`, with a warning for each that is wrong."""
+    """Sum a fit's `totals` and `holdout_totals`, and warn if they miss the observed trips."""
     found = cases.total(partial(_totals, model, by_choice))
     remedy = "give each alternative but one a constant, or set policy.calibrate"
     warnings = found["totals"].warnings(names, "in sample", remedy)
@@ -38,7 +38,7 @@ def _totals(model: Model, by_choice: Array, block: Cases) -> Tally[str, Totals]:
 
 
 def added(records: list[TripTotals | None]) -> TripTotals | None:
-    """The segments' totals, added up."""
+    """Add up the segments' observed and predicted trips; return None if no segment has any."""
     if not (known := [record for record in records if record]):
         return None
     observed, predicted = (

@@ -26,7 +26,10 @@ _SAMPLE_STREAM = 4
 
 
 def inverted(name: str, comparison: Comparison) -> Entry:
-    """`mnl`, `nested` on the first dimension of groups, or `ipdl` on them all."""
+    """Fit and score a model on inverted shares, by two-stage least squares.
+
+    `mnl` has no nests, `nested` has the first dimension of groups, and `ipdl` has them all.
+    """
     dimensions = comparison.settings.nests or list(comparison.study.groups)
     equations = _equations(comparison, dimensions[: {"mnl": 0, "nested": 1}.get(name)])
     cases = comparison.markets.packed.cases
@@ -67,6 +70,7 @@ def inverted(name: str, comparison: Comparison) -> Entry:
 
 
 def random_coefficients(comparison: Comparison) -> Entry:
+    """Fit the random coefficients logit with PyBLP on a sample of markets, and score it on all."""
     load_pyblp()
     equations, settings, packed = (
         _equations(comparison, []),
@@ -75,7 +79,7 @@ def random_coefficients(comparison: Comparison) -> Entry:
     )
     usable = packed.cases.flat_map(training).flat_map(equations.usable)
     whole = checked_products(usable, equations)
-    # Somewhat more than enough come to the driver, where those with the least draws are kept.
+    # A few more markets than needed come to the driver, which keeps those with the lowest draws.
     reach = (settings.markets + 6 * np.sqrt(settings.markets) + 10) / whole.markets
     draws = partial(_draws, comparison.study.seed)
     drawn = Cases.concatenate(usable.total(lambda cases: [cases.take(draws(cases) < reach)]))
@@ -112,7 +116,7 @@ def random_coefficients(comparison: Comparison) -> Entry:
 
 
 def pooled_logit(comparison: Comparison) -> Entry:
-    """The `logit` job with its defaults, and so with the bounds and any control function."""
+    """Fit and score the default `logit` job, which uses the bounds and any control function."""
     study = comparison.study.model_copy(update={"logit": Logit()})
     done = logit(comparison.markets, study)
     (fit,), rows = (done.tables[f"logit_{t}"].collect().to_pylist() for t in ("fits", "parameters"))
@@ -134,7 +138,7 @@ def _equations(comparison: Comparison, dimensions: list[str]) -> Equations:
     lower, upper = bounds_of(study, design)
     fixed = np.where(lower == upper, lower, np.nan)
     fixed[design.parameter[instruments.control]] = 0
-    # By default the most available alternative; of several, one without a constant.
+    # The default reference is the most available alternative; a tie goes to one with no constant.
     reference = (
         comparison.settings.reference
         or study.data.outside

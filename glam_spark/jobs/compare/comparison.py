@@ -20,7 +20,7 @@ from glam_spark.summaries import JobWarning, TripTotals
 
 SAMPLES = ("in_sample", "out_of_sample")
 TOTALS = dict(zip(SAMPLES, ("totals", "holdout_totals"), strict=True))
-Metrics = dict[str, Any]  # under each of `SAMPLES` its scores, and under `TOTALS` its totals
+Metrics = dict[str, Any]  # a sample's scores under its name, and its totals under `TOTALS[name]`
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Entry:
     details: dict[str, Any] = field(default_factory=dict)  # for the summary
     warnings: list[JobWarning] = field(default_factory=list)
     model: str | None = None  # as JSON
-    neighbours: int | None = None  # the number that the summary leads with
-    other_seconds: float = 0.0  # spent on it by an earlier job
+    neighbours: int | None = None  # the number of neighbours whose scores the summary leads with
+    other_seconds: float = 0.0  # the time that an earlier job spent on this model
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def unscored() -> Metrics:
 
 
 def total_error(totals: TripTotals | None) -> float | None:
-    """The part of all trips that the totals give to the wrong alternative."""
+    """The fraction of all trips that the predicted totals give to the wrong alternative."""
     if not totals:
         return None
     observed, predicted = (

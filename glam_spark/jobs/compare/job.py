@@ -94,7 +94,10 @@ def compare(
 
 
 def _models(study: Study, settings: Compare) -> list[str]:
-    """Those listed, or else all that the study provides for but rcl; and GLAM if it has that."""
+    """Name the models to compare: those listed, or else all that the study allows except `rcl`.
+
+    GLAM is added whenever the study has an `estimate` section.
+    """
     instrumented = study.instruments.from_groups or study.instruments.columns
     dimensions = len(settings.nests or study.groups) if instrumented else 0
     usual = ["mnl", *("nested", "ipdl")[:dimensions], "logit"]

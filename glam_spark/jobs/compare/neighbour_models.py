@@ -15,7 +15,10 @@ from glam_spark.summaries import JobWarning
 
 
 def neighbour_shares(comparison: Comparison) -> Entry:
-    """In sample, a market is predicted from the others: from itself it would be perfect."""
+    """Score the model that predicts a market's shares as the mean of its neighbours' shares.
+
+    In sample a market is not its own neighbour, since that would predict it perfectly.
+    """
     assert comparison.study.assign
     packed, main = comparison.markets.packed, comparison.study.assign.neighbours
     count, sizes = packed.census.training, _sizes(comparison, main, packed.census.training - 1)
@@ -33,7 +36,7 @@ def neighbour_shares(comparison: Comparison) -> Entry:
 
 
 def glam(estimated: Callable[[], Outcome[Any]], comparison: Comparison) -> Entry:
-    """The `estimate` job's fit; its errors are those of the bootstrap, if it had one."""
+    """Score the `estimate` job's fit, whose errors are those of its bootstrap, if it had one."""
     done, study = estimated(), comparison.study
     summary, main = done.summary, None
     metrics = unscored() | {"in_sample": summary["in_sample"], "totals": summary.get("totals")}

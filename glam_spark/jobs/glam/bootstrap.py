@@ -32,7 +32,10 @@ def resampling(
     constraints: Constraints,
     settings: Estimate,
 ) -> Part[BootstrapSummary]:
-    """Resample the markets. An unidentified parameter has no error, as no replicate moves it."""
+    """Bootstrap the markets, for errors and intervals of the priors, mean tastes and spreads.
+
+    An unidentified parameter gets no error, since no replicate moves it.
+    """
     assert settings.bootstrap
     passes, first_stage = count(1), FirstStage.of(study, design)
 
@@ -53,7 +56,7 @@ def resampling(
     error, low, high = np.where(
         unknown, np.nan, [found.error, *found.interval(settings.bootstrap.level)]
     )
-    low[-1] = np.maximum(low[-1], 0)  # a spread
+    low[-1] = np.maximum(low[-1], 0)  # the last row is the spreads, which cannot be negative
 
     def by_statistic(values: Array) -> dict[str, object]:
         *priors, mean, spread = (named(names, row) for row in values)

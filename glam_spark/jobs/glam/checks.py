@@ -1,4 +1,4 @@
-"""What `estimate` asks of its sample, checked without importing any estimator."""
+"""Checking that `estimate` has enough markets, without importing any estimator."""
 
 from glam_spark.data.packing import Census
 from glam_spark.errors import InputError, counted
@@ -9,7 +9,7 @@ _LEAST_RESAMPLED = 10  # markets
 
 def require_markets(census: Census, settings: Estimate) -> None:
     """Refuse a sample that is too small for the clusters or the bootstrap."""
-    tuned = settings.tune and settings.tune.clusters  # those are checked against their own split
+    tuned = settings.tune and settings.tune.clusters  # tuning checks its grid on its own split
     if census.training >= (1 if tuned else settings.clusters):
         if settings.bootstrap and census.training < _LEAST_RESAMPLED:
             raise InputError(

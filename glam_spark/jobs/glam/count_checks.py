@@ -1,4 +1,4 @@
-"""Whether counts look like the independent trips that the posterior takes them for."""
+"""Checking that counts look like independent trips, as the posterior assumes."""
 
 from dataclasses import dataclass
 
@@ -13,12 +13,12 @@ from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
 _RULED_OUT = 200.0  # a shortfall of utility that no real attribute gives
-_ENOUGH = 20  # counts, before anything is read into their pattern
+_ENOUGH = 20  # the fewest counts whose pattern is taken to mean anything
 
 
 @dataclass(frozen=True)
 class _Divisor:
-    """A greatest common divisor, which adds as one."""
+    """A greatest common divisor, where adding two gives the greatest divisor common to both."""
 
     value: int
 
@@ -28,10 +28,12 @@ class _Divisor:
 
 @dataclass(frozen=True)
 class CountPattern(Sums):
+    """Sums over the counts that show if they were expanded, or if an attribute holds a code."""
+
     positive: int
     fractional: int
     ones: int
-    expected_ones: float  # were the trips drawn from the fitted shares
+    expected_ones: float  # how many counts would be 1 if trips were drawn from the fitted shares
     divisor: _Divisor
     coded: Examples  # markets with an alternative that seems to have a code for no service
 

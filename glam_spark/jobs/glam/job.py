@@ -1,4 +1,4 @@
-"""A taste vector for each training market, by either method."""
+"""The `estimate` job: a taste vector for each training market, by projection or posterior."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -23,9 +23,10 @@ log = logging.getLogger(__name__)
 def estimate(
     raw: Markets, study: Study, settings: Estimate, previous: Mapping[str, Any] | None = None
 ) -> Outcome[EstimateSummary]:
-    """Fit the first stage, tune, and fit the tastes, each as far as the study asks.
+    """Fit the markets' tastes, after any first stage and tuning that the study asks for.
 
-    The fit starts from the summary of a `previous` one with as many clusters, and keeps its labels.
+    If `previous` is the summary of a fit with as many clusters, this one starts from its priors and
+    keeps its cluster labels.
     """
     packed = raw.packed
     require_markets(packed.census, settings)

@@ -1,4 +1,4 @@
-"""`estimate.method: posterior`."""
+"""Estimating each market's tastes as a posterior (`estimate.method: posterior`)."""
 
 import logging
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""`estimate.method: projection`, the GLAM paper's."""
+"""Estimating each market's tastes by the GLAM paper's method (`estimate.method: projection`)."""
 
 import logging
 from functools import partial
@@ -64,7 +64,7 @@ def projection(
 
 
 def constraints_of(study: Study, design: Design, settings: Estimate) -> Constraints:
-    """What every market's tastes must meet under a study."""
+    """The bounds, tolerance and share floor that every market's tastes must meet."""
     bounds = bounds_of(study, design)
     return Constraints(*bounds, settings.tolerance, settings.share_floor, settings.solver)
 

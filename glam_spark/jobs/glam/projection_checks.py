@@ -1,6 +1,7 @@
 """Signs that the projection's tastes, and so its forecasts, should not be trusted.
 
-`make bench ONLY=forecasts` measures the errors that go with each, from which the limits are taken.
+The thresholds come from `make bench ONLY=forecasts`, which measures the forecast errors that go
+with each sign.
 """
 
 from dataclasses import dataclass, replace
@@ -21,12 +22,13 @@ from glam_spark.models.shares import shortfalls, term_scales
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
-_MANY_ZEROS, _MANY_FLATTENED = 0.02, 0.02  # of the available alternatives
-_FEW_TRIPS, _MANY_SMALL = 10, 0.2  # behind a share; of the available alternatives
+_MANY_ZEROS, _MANY_FLATTENED = 0.02, 0.02  # fractions of the available alternatives
+_FEW_TRIPS = 10  # a share that rests on fewer trips is small
+_MANY_SMALL = 0.2  # a fraction of the available alternatives
 _NOTHING = 1e-12  # a smaller share is as good as zero
-_OUT_OF_REACH = 10.0  # in utility, below what the floor asks for
+_OUT_OF_REACH = 10.0  # how far an alternative's utility must lie below what the floor asks for
 _SAMPLE, _PASSES, _GAP = 1_500, 30, 1e-3  # for fitting again in other units
-_SWAYED = {"mean": 0.1, "spread": 0.25}  # a change of either, over the mean taste
+_SWAYED = {"mean": 0.1, "spread": 0.25}  # changes that count, as fractions of the mean taste
 _FELT = 0.03  # the least such change that counts, in utility
 _POSTERIOR = "use estimate.method: posterior"
 
@@ -43,7 +45,7 @@ class _Signs(Sums):
 
 
 def projection_warnings(fit: Fit, study: Study, constraints: Constraints) -> list[JobWarning]:
-    """Each thing that is known to bias the projection and is found in these markets."""
+    """Warn of each known cause of bias in the projection that these markets show."""
     fraction, priors = _SAMPLE / fit.totals.moments.size.sum(), fit.last.priors
     signs = fit.markets.total(partial(_signs, constraints, priors, fraction))
     found, floor = [], constraints.share_floor
@@ -97,7 +99,7 @@ def _signs(constraints: Constraints, priors: Array, fraction: float, block: Tast
 
 
 def _units_warning(sample: Cases, constraints: Constraints, priors: Array) -> list[JobWarning]:
-    """Fit a sample again with every term in units of its own spread, and see what moves."""
+    """Warn if a sample's tastes move when it is refitted with each term in units of its spread."""
     sample, design = sample.take(np.argsort(sample.draw)), sample.design
     observed, scale = prepared(constraints, sample), term_scales(sample)
     given, even = (
@@ -123,7 +125,7 @@ def _units_warning(sample: Cases, constraints: Constraints, priors: Array) -> li
 def _statistics(
     markets: Observed, design: Design, constraints: Constraints, priors: Array, unit: Array
 ) -> dict[str, Array]:
-    """The tastes' mean and spread, in their own units, with the terms divided by `unit`."""
+    """Refit with the terms divided by `unit`; return the tastes' mean and spread, scaled back."""
     scaled = replace(constraints, lower=constraints.lower * unit, upper=constraints.upper * unit)
     values, widened = markets.values / unit[design.parameter], markets.widened
     if widened.size:
@@ -137,7 +139,7 @@ def _statistics(
 
 
 def _varies(cases: Cases) -> Array:
-    """Which parameters have a term that is no constant. Only those move a forecast."""
+    """Mark the parameters with a term that varies between markets; only those move a forecast."""
     design = cases.design
     values = np.where(cases.available[:, design.alternative], cases.values, np.nan)
     differs = np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0)

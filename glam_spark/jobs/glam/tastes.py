@@ -1,4 +1,4 @@
-"""The table of tastes, for either method."""
+"""The table `tastes`, as both the projection and the posterior write it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ _COLUMNS = [
 
 @dataclass(frozen=True)
 class Estimated:
-    """A block's posterior tastes: the fields of the projection's `Tastes`, and more."""
+    """A block's posterior tastes, with the fields that `tastes_table` reads from any method."""
 
     cases: Cases
     tastes: Array
@@ -41,16 +41,16 @@ class Estimated:
     fitted: Array
     errors: Array
     posterior: Array  # [market, :]: packed `Beliefs`
-    on_bound: Array  # [parameter]: the markets whose counts would take it beyond a bound
+    on_bound: Array  # [parameter]: in how many markets the counts would take it beyond a bound
 
 
 def tastes_table(
     markets: Markets, solved: Blocks[Any], study: Study, mean: Array, priors: "Priors | None" = None
 ) -> Table:
-    """A row for each training market.
+    """Make the table `tastes`, with a row for each training market.
 
-    The posterior adds `errors` and itself, spatial transfer its `baseline` shares, and a
-    control function its `residuals`.
+    The posterior adds the columns `errors` and `posterior`, spatial transfer adds its `baseline`
+    shares, and a control function adds its `residuals`.
     """
     columns, residuals = [*_COLUMNS], Residuals.of(study, markets.packed.design)
     baseline = None

@@ -1,4 +1,4 @@
-"""`estimate.tune`: the grid's table, and its winner."""
+"""Choosing clusters, tolerance and neighbours from a grid, by validation (`estimate.tune`)."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -38,7 +38,7 @@ _SCHEMA = pa.schema(
 def tuning(
     markets: Markets, study: Study, settings: Estimate, estimate: _Job
 ) -> Part[TuningSummary]:
-    """Score the grid on validation markets. Of equal scores the fewest clusters win."""
+    """Choose the grid's best point on validation markets; a tie goes to the fewest clusters."""
     packed, design = markets.packed, markets.packed.design
     assert settings.tune and study.assign
     grid = settings.tune
@@ -114,7 +114,10 @@ def tuning(
 def _in_turn(
     markets: Markets, study: Study, settings: Estimate, sizes: list[int], estimate: _Job
 ) -> Iterator[Trial]:
-    """Try each point by itself, where fits share no passes. The holdout is for validation."""
+    """Fit and score the grid's points one at a time, for methods whose fits cannot share passes.
+
+    The held-out part of `markets` is the validation sample.
+    """
     assert settings.tune
     grid = settings.tune
     for clusters, tolerance in product(

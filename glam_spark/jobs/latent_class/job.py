@@ -184,7 +184,7 @@ def _classes(number: int) -> str:
 
 
 def _sample_bic(fit: Row, pooled: LogitFit) -> float:
-    """The BIC with weights of mean one, since expanding a sample adds no evidence."""
+    """The BIC with the weights rescaled to a mean of one, since expansion adds no evidence."""
     choices = pooled.baseline.observed
     log_likelihood = fit["log_likelihood"] * choices / fit["choices"]
     return replace(fitting.goodness_of(fit), log_likelihood=log_likelihood, choices=choices).bic
@@ -203,7 +203,7 @@ def _choose(fits: list[Row], settings: LatentClass) -> Row:
 
 
 def _tests(fits: list[Row], pooled: LogitFit, conditional: bool) -> list[Row]:
-    """Each number of classes against the next fewer, and against the plain logit."""
+    """Test each number of classes against the next smaller one, and against the plain logit."""
     models = [("logit", pooled.goodness)]
     models += [(_classes(f["classes"]), fitting.goodness_of(f)) for f in fits if f["classes"] > 1]
     pairs = dict.fromkeys([*pairwise(models), *((models[0], model) for model in models[1:])])

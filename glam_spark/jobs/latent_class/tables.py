@@ -185,7 +185,7 @@ class Described:
         return found
 
     def rows(self) -> dict[str, list[Row]]:
-        """The rows of its tables, by name. The whole market has a null class."""
+        """Make the model's rows for each table; those of the whole market have a null class."""
         profiles, design, study = self._profiles, self.task.design, self.task.study
         classes = list(enumerate([*range(len(self.model.tastes)), None]))
         traits = [trait.text for trait in self._settings.traits]
@@ -224,6 +224,7 @@ def describe(
     sample: Blocks[Cases],
     conditioning: Conditioning,
 ) -> Described:
+    """Find a solution's errors, and convert its tastes from conditioned terms to the study's."""
     outer = conditioning.applied(sample).total(partial(solution.outer_product, sampling))
     membership, found = solution.estimates(outer)
     names, classes, entries = (

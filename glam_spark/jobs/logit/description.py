@@ -51,7 +51,10 @@ class Description:
         return rows + estimates.value_of_time_rows(medians, names, 0, self.settings.value_of_time)
 
     def summary(self, rows: list[Row], noise: Array | None) -> dict[str, Any]:
-        """Make the summary's own keys. `noise` is the variance of the simulated log-likelihood."""
+        """Make the keys of the summary that only a nested, scaled or mixed logit has.
+
+        `noise` is the variance of the simulated log-likelihood, or None if no taste is random.
+        """
         structure, settings = self._structure, self.settings
         value = {row["name"]: row["estimate"] for row in rows if row["kind"] != "value_of_time"}
         summary: dict[str, Any] = {

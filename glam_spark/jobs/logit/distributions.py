@@ -62,7 +62,10 @@ def _moments(distribution: str, median: float, spread: float) -> tuple[float, fl
 
 
 def value_distribution(model: ExtendedModel, ratio: Ratio) -> dict[str, Any]:
-    """Describe a value of time over the population. It has no mean if the cost taste can vanish."""
+    """Describe a value of time over the population: its mean, quantiles and negative share.
+
+    It has no mean if the cost taste can come arbitrarily near zero.
+    """
     structure = model.structure
     time, cost = map(structure.parameters.index, (ratio.time, ratio.cost))
     tastes = structure.tastes(model.x, common_draws(structure.shapes, _DRAWS))
@@ -98,7 +101,10 @@ def _mean_ratio(model: ExtendedModel, time: int, cost: int, ratios: Array) -> fl
 def conditional_tastes(
     markets: Markets, by: Columns, fitted: Mapping[Segment, SegmentFit]
 ) -> Table:
-    """Make a row for each decision-maker in each segment and sample, given their own choices."""
+    """Tabulate the mean and deviation of each person's random tastes, given their own choices.
+
+    There is a row for each decision-maker in each segment and sample.
+    """
     models = {segment: (fit.model, fit.sampling) for segment, fit in fitted.items()}
     return markets.engine.from_blocks(markets.packed.cases, partial(_rows, by, models), _TASTES)
 

@@ -1,4 +1,4 @@
-"""What a reader must be told of a nested, scaled or mixed logit, each with its mend."""
+"""The warnings about a nested, scaled or mixed logit, each with its remedy."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +12,7 @@ from glam_spark.study.logit_extensions import spread_name
 from glam_spark.summaries import JobWarning
 
 _CLEAR = 1.96  # a spread within this many errors of zero may be none
-_NOISY = 0.5  # of a standard error: simulation then widens an interval by over a tenth
+_NOISY = 0.5  # a simulation error of this many standard errors widens an interval by over a tenth
 _UNIDENTIFIED = {
     "nest": "its members are never on offer together, or nothing tells it from the tastes' scale; "
     "remove the nest, or fix its coefficient",
@@ -27,7 +27,11 @@ _UNIDENTIFIED = {
 def doubts_of(
     settings: Logit, fit: ExtendedFit, rows: list[Row], summary: dict[str, Any]
 ) -> list[JobWarning]:
-    """Warn of each further parameter by its kind, and of the rest as for a plain logit."""
+    """Collect the warnings about a fit.
+
+    Nests, scales, allocations and spreads have warnings of their own. Any other estimate is warned
+    of as in a plain logit.
+    """
     own = {i: found for i, row in enumerate(rows) if (found := _doubt(settings, row))}
     return [
         *status_warnings([row for i, row in enumerate(rows) if i not in own]),

@@ -1,4 +1,4 @@
-"""What either kind of logit hands to the job, and the steps that they share."""
+"""The result that a plain or an extended logit hands to the job, and the steps they share."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -57,12 +57,13 @@ def clusters_of(task: Task, plain: LogitFit) -> int:
 
 @contextmanager
 def people_of(task: Task, sample: Blocks[Cases]) -> Iterator[Blocks[People]]:
+    """Pack a sample for the plain logit's kernel, and cache it for the length of a `with`."""
     with sample.map(task.sampling(mixed=False).pack).cached() as people:
         yield people
 
 
 def restriction_tests(task: Task, make: Callable[[Restriction], list[HypothesisTest]]) -> list[Row]:
-    """Make each of the study's tests. One that cannot be made says why, and the fit stands."""
+    """Run each test in `logit.tests`; one that cannot be made gets a note, and the job goes on."""
     rows = []
     for name, given in settings_of(task).tests.items():
         try:
@@ -77,7 +78,10 @@ def restriction_tests(task: Task, make: Callable[[Restriction], list[HypothesisT
 def against_restriction(
     full: Goodness, restricted: Goodness, converged: bool
 ) -> list[HypothesisTest]:
-    """Test a fit against one with more parameters fixed, which must have `converged`."""
+    """Test a fit against one with more parameters fixed, by likelihood ratio and Horowitz's test.
+
+    `converged` says whether the restricted fit did; if it did not, the tests are refused.
+    """
     if restricted.free_parameters == full.free_parameters:
         raise InputError("the bounds fix those parameters already")
     if not converged:

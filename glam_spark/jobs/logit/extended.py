@@ -1,4 +1,4 @@
-"""Fitting a nested, scaled or mixed logit, from the plain one."""
+"""Fitting a nested, scaled or mixed logit, starting from the plain logit's estimates."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,12 +35,12 @@ from glam_spark.models.logit.conditioning import Conditioning
 from glam_spark.models.logit.estimator import LogitFit
 from glam_spark.study.choice_sections import Restriction
 
-_STARTS = 3  # where the likelihood is known to have several maxima
-_LEAST_PIECE = 2**17  # cases times draws that are worth a core of their own
+_STARTS = 3  # the default for models whose likelihood is known to have several maxima
+_LEAST_PIECE = 2**17  # the least work, in cases times draws, that is worth a core of its own
 
 
 def checked_task(task: Task, markets: Markets) -> Task:
-    """Check the structure against the data, and give the task the bounds of the plain logit."""
+    """Check nests and random tastes against the data; give the task the plain logit's bounds."""
     settings = settings_of(task)
     structure = Structure.of(settings, task.design)
     if settings.random and task.study.data.panel:
@@ -91,7 +91,7 @@ def fit_only(
 def _fitted(
     task: Task, plain: LogitFit, sample: Blocks[Cases], conditioning: Conditioning
 ) -> Iterator[tuple[ExtendedFit, Blocks[Block]]]:
-    """Fit, and keep the packed blocks for the length of a `with`."""
+    """Fit the model; yield the fit and its packed blocks, which stay cached within the `with`."""
     settings = settings_of(task)
     structure = Structure.of(settings, task.design)
     _require_separate(structure, task, plain, conditioning)
@@ -108,7 +108,7 @@ def _fitted(
 
 
 def _in_pieces(task: Task, plain: LogitFit, sample: Blocks[Cases]) -> Blocks[Cases]:
-    """Cut the blocks so that every core has work, since with draws even a small one is slow."""
+    """Cut the blocks so that every core has work, since draws make even a small block slow."""
     settings = settings_of(task)
     work = plain.baseline.cases * (settings.draws or DRAWS) if settings.random else 0
     count = min(sample.width, cores(), work // _LEAST_PIECE)
@@ -135,7 +135,7 @@ def _box(task: Task, structure: Structure) -> Box:
 def _require_separate(
     structure: Structure, task: Task, plain: LogitFit, conditioning: Conditioning
 ) -> None:
-    """Refuse random tastes whose terms say nothing, or that cannot be told from other terms."""
+    """Refuse random tastes whose terms have no effect, or cannot be told from other terms."""
     names, is_random = structure.parameters, structure.is_random
     if (idle := plain.baseline.unidentified(is_random)[0]).any():
         raise InputError(

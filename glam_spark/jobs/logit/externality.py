@@ -1,4 +1,4 @@
-"""`logit.externality`: the corrected sample, the uniqueness check, tests and sensitivity."""
+"""Fitting the logit with network externalities, MNLE (`logit.externality`)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,6 +32,8 @@ _LEAK = "the observed choice is among MNLE's regressors, which flatters it"
 
 @dataclass(frozen=True)
 class Correction:
+    """The sample with MNLE's corrected terms, and what the correction adds to the job's results."""
+
     sample: Blocks[Cases]
     summary: dict[str, Any]
     tests: list[dict[str, Any]]
@@ -44,6 +46,11 @@ def correct(
     settings: Externality,
     fit: Callable[[Blocks[Cases]], LogitFit],
 ) -> Correction:
+    """Correct a sample's terms for the externality, using `fit` to fit each plain logit.
+
+    This also checks that the fixed point is unique, tests MNLE against the plain logit, and refits
+    at each multiple of the slopes in `sensitivity`.
+    """
     given = [settings.slopes.get(j, {}).get(k, 0.0) for j, k in design.terms]
     slopes = Slopes(np.array([slope if isinstance(slope, float) else np.nan for slope in given]))
     plain, names = fit(sample), design.parameters

@@ -65,7 +65,7 @@ def logit(markets: Markets, study: Study, new: Markets | None = None) -> Outcome
 
 
 def logit_task(markets: Markets, study: Study) -> tuple[Task, Markets]:
-    """Do as `Task.of` does, with the checks that nests, scales and random tastes need."""
+    """Make the logit's task and markets, checking any nests, scales and random tastes."""
     task, markets = Task.of("logit", markets, study)
     return checked_task(task, markets) if settings_of(task).is_extended else task, markets
 
@@ -82,7 +82,10 @@ def _schemas(task: Task) -> dict[str, pa.Schema]:
 
 
 def _conditioned(task: Task, sample: Blocks[Cases], fit: Callable[[Conditioning], R]) -> R:
-    """Fit so that the parameters which a test or an externality names keep their meaning."""
+    """Fit with any conditioning, but leave alone the parameters that a test fixes.
+
+    With an externality, every parameter is left alone.
+    """
     settings = settings_of(task)
     kept = [name for test in settings.tests.values() for name in test.fixed]
     is_kept = np.isin(task.design.parameters, kept) | bool(settings.externality)

@@ -41,7 +41,10 @@ def plain_estimates(
     people: Blocks[People],
     conditioning: Conditioning,
 ) -> Estimated:
-    """Give a fit on the conditioned `sample`, which is packed as `people`, its errors and tests."""
+    """Find the errors and tests of a plain logit's fit.
+
+    `sample` has the conditioned cases that it was fitted on, and `people` the same cases packed.
+    """
     settings, names, sampling = (
         settings_of(task),
         task.design.parameters,
@@ -59,7 +62,7 @@ def plain_estimates(
 
 
 def _against_null(fit: LogitFit) -> list[Row]:
-    """Test against equal shares, which are a special case unless the bounds leave them out."""
+    """Test the fit against equal shares, unless no taste is free or the bounds rule out zero."""
     if not fit.box.free.any() or fit.box.clip(0 * fit.tastes).any():
         return []
     null = fit.baseline.goodness(fit.baseline.null_log_likelihood, 0)

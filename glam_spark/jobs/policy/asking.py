@@ -1,4 +1,4 @@
-"""Putting the questions to one model, in one pass once its base and congestion have settled."""
+"""Putting the policy's questions to one model, in one pass after calibration and congestion."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -41,11 +41,14 @@ MAPS = {
 
 @dataclass(frozen=True)
 class AnswerSums(Sums):
-    totals: Tally[tuple[int, Grouping], Totals]  # by question
-    # Markets and trips: `predicted` or not, for each reason; and what a pivot makes of them.
+    """The sums over markets from which the answers are made."""
+
+    totals: Tally[tuple[int, Grouping], Totals]  # by the question's position and grouping
+    # [markets, trips] by kind: `predicted`, each `Modelled.reason`, and those of `_pivot_sizes`.
     sizes: Tally[str, Array]
 
     def size(self, kind: str) -> tuple[int, float]:
+        """The number of markets of one kind, and their trips."""
         markets, trips = self.sizes.get(kind, (0, 0))
         return int(markets), float(trips)
 
@@ -61,10 +64,10 @@ class Answered:
 
 @dataclass(frozen=True)
 class Asking:
-    """What executors need to answer."""
+    """The questions, with all that executors need to answer them for a block of markets."""
 
     questions: Sequence[Question]
-    groupings: dict[Grouping, str]  # with their names
+    groupings: dict[Grouping, str]  # each grouping of markets, with its name
     levers: Levers
     money: Money | None
     box: Box | None
@@ -86,7 +89,10 @@ class Asking:
     def settled(
         self, study: Study, design: Design, blocks: Blocks[Modelled]
     ) -> tuple["Asking", list[Optimum]]:
-        """With the calibration and the equilibria found; and the sweeps' best levels."""
+        """Find any calibration, congested equilibria and best levels of sweeps.
+
+        Returns a copy that holds the calibration and the equilibria, and the list of best levels.
+        """
         assert study.policy
         asking, settings, names = self, study.policy, design.alternatives
         searches = [(n, s, goal) for n, s in settings.sweeps.items() for goal in s.maximise]
@@ -133,7 +139,7 @@ class Asking:
     def drawn_sums(
         self, priors: Priors, count: int, seed: int, block: Modelled
     ) -> Tally[int, AnswerSums]:
-        """A block's sums under each draw of its tastes."""
+        """Answer the questions for a block under each of `count` draws of its posterior tastes."""
         draws = self._redrawn(priors, count, seed, block)
         return Tally((n, self.answer(drawn).sums) for n, drawn in enumerate(draws))
 
@@ -201,7 +207,7 @@ def _questions(study: Study, design: Design, levers: Levers) -> list[Question]:
 
 
 def _reference(study: Study, alternatives: Sequence[str]) -> str:
-    """The first alternative that has no constant, or else the first."""
+    """Choose calibration's reference: the first alternative with no constant, or the first."""
     return min(alternatives, key=lambda n: not all(t.columns for t in study.utility(n).values()))
 
 
@@ -212,10 +218,10 @@ def _in_equilibrium(question: Question) -> Steps[Question]:
 
 
 def _pivot_sizes(situation: Situation) -> Tally[str, Array]:
-    """Markets and their trips, by what a pivot makes of them.
+    """Count markets and their trips by how pivoting on their observed shares treats them.
 
-    Under `observations` are the markets with a choice, and the trips that one seen in each stands
-    for.
+    The entry `observations` has the number of markets with a choice, and the sum of their weights,
+    a weight being the trips that one observed trip stands for.
     """
     cases, trips = situation.cases, situation.trips
     used, offered = (cases.counts > 0).sum(axis=1), cases.available.sum(axis=1)

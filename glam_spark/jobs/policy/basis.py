@@ -20,7 +20,7 @@ from glam_spark.study.policy_sections import Lever
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
-_NOISY = 0.05  # of a response, lost by pivoting on sampled shares
+_NOISY = 0.05  # warn if pivoting on sampled shares loses more than this fraction of a response
 
 
 def basis_summary(study: Study, asking: Asking, sums: AnswerSums) -> dict[str, Any]:
@@ -47,6 +47,7 @@ def basis_summary(study: Study, asking: Asking, sums: AnswerSums) -> dict[str, A
 
 
 def basis_warnings(study: Study, asking: Asking, sums: AnswerSums) -> list[JobWarning]:
+    """Warn of markets left out, and of doubts about base shares, money and changed columns."""
     assert study.policy
     found = []
     for kind, meaning in {
@@ -118,7 +119,7 @@ def _money_warnings(study: Study, asking: Asking) -> Iterator[JobWarning]:
 
 
 def _rescaled(study: Study, asking: Asking) -> Iterator[str]:
-    """The columns that a scenario adds to in one unit, and whose amounts come out in another."""
+    """Describe each price column that a change adds to in other units than the answers are in."""
     assert study.policy and asking.money
     added = {lever.column for _, lever in study.policy.levers() if getattr(lever, "add", None)}
     for price in asking.money.prices:
@@ -132,7 +133,7 @@ def _rescaled(study: Study, asking: Asking) -> Iterator[str]:
 
 
 def _held_warnings(study: Study, asking: Asking) -> Iterator[JobWarning]:
-    """What reads a changed column, and cannot follow it exactly."""
+    """Warn of each part of the model that reads a changed column but cannot follow it exactly."""
     assert study.policy
     section = study.choice_jobs.get(study.policy_job)
     for key, lever in study.policy.levers():
@@ -160,7 +161,10 @@ def _held_warnings(study: Study, asking: Asking) -> Iterator[JobWarning]:
 
 
 def _other_readers(study: Study, lever: Lever) -> list[str]:
-    """The others that read a wide row's column, if it is named after the lever's alternative."""
+    """Name the other alternatives that read the column which a lever changes for only one.
+
+    This applies only to wide data, and to a column that is named after the lever's alternative.
+    """
     own = lever.alternative
     if study.data.layout != "wide" or not own or own.lower() not in lever.column.lower():
         return []
@@ -174,7 +178,11 @@ def _other_readers(study: Study, lever: Lever) -> list[str]:
 
 
 def _is_averaged_apart(formula: Expression, column: str) -> bool:
-    """Whether a formula's mean over trips need not change as its value at their means does."""
+    """Whether a formula reads a column with a slope that varies, or alongside a comparison.
+
+    If so, a change to the column need not move the formula's mean over trips as it moves the
+    formula's value at their means.
+    """
     if column not in formula.columns:
         return False
     slope = derivative(formula.tree, column)

@@ -1,4 +1,4 @@
-"""Intervals for the policy's answers: the questions put again to draws of posterior tastes."""
+"""Intervals for the policy's answers, from asking again under draws of the posterior tastes."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -25,11 +25,12 @@ _SCHEMA = pa.schema(
 def intervals(
     summary: dict[str, Any], draws: Sequence[dict[str, Any]], level: float, trips: float
 ) -> Part[dict[str, Any]]:
-    """An interval for each number of the summary that the draws move.
+    """Find an interval for each number in the summary that varies between the draws.
 
     A median over markets is not linear in their tastes, so the draws' mean can differ from the
-    estimate. An interval reaches Student's t times their standard deviation beyond both, as far as
-    is possible with so many `trips`.
+    estimate. The interval covers both, and reaches beyond them by Student's t times the draws'
+    standard deviation. It is then cut to what the answer can be, given that there are `trips` in
+    all.
     """
     drawn, rows = [dict(numbers_in(draw)) for draw in draws], []
     nested: dict[str, Any] = {"level": level, "draws": len(draws)}
@@ -40,7 +41,7 @@ def intervals(
             continue
         (low, high), margin = sorted((estimate, values.mean())), reach * values.std(ddof=1)
         least, most = _possible(path, trips)
-        # Subsidies, or tastes of the wrong sign, show in the draws that more is possible.
+        # Subsidies, or tastes of the wrong sign, can take the draws beyond the usual limits.
         least, most = min(least, estimate, values.min()), max(most, estimate, values.max())
         ends = [float(max(low - margin, least)), float(min(high + margin, most))]
         rows.append({"answer": path, "estimate": estimate, "low": ends[0], "high": ends[1]})
@@ -65,7 +66,10 @@ def _possible(path: _Path, trips: float) -> tuple[float, float]:
 
 
 def numbers_in(value: Any, path: _Path = ()) -> Iterator[tuple[_Path, float]]:
-    """Each number of a summary with its keys. A sweep's go by level, and a frontier's by budget."""
+    """Yield each float in a summary with the path of keys that leads to it.
+
+    The points of a sweep are keyed by their level, and those of a frontier by their budget.
+    """
     if isinstance(value, float):
         yield path, value
     elif isinstance(value, dict):

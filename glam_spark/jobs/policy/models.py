@@ -29,7 +29,7 @@ from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning
 
 FindResult = Callable[[str], Outcome[Any] | None]  # a job's result, if it has one that still holds
-_AT_ONCE = 2**22  # cases times the nodes of an integral, each of which has a log-sum
+_AT_ONCE = 2**22  # the most log-sums in a block: its cases times the nodes of an integral
 _PREDICTIONS = {"logit": "logit_predictions", "latent_class": "class_predictions"}
 
 
@@ -43,7 +43,7 @@ class Sources:
     earlier: FindResult
 
     def of(self, model: str) -> Source:
-        """The markets, as one model sees them."""
+        """Pair the markets with the demand that one fitted model gives them."""
         job = self.study.job_of(model)
         done = self._result(job)
         summary = (
@@ -97,7 +97,7 @@ class Sources:
         if first_stage := summary.get("first_stage"):
             markets = controlled(markets, study, first_stage)[0]
             new = new and controlled(new, study, first_stage)[0]
-        if first_stage and job != "estimate":  # GLAM's come with its tastes
+        if first_stage and job != "estimate":  # GLAM's residuals are read with its tastes
             residuals = Residuals.of(study, markets.packed.design)
             if (stored := done.tables.get(_PREDICTIONS.get(job, ""))) is not None:
                 known = residuals.in_tables([markets.engine.adopt(stored)])
@@ -108,7 +108,11 @@ class Sources:
 
 
 def _with_trips(by_choice: Array | None, cases: Cases) -> Cases:
-    """Label each market with its trips and its sample. A new one's trips are its weight."""
+    """Label each market with its trips and its sample.
+
+    `by_choice` weighs the counts of each alternative. It is None for new markets, whose trips are
+    their weights.
+    """
     counts = cases.counts if by_choice is None else cases.counts * by_choice
     trips = cases.weight if by_choice is None else counts @ np.ones(len(by_choice))
     sample = pa.array(["training", "holdout", "new"]).take(

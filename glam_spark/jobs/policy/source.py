@@ -13,7 +13,7 @@ from glam_spark.summaries import JobWarning
 
 
 class Modelled(NamedTuple):
-    """Markets with their trips as the label `trips`, and their `sample` as another."""
+    """A block of markets, labelled with `trips` and `sample`, and a model's demand in them."""
 
     cases: Cases
     known: Demand | Beliefs | None  # None where the model has nothing for them
@@ -22,8 +22,10 @@ class Modelled(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
+    """All the markets as one model sees them, with what else the questions need from that model."""
+
     blocks: Blocks[Modelled]
     warnings: list[JobWarning] = field(default_factory=list)
-    typical: Array | None = None  # GLAM's mean tastes, against which a market's is small
-    priors: Priors | None = None  # of posterior tastes
-    box: Box | None = None  # which those keep within
+    typical: Array | None = None  # GLAM's mean tastes, by which a market's is judged near zero
+    priors: Priors | None = None  # the priors, if the tastes are posteriors
+    box: Box | None = None  # the bounds on GLAM's tastes

@@ -29,14 +29,17 @@ from glam_spark.summaries import JobWarning
 
 @dataclass(frozen=True)
 class _Reading:
-    """A market's numbers are its cluster, its residuals, and its tastes or its posterior."""
+    """Reads GLAM's stored rows as numbers, and turns those into each market's demand.
+
+    A market's numbers are its cluster, its residuals, and its tastes or its posterior.
+    """
 
     parameters: Sequence[str]
     residuals: Residuals
     box: Box
     settings: Estimate
-    means: Array  # [cluster, parameter]: of the priors
-    priors: Priors | None  # of the posterior
+    means: Array  # [cluster, parameter]: the priors' means
+    priors: Priors | None  # None unless the method is the posterior
     without_clusters: Sequence[int]
 
     @property
@@ -54,9 +57,10 @@ class _Reading:
         return np.column_stack([*parts, self._as_wide_as_priors(rows)])
 
     def _as_wide_as_priors(self, rows: pa.Table) -> Array:
-        """For the first release's assignments: their tastes, with their clusters' spreads.
+        """Make up posteriors for the first release's rows, which stored none.
 
-        Its training markets get NaN, and so have their posteriors found again from their counts.
+        An assigned market gets its stored tastes with its cluster's spread. A training market gets
+        NaN, so that its posterior is found again from its counts.
         """
         assert self.priors
         tastes, clusters = mapped_numbers(rows, "tastes", self.parameters), len(self.means)
@@ -95,7 +99,7 @@ class _Reading:
             for part in cases.part(which):
                 yield Modelled(part, Demand.of_markets(known[which]), reason)
             return
-        # Most markets are sure of their cluster, and need the points of no other.
+        # Group by the number of possible clusters: most markets have one, and need only its points.
         beliefs = self.priors.unpack(known)
         possible = (beliefs.chance > 0).sum(axis=1)
         for count in np.unique(possible[which]):
@@ -103,11 +107,11 @@ class _Reading:
             yield Modelled(cases.take(alike), beliefs.take(alike), reason)
 
     def _solved(self, cases: Cases) -> tuple[Array, Array]:
-        """Clusters and numbers for markets that have none, from their counts under the priors."""
+        """Find the cluster, and the tastes or posterior, of markets from their own counts."""
         if self.priors:
             beliefs = self.priors.beliefs(counts_of(cases))[0]
             return beliefs.chance.argmax(axis=1), beliefs.packed()
-        from glam_spark.models.glam import projection  # whose kernel is seldom needed here
+        from glam_spark.models.glam import projection  # late, as its kernel is seldom needed
 
         given = self.settings
         limits = projection.Constraints(*self.box, given.tolerance, given.share_floor, given.solver)
@@ -118,7 +122,7 @@ class _Reading:
 
 @dataclass(frozen=True)
 class StoredTastes:
-    """The rows of `tastes` and of any `assignments`, for about `count` markets."""
+    """The stored rows of `tastes` and any `assignments`, to be matched to about `count` markets."""
 
     summary: Mapping[str, Any]
     rows: Blocks[pa.Table]
@@ -172,7 +176,7 @@ class StoredTastes:
         return Source(blocks, warnings, typical, reading.priors, reading.box)
 
     def without_clusters(self, cases: Blocks[Cases]) -> Blocks[Cases]:
-        """The markets that GLAM's answers keep, for another model to answer for."""
+        """Drop the markets in `policy.without_clusters`, so that another model skips them too."""
         return self._matched(cases).flat_map(partial(_kept, self.reading))
 
     def _matched(self, cases: Blocks[Cases]) -> Blocks[tuple[Cases, Array]]:

@@ -29,12 +29,12 @@ _NOUNS = {"paths": "trip", "demand": "pair"}
 
 @dataclass(frozen=True)
 class RouteInputs:
-    """The network, which the driver holds; and the paths and the demand, which the engine does."""
+    """The network, held by the driver, with the paths and the demand, held by the engine."""
 
     network: Network
     graph: Graph
     journeys: dict[str, Journeys]
-    demand_places: Places  # with zones' ids for the nodes', if the demand names zones
+    demand_places: Places  # has zones' ids in place of nodes' ids, if the demand names zones
     warnings: list[JobWarning]
 
 
@@ -71,7 +71,7 @@ def read_inputs(settings: RouteChoice, inputs: Inputs, caches: ExitStack) -> Rou
 
 
 def fixed_values(settings: RouteChoice, bounds: Mapping[str, Bound]) -> dict[str, float]:
-    """The parameters that `fixed` or their bounds leave one value."""
+    """The value of each parameter that is held, by `fixed` or by equal bounds."""
     held = {n: b.min for n, b in bounds.items() if b.min is not None and b.min == b.max}
     return {name: held[name] for name in settings.parameters if name in held} | settings.fixed
 
@@ -105,7 +105,7 @@ def _network_warnings(
 
 
 def _meeting(demand: Table, columns: DemandColumns, ids: list[str]) -> int:
-    """How many pairs start or end at any of some ids."""
+    """Count the demand's pairs that start or end at any of `ids`."""
     if not ids:
         return 0
     return demand.where(x.among(columns.origin, ids) | x.among(columns.destination, ids)).count()

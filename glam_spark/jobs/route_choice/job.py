@@ -104,7 +104,7 @@ def route_choice(settings: RouteChoice, inputs: Inputs) -> Outcome[RouteSummary]
 
 
 def check_network(settings: RouteChoice, inputs: Inputs) -> dict[str, Any]:
-    """Read and check everything, estimating nothing."""
+    """Check the network, paths and demand without estimating; return counts and warnings."""
     with ExitStack() as caches:
         read = read_inputs(settings, inputs, caches)
         facts = _facts(read.network, read.graph, read.journeys, settings)
@@ -140,7 +140,10 @@ def _tastes(
     settings: RouteChoice,
     key: str,
 ) -> Array:
-    """The tastes of a plain RL, which must have value functions; those not given are zero."""
+    """Arrange given tastes for a plain recursive logit (RL), with zero for those not given.
+
+    Tastes at which it has no value functions are refused, in the name of the study's `key`.
+    """
     tastes = np.array([given.get(name, 0.0) for name in settings.utility])
     if factorise(graph, graph.terms @ (tastes * typical)) is None:
         raise InputError(f"route_choice.{key}: at these values {NO_VALUES}")
@@ -177,7 +180,11 @@ def _with_expected_flow(
     engine: Engine,
     given: Mapping[str, Journeys],
 ) -> tuple[Graph, dict[str, float]]:
-    """The flow of the observed trips, or else of the demand, under an RL without that attribute."""
+    """Add the attribute `expected_flow` to the graph; return it and the tastes that gave the flow.
+
+    The flow is that of the observed trips, or else of the demand, under a plain recursive logit
+    without that attribute.
+    """
     reference = settings.flow_reference or settings.link_size
     if not reference:
         if "paths" not in given:
@@ -215,7 +222,10 @@ def _drive(blocks: Blocks[Trips], steps: Steps[R]) -> R:
 def _fits(
     specification: Specification, settings: RouteChoice
 ) -> Steps[tuple[RouteFit, dict[str, RouteFit]]]:
-    """The fit, which starts from RL's, and those of the restrictions to test it against."""
+    """Fit the model, and the restricted models to test it against, which are returned by name.
+
+    A model with scales or link size starts from the plain recursive logit's estimates.
+    """
     plain, others = specification.plain(), {}
     if specification.used[specification.tastes :].any() and plain.box.free.any():
         others["RL"] = yield from fit_routes(plain)

@@ -38,7 +38,10 @@ def scale_table(places: Places, graph: Graph, scales: Array) -> Table:
 def value_functions(
     engine: Engine, read: RouteInputs, graph: Graph, model: Model, settings: RouteChoice
 ) -> Part[dict[str, Any]]:
-    """Tabulate the value functions that the demand, or else the paths, use to reach some places."""
+    """Tabulate each link's value on the way to the destinations in `value_functions`.
+
+    The functions are those that the demand uses, or the observed paths if there is no demand.
+    """
     name = "demand" if "demand" in read.journeys else "paths"
     places = read.demand_places if name == "demand" else read.network.places
     wanted = positions(pa.array(settings.value_functions), places.destinations)
@@ -54,7 +57,10 @@ def value_functions(
 
 
 def _rows(context: Context, model: Model, wanted: Array, block: Trips) -> Iterator[pa.Table]:
-    """A function belongs to an origin only with link size, and to a kind of traveller if any."""
+    """Make a block's rows of `route_values`, one for each value function and link.
+
+    A function has an origin only with link size, and a kind of traveller only if there are kinds.
+    """
     places, graph = context.value
     trips = block.take(np.flatnonzero(np.isin(block.destination, wanted)))
     for rows, values, _ in solved_groups(graph, model, trips, EXACT):

@@ -44,13 +44,17 @@ _Context = Shared[tuple[Places, Graph]]
 def path_table(
     engine: Engine, paths: Blocks[Trips], specification: Specification, x: Array
 ) -> Table:
+    """Tabulate the probability of each observed path at the parameters `x`."""
     return engine.from_blocks(
         paths, partial(_path_rows, specification.graph, specification.model(x)), _PATHS
     )
 
 
 def holdouts(found: Sequence[tuple[RouteFit, PathSums]]) -> Part[RouteEstimates]:
-    """The loss is the mean of −ln probability over a sample's held-out trips (Eq. 22)."""
+    """Summarise the holdout samples, each of which has a refit and its held-out trips' sums.
+
+    A sample's loss is the mean of −ln probability over its held-out trips (Eq. 22).
+    """
     rows = [
         {"sample": n, "trips": sums.trips, "converged": fit.optimiser.converged}
         | {"loss": -sums.value / sums.weight if sums.weight and np.isfinite(sums.value) else None}
