@@ -1,4 +1,4 @@
-"""The two engines. Neither DuckDB nor Spark is imported until it is used."""
+"""The two engines, embedded and Spark. Neither DuckDB nor Spark is imported until it is used."""
 
 import os
 from typing import TYPE_CHECKING, Any
@@ -34,7 +34,7 @@ def start_engine(
 
 
 def to_table(frame: Any) -> "Table":
-    """A pandas frame as a table of the embedded engine, or a Spark frame as one of Spark."""
+    """Wrap a pandas frame as a table of the embedded engine, or a Spark frame as a Spark table."""
     import pandas as pd
 
     from glam_spark.backends.embedded.table import EmbeddedTable

@@ -1,4 +1,4 @@
-"""A study's expressions, evaluated on Arrow rows that are at hand, such as those of a block."""
+"""Evaluating a study's expressions on Arrow rows in memory, such as those of a block."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -16,7 +16,7 @@ _TYPES = {"number": pa.float64(), "text": pa.string(), "boolean": pa.bool_()}
 
 
 def evaluator(table: pa.Table) -> Callable[[Expr], pa.Array]:
-    """A function that gives an expression's column, computing shared parts once."""
+    """Return a function that evaluates an expression on `table`, computing shared parts once."""
     return partial(_evaluate, table, {})
 
 
@@ -48,7 +48,7 @@ def can_evaluate(expressions: Iterable[Expr]) -> bool:
 
 
 def whole(column: pa.ChunkedArray) -> pa.Array:
-    """A column in one piece, copied only if it has several."""
+    """Return a chunked column as one array, copying it only if it has several chunks."""
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
@@ -58,7 +58,7 @@ def floats(column: pa.Array | pa.ChunkedArray) -> Any:
 
 
 def to_map(names: tuple[str, ...], values: pa.Array) -> pa.Array:
-    """A map for each row from `values`, flattened [row, name], leaving out the missing ones."""
+    """Make a map for each row from `values`, a flattened [row, name], omitting missing values."""
     present = values.is_valid().to_numpy(zero_copy_only=False)
     offsets = np.concatenate([[0], present.reshape(-1, len(names)).sum(axis=1).cumsum()])
     keys = pa.array(names, pa.string()).take(np.flatnonzero(present) % len(names))
@@ -66,7 +66,7 @@ def to_map(names: tuple[str, ...], values: pa.Array) -> pa.Array:
 
 
 def from_map(names: Sequence[str], maps: pa.Array) -> Any:
-    """The inverse of `to_map`: [row, name], NaN where there is no entry."""
+    """Spread a column of maps into an array [row, name], with NaN where there is no entry."""
     offsets = maps.offsets.to_numpy()
     keys, values = (a.slice(offsets[0], offsets[-1] - offsets[0]) for a in (maps.keys, maps.items))
     found = np.full((len(maps), len(names) + 1), np.nan)  # the last column takes other names
@@ -76,13 +76,13 @@ def from_map(names: Sequence[str], maps: pa.Array) -> Any:
 
 
 def to_lists(values: Any) -> pa.Array:
-    """A list for each row of `values[row, :]`."""
+    """Turn an array [row, entry] into a column with a list for each row."""
     offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
     return pa.ListArray.from_arrays(offsets, values.ravel())
 
 
 def from_lists(lists: pa.ChunkedArray, width: int) -> Any:
-    """The inverse of `to_lists`, with NaN for the rows that are null."""
+    """Turn a column of lists into an array [row, width], with NaN for the rows that are null."""
     found = np.full((len(lists), width), np.nan)
     found[lists.is_valid().to_numpy()] = floats(pc.list_flatten(lists)).reshape(-1, width)
     return found
@@ -124,13 +124,16 @@ def _rename(texts: pa.Array, pairs: tuple[tuple[str, str], ...]) -> pa.Array:
 
 
 def _extract(texts: pa.Array, pattern: str) -> pa.Array:
-    """Arrow wants the group to have a name."""
+    """Return what a pattern's first group matches in each text. Arrow needs the group named."""
     named = re.sub(r"(?<!\\)\((?!\?)", "(?P<found>", pattern, count=1)
     return _trim(pc.extract_regex(texts, named).flatten()[0])
 
 
 def _by_value(function: Callable[..., Any], kind: pa.DataType) -> Callable[..., pa.Array]:
-    """An operation in Python on each distinct value, which is missing where that fails."""
+    """Make an operation that calls `function` once for each distinct value.
+
+    The result is missing where the call fails.
+    """
 
     def attempt(value: Any, *constants: Any) -> Any:
         try:
@@ -157,6 +160,8 @@ def _to_integer(values: pa.Array) -> pa.Array:
 
 
 def _exactly(function: Callable[..., Any], fails: Callable[..., Any]) -> Callable[..., pa.Array]:
+    """Make an operation on two integer columns that is missing where `fails` is true of them."""
+
     def apply(left: pa.Array, right: pa.Array) -> pa.Array:
         a, b = (side.fill_null(0).to_numpy() for side in (left, right))
         absent = pc.or_(left.is_null(), right.is_null()).to_numpy(zero_copy_only=False)

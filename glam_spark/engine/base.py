@@ -19,7 +19,7 @@ from glam_spark.errors import InputError
 MALFORMED = "\x01line"  # the column in which a reader keeps a line that it could not split
 
 
-# A field of a line that spaces and tabs separate, for Python and Java.
+# The pattern, valid in Python and Java, of a field in a line that spaces and tabs separate.
 SPACED_FIELD = r'"[^"]*(?:""[^"]*)*"|[^ \t]+'
 # `write_parquet` makes this many rows at a time, and this many to a file.
 MADE_ROWS, FILE_ROWS = 100_000, 4_000_000
@@ -30,18 +30,18 @@ class Parts:
     """Data files that are read together as one table."""
 
     files: Sequence[Entry]
-    base: str | None  # the folder below which one such as `day=7` gives its files a column
+    base: str | None  # below this folder, a subfolder such as `day=7` gives its files a column
 
 
 @dataclass(frozen=True)
 class TextFormat:
-    """How to split text files into fields."""
+    """The encoding, separator and fields by which text files are split."""
 
     encoding: str
     separator: str  # a space stands for any run of spaces and tabs
-    fields: Sequence[str]  # the names to give them
+    fields: Sequence[str]  # the names of the fields
     multiline: bool  # whether a line end is known to lie within a record
-    is_seen: bool  # whether the files were seen whole, so that otherwise none does
+    is_seen: bool  # whether the files were seen whole, so that a false `multiline` is certain
 
 
 def spaced_fields(line: str) -> list[str]:
@@ -51,7 +51,7 @@ def spaced_fields(line: str) -> list[str]:
 
 
 class Engine(ABC):
-    """What runs a study's work: DuckDB in this process, or Spark."""
+    """The interface of what runs a study's work: DuckDB in this process, or Spark."""
 
     name: ClassVar[str]  # as the study key `engine` has it
     files: FileSystem
@@ -59,27 +59,28 @@ class Engine(ABC):
 
     @abstractmethod
     def from_arrow(self, table: pa.Table) -> Table:
-        """A table of rows that this process holds."""
+        """Make a table of Arrow rows that this process holds."""
 
     @abstractmethod
     def from_blocks(
         self, blocks: Blocks[B], rows: Callable[[B], Iterable[pa.Table]], schema: pa.Schema
     ) -> Table:
-        """A table of each block's `rows`, which are made when they are first needed."""
+        """Make a table of each block's `rows`, which are computed when they are first needed."""
 
     @abstractmethod
     def share(self, value: B) -> Shared[B]:
-        """A value that the work on every block can read."""
+        """Make a value readable by the work on every block, wherever that runs."""
 
     @abstractmethod
     def read_parquet(self, path: str, parts: Parts) -> Table:
-        """The Parquet files that were found at a path or a pattern."""
+        """Read as one table the Parquet files, `parts`, that were found at a path or a pattern."""
 
     @abstractmethod
     def read_text(self, parts: Parts, form: TextFormat) -> Table:
-        """Every record as trimmed text, blank being missing; then MALFORMED; then folders' columns.
+        """Read text files as a table with a row for each record.
 
-        Bytes that the encoding does not allow are read as U+FFFD.
+        The columns are the fields, as trimmed text with blanks missing; then MALFORMED; then those
+        that folders' names give. Bytes that the encoding does not allow are read as U+FFFD.
         """
 
     @abstractmethod
@@ -93,11 +94,11 @@ class Engine(ABC):
 
     @abstractmethod
     def cause_of(self, error: Exception) -> str | None:
-        """One line on why a file or a table was out of reach; None for other kinds of error."""
+        """Say in a line why a file or a table was out of reach; None for other errors."""
 
     @abstractmethod
     def damaged_file(self, error: Exception) -> str | None:
-        """A sentence on the data file that failed a job under way; None for other errors."""
+        """Describe the data file that a running job could not read; None for other errors."""
 
     @property
     def is_distributed(self) -> bool:
@@ -108,24 +109,24 @@ class Engine(ABC):
         """Start the processes that work on blocks, where that is slow enough to do beforehand."""
 
     def will_run(self, kernels: ModuleType) -> None:  # noqa: B027
-        """Hear that a module's kernels are about to run, to say so if they must first compile."""
+        """Tell the user if a module's kernels, which are about to run, must first compile."""
 
     def read_catalog(self, name: str) -> tuple[Table, str]:
-        """A table or a view of Spark's catalog, and a text that changes whenever its rows do."""
+        """Read a table or view of Spark's catalog; return it and a fingerprint of its rows."""
         raise InputError(f"the table {name} is in Spark's catalog, so it needs the engine spark")
 
     def delta_location(self, name: str) -> str | None:
-        """Where a table of the catalog lies, if it is a Delta table."""
+        """Return the path of a table of the catalog, or None unless it is a Delta table."""
         return None
 
     def adopt(self, table: Table) -> Table:
-        """A table, moved to this engine if it is on the other."""
+        """Return a table on this engine, copying its rows if it is on the other."""
         if table.engine.name == self.name:
             return table
         return self.from_arrow(table.collect()).meaning(table.meanings)
 
     def at_hand(self, table: pa.Table) -> Table:
-        """A table of a few rows, for this process to work on by itself."""
+        """Make a table of a few rows, which this process works on without any cluster."""
         return self.from_arrow(table)
 
     def for_small_tables(self, folder: str) -> "Engine":

@@ -13,7 +13,7 @@ BLOCK_ROWS = 100_000  # about the most rows that go into a block
 
 
 def gather_keys(batches: Iterable[pa.RecordBatch], key: str, rows: int) -> Iterator[pa.Table]:
-    """Batches that are sorted by `key`, gathered into tables of about `rows` that share no key."""
+    """Gather batches sorted by `key` into tables of about `rows` rows, never splitting a key."""
     held: list[pa.RecordBatch] = []
     for batch in batches:
         if held and sum(map(len, held)) + len(batch) > rows:
@@ -28,7 +28,10 @@ def gather_keys(batches: Iterable[pa.RecordBatch], key: str, rows: int) -> Itera
 
 
 def cut_between_keys(table: pa.Table, key: str, width: int, least_parts: int = 1) -> list[pa.Table]:
-    """A table that is sorted by `key`, in even parts of at most about BLOCK_ROWS / `width` rows."""
+    """Cut a table that is sorted by `key` into even parts, never splitting a key.
+
+    A part has at most about BLOCK_ROWS / `width` rows.
+    """
     table, parts = table.combine_chunks(), max(-(-len(table) * width // BLOCK_ROWS), least_parts)
     if parts == 1:
         return [table]
@@ -40,7 +43,7 @@ def cut_between_keys(table: pa.Table, key: str, width: int, least_parts: int = 1
 
 
 def ranks(values: pa.Array) -> tuple[Array, pa.Array]:
-    """Each value's position among the distinct values in order, null last; and those values."""
+    """Return each value's rank among the distinct values, null last, and those values in order."""
     coded = values.dictionary_encode(null_encoding="encode")
     order = pc.sort_indices(coded.dictionary).to_numpy()
     rank = np.empty(len(order), np.int64)

@@ -40,19 +40,19 @@ class Blocks(ABC, Generic[B]):
 
     @abstractmethod
     def sum(self, function: Callable[[B], S]) -> S | None:
-        """The `+` of a function of each block, or None if there are no blocks. One round."""
+        """Add up a function's results over the blocks, in one round; None if there are none."""
 
     @abstractmethod
     def flat_map(self, function: Callable[[B], Iterable[C]]) -> "Blocks[C]":
-        """Each block replaced by any number of others."""
+        """Replace each block by the blocks, any number of them, that a function makes of it."""
 
     @abstractmethod
     def group(self: "Blocks[tuple[Any, C]]") -> "Blocks[tuple[Any, list[C]]]":
-        """Pairs of (key, piece) brought together as (key, pieces), in no set order."""
+        """Group blocks that are pairs of (key, piece) into (key, pieces), in no set order."""
 
     @abstractmethod
     def union(self, other: "Blocks[B]") -> "Blocks[B]":
-        """The blocks of both."""
+        """Return the blocks of this collection and another as one collection."""
 
     @property
     def width(self) -> int:
@@ -63,13 +63,13 @@ class Blocks(ABC, Generic[B]):
         return self.flat_map(lambda block: [function(block)])
 
     def total(self, function: Callable[[B], S]) -> S:
-        """`sum`, where there is known to be a block."""
+        """Add up a function's results over the blocks, of which there must be at least one."""
         result = self.sum(function)
         assert result is not None
         return result
 
     def totals(self, functions: Sequence[Callable[[B], Any]]) -> list[Any]:
-        """The `total` of each of several functions, in one round."""
+        """Add up each of several functions' results over the blocks, in one round."""
         return self.total(lambda block: _Each(function(block) for function in functions))
 
     def cache(self) -> "Blocks[B]":
@@ -85,7 +85,7 @@ class Blocks(ABC, Generic[B]):
             self.release()
 
     def update(self, function: Callable[[B], B]) -> "Blocks[B]":
-        """The next state of cached blocks, for iterations that carry something for each case."""
+        """Map cached blocks to their next state, in an iteration that keeps state by case."""
         return self.map(function)
 
     def release(self) -> None:
@@ -108,7 +108,7 @@ class MemoryBlocks(Blocks[B]):
         self.blocks: Sequence[B] = list(blocks)
 
     def _each(self, function: Callable[[Any], C], items: Sequence[Any]) -> Iterator[C]:
-        """A function of each item, in order, computed on every core."""
+        """Yield a function's result for each item, in order, computing them on every core."""
         if len(items) < 2 or self.width < 2:
             yield from map(function, items)
             return

@@ -1,4 +1,4 @@
-"""The one data shape that every estimator sees."""
+"""Blocks of cases and the design of their utilities: the data shape that every estimator sees."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -49,7 +49,7 @@ class Design:
         return [(self.alternatives[j], self.parameters[k]) for j, k in pairs]
 
     def dense(self, values: Array) -> Array:
-        """X[..., alternative, parameter] from `values[..., term]`."""
+        """Spread `values[..., term]` into the full array X[..., alternative, parameter]."""
         x = np.zeros((*values.shape[:-1], len(self.alternatives), len(self.parameters)))
         x[..., self.alternative, self.parameter] = values
         return x
@@ -60,7 +60,7 @@ class Cases:
     """A block of cases: markets, or people's choices. A panel's cases are adjacent."""
 
     design: Design
-    labels: pa.Table  # [case]: market, keys, segment, trips; any panel; and those named below
+    labels: pa.Table  # [case]: market, keys, segment, trips, any panel, and those named below
     values: Array  # [case, term], zero where the alternative is unavailable
     available: Array  # [case, alternative]
     counts: Array  # [case, alternative], weighted
@@ -84,7 +84,7 @@ class Cases:
         return replace(self, labels=self.labels.take(rows), **arrays)
 
     def part(self, mask: Array) -> list["Cases"]:
-        """The cases in a mask, as one block or none: blocks are never empty."""
+        """Return the cases in a mask as a list of one block, or of none: no block is empty."""
         return [self if mask.all() else self.take(mask)] if mask.any() else []
 
     @staticmethod
@@ -124,7 +124,7 @@ _ARRAYS = (
 
 
 def training(cases: Cases) -> list[Cases]:
-    """A block's informative cases that are not held out."""
+    """Return a block's informative cases that are not held out, as a list of one block or none."""
     return cases.part(cases.informative & ~cases.holdout)
 
 

@@ -17,7 +17,7 @@ class DeltaTables(ABC):
     def read(
         self, path: str, partitions: Sequence[Partition] | None = None, version: int | None = None
     ) -> Table:
-        """A table's rows, now or at a version: all of them, or those in any of some partitions."""
+        """Read a table, now or at a version: all its rows, or those in any of `partitions`."""
 
     @abstractmethod
     def data_files(self, path: str, version: int | None = None) -> list[str]:
@@ -27,10 +27,11 @@ class DeltaTables(ABC):
     def surviving_rows(
         self, path: str, version: int | None, files: Collection[Entry]
     ) -> dict[str, tuple[int, int]]:
-        """Which rows of some files are in a table, if it can delete rows and leave their file.
+        """Summarise which rows of some data files are left by a table's deletion vectors.
 
-        By each file's location, that is their number and the sum of their positions' squares, each
-        modulo MODULUS. For a table without deletion vectors it is empty.
+        For each file's location, the result has the number of those rows and the sum of their
+        positions' squares, each square modulo MODULUS. For a table without deletion vectors it is
+        empty.
         """
 
     @abstractmethod
@@ -49,7 +50,7 @@ class DeltaTables(ABC):
         """Rewrite a small table's files as one, in one commit."""
 
     def checkpoint(self, path: str) -> None:  # noqa: B027
-        """Sum up a table's log so far, on an engine that does not do so every few commits."""
+        """Write a checkpoint of a table's log, on an engine that does not do so by itself."""
 
     def preload(self, path: str) -> None:  # noqa: B027
         """Replay a table's log ahead of a `read`, on an engine where that is slow."""

@@ -103,7 +103,7 @@ ONE, TRUE, FALSE = literal(1), literal(True), literal(False)
 
 
 def number(value: Operand) -> Expr:
-    """As a number. Text that is no number becomes missing; `unreadable` finds such text."""
+    """Convert a value to a number. Text that is no number becomes missing; see `unreadable`."""
     e = literal(value)
     if e.kind == "number":
         return e
@@ -115,7 +115,10 @@ def number(value: Operand) -> Expr:
 
 
 def text(value: Operand) -> Expr:
-    """As trimmed text, blank being missing. Numbers lose trailing zeros: 2.0 is '2'."""
+    """Convert a value to trimmed text, a blank being missing.
+
+    Numbers lose trailing zeros, so that 2.0 is '2'.
+    """
     e = literal(value)
     if e.kind == "text":
         return Expr("trim", "text", (e,)) if e.op == "column" else e
@@ -127,7 +130,7 @@ def text(value: Operand) -> Expr:
 
 
 def condition(e: Expr) -> Expr:
-    """As true or false: a number is true unless it is zero."""
+    """Convert a value to true or false. A number is true unless it is zero."""
     return e if e.kind == "boolean" else ~compare("equal", number(e), literal(0))
 
 
@@ -146,19 +149,22 @@ def among(e: Expr, names: Iterable[str]) -> Expr:
 
 
 def respelt(e: Expr, names: Iterable[str]) -> Expr:
-    """Text as whichever of `names` it is but for letter case, if that is just one."""
+    """Replace text by the one of `names` that differs from it only in letter case.
+
+    Text that matches none of them, or several, stays as it is.
+    """
     names = tuple(names)
     counts = Counter(name.lower() for name in names)
     return Expr("respell", "text", (e,), tuple(name for name in names if counts[name.lower()] == 1))
 
 
 def renamed(e: Expr, names: Mapping[str, str]) -> Expr:
-    """Text under the name that it has in `names`, or else as it is."""
+    """Replace text by the name that `names` maps it to, leaving other text as it is."""
     return Expr("rename", "text", (e,), tuple(names.items())) if names else e
 
 
 def extracted(e: Expr, pattern: str) -> Expr:
-    """What a regular expression's first group finds in text; missing if it finds nothing."""
+    """Return what a regular expression's first group matches in text; missing if nothing."""
     return Expr("extract", "text", (e,), pattern)
 
 
@@ -181,7 +187,7 @@ def integer(value: Expr | int) -> Expr:
 
 
 def exactly(op: Literal["difference", "quotient", "remainder"], left: Expr, right: Expr) -> Expr:
-    """Arithmetic on two integers, as Python's; missing where the result does not fit."""
+    """Do exact arithmetic on two integers, as Python does; missing if the result overflows."""
     return Expr(op, "integer", (left, right))
 
 
@@ -196,7 +202,7 @@ def least_positive(values: Iterable[float]) -> float:
 
 
 def only_if(test: Expr, e: Expr) -> Expr:
-    """A value of any kind where `test` holds, and missing elsewhere."""
+    """Keep a value of any kind where `test` holds, and make it missing elsewhere."""
     return Expr("only_if", e.kind, (test, e))
 
 
@@ -205,17 +211,17 @@ def contains(e: Expr, part: str) -> Expr:
 
 
 def matches(e: Expr, pattern: str) -> Expr:
-    """Whether a regular expression, in what Java and RE2 have in common, is found in text."""
+    """Whether text contains a match of a pattern, which must mean the same to Java and RE2."""
     return Expr("matches", "boolean", (e,), pattern)
 
 
 def stripped(e: Expr, characters: str) -> Expr:
-    """Text without any of these characters at its ends, blank being missing."""
+    """Remove any of these characters from both ends of text, a blank result being missing."""
     return Expr("strip", "text", (e,), characters)
 
 
 def translated(e: Expr, old: str, new: str) -> Expr:
-    """Text with each character of `old` changed to that of `new`, or removed if it has none."""
+    """Change each character of `old` in text to its match in `new`, or remove it if it has none."""
     return Expr("translate", "text", (e,), (old, new))
 
 
@@ -224,13 +230,13 @@ def replaced(e: Expr, old: str, new: str) -> Expr:
 
 
 def day_of(e: Expr) -> Expr:
-    """A date or a time of any kind as text like 2026-01-31; other values as their own text."""
+    """Write a date or a time of any kind as text like 2026-01-31; other values keep their text."""
     return Expr("day", "text", (text(e),))
 
 
 def on_days(e: Expr, days: Iterable[str]) -> Expr:
-    """Whether the `day_of` a column is one of these."""
-    if e.kind == "date":  # in a form by which Spark can skip files
+    """Whether a date or a time falls on one of `days`, which are written like 2026-01-31."""
+    if e.kind == "date":  # compared as dates, so that Spark can skip files
         return Expr("on_days", "boolean", (e,), tuple(days))
     return among(day_of(e), days)
 
@@ -261,7 +267,7 @@ def not_finite(e: Expr) -> Expr:
 
 
 def checked(e: Expr) -> Expr:
-    """A number whose NaN a check will find in its sum, so that an engine may leave it in."""
+    """Mark a number whose sum will be checked for NaN, so that an engine need not remove NaN."""
     return e if e.op == "literal" else Expr("checked", "number", (number(e),))
 
 
@@ -276,7 +282,7 @@ def holds(e: Expr) -> Expr:
 
 
 def choose(test: Expr, then: Operand, otherwise: Operand) -> Expr:
-    """`then` where `test` holds, and `otherwise` where it fails or is missing."""
+    """Take `then` where `test` holds, and `otherwise` where it fails or is missing."""
     then, otherwise = literal(then), literal(otherwise)
     if test in (TRUE, FALSE):
         return then if test.value else otherwise
@@ -289,7 +295,10 @@ def coalesce(*options: Operand) -> Expr:
 
 
 def either(as_numbers: Expr, as_text: Expr) -> Expr:
-    """A comparison of numbers, or else of text: the one place where unreadable text is no fault."""
+    """Use a comparison made on numbers, or where that is missing, the same one made on text.
+
+    This is the one place where text that cannot be read as a number is no fault.
+    """
     return Expr("either", "boolean", (as_numbers, as_text))
 
 
@@ -302,14 +311,14 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 
 def lookup(key: Expr, options: Mapping[str, Expr], otherwise: Expr) -> Expr:
-    """The option that a text names."""
+    """Pick the option that the text `key` names, or `otherwise` if it names none."""
     return reduce(
         lambda rest, name: choose(among(key, [name]), options[name], rest), options, otherwise
     )
 
 
 def identifier(keys: Sequence[Expr]) -> Expr:
-    """Texts joined by '|', escaped so that different keys never give the same result."""
+    """Join texts by '|', escaping them so that different keys never give the same result."""
     return keys[0] if len(keys) == 1 else Expr("identifier", "text", tuple(keys))
 
 
@@ -325,7 +334,7 @@ def entry(e: Expr, name: str, kind: Kind) -> Expr:
 
 
 def parts_of(expressions: Iterable[Expr]) -> set[Expr]:
-    """Some expressions, and all that they are made of."""
+    """Return some expressions together with all their subexpressions."""
     waiting, found = list(expressions), set()
     while waiting:
         if (e := waiting.pop()) not in found:
@@ -335,7 +344,10 @@ def parts_of(expressions: Iterable[Expr]) -> set[Expr]:
 
 
 def rewritten(e: Expr, known: Mapping[Expr, Expr]) -> Expr | None:
-    """An expression in terms of replacements for its parts; None if it needs any other column."""
+    """Rewrite an expression with the `known` replacements for its parts.
+
+    The result is None if it would still need a column that has no replacement.
+    """
     if e in known or e.op == "column":
         return known.get(e)
     args = [rewritten(arg, known) for arg in e.args]
@@ -352,7 +364,7 @@ def _logic(op: str, left: Expr, right: Expr, neutral: Expr) -> Expr:
 
 
 def _balanced(items: list[Expr], combine: Any) -> Expr:
-    """Combine as a shallow tree, since compilers recurse."""
+    """Combine expressions pairwise into a shallow tree, since the compilers recurse over it."""
     half = len(items) // 2
     if not half:
         return items[0]

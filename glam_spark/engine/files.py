@@ -28,19 +28,22 @@ class Entry:
 
 
 class FileSystem(ABC):
-    """Paths are plain ones or URIs, and are never percent-encoded. A failure is an OSError."""
+    """The operations on files and folders that each engine provides.
+
+    Paths are plain ones or URIs, and are never percent-encoded. A failure is an OSError.
+    """
 
     @abstractmethod
     def status(self, path: str) -> Entry | None:
-        """What is at a path, or None if nothing is."""
+        """Describe the file or folder at a path, or return None if there is none."""
 
     @abstractmethod
     def entries(self, path: str) -> list[Entry]:
-        """What a folder holds, without checksum files; nothing if there is no such folder."""
+        """List what a folder holds, without checksum files; empty if there is no such folder."""
 
     @abstractmethod
     def matching(self, pattern: str) -> list[Entry]:
-        """What matches a pattern with `*`, `?`, `[a-z]` or `{one,other}` in it."""
+        """List the files and folders that match a pattern with `*`, `?`, `[a-z]` or `{a,b}`."""
 
     @abstractmethod
     def read(self, path: str, limit: int | None = None) -> bytes:
@@ -74,7 +77,7 @@ class Folder:
         return Folder(self.files, f"{self.path}/{name}")
 
     def entries(self) -> dict[str, float]:
-        """The names in it, with their times of last change in seconds."""
+        """Map each name in the folder to its time of last change, in seconds since 1970."""
         return {entry.name: entry.modified / 1000 for entry in self.files.entries(self.path)}
 
     def read(self, name: str) -> bytes:

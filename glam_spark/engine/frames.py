@@ -1,4 +1,4 @@
-"""A pandas frame as Arrow, in the types that the engines work on."""
+"""Converting a pandas frame to Arrow, in the types that the engines work on."""
 
 from collections import Counter
 from typing import Any
@@ -12,7 +12,7 @@ from glam_spark.errors import InputError
 
 
 def from_pandas(frame: pd.DataFrame) -> tuple[pa.Table, dict[str, Meaning]]:
-    """The frame's columns and any named levels of its index, and what their types meant."""
+    """Convert a frame's columns and named index levels to Arrow; also return their `Meaning`s."""
     if levels := [n for n in frame.index.names if n is not None and n not in frame]:
         frame = frame.reset_index(levels)
     require_distinct([str(name) for name in frame.columns])
@@ -38,7 +38,7 @@ def levels_of(column: pa.DictionaryArray | pa.ChunkedArray) -> tuple[str, ...]:
 
 
 def _to_arrow(series: pd.Series) -> pa.Array:
-    """Bins and periods become ordered text, such as (17, 40] and 2024-03."""
+    """Convert a series to Arrow. Bins and periods become ordered text: (17, 40] or 2024-03."""
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     if isinstance(series.dtype, pd.IntervalDtype | pd.PeriodDtype):
@@ -56,7 +56,7 @@ def _to_arrow(series: pd.Series) -> pa.Array:
 
 
 def _plain(column: pa.Array) -> pa.Array:
-    """A column in a type that both engines read as pandas means it."""
+    """Cast a column to a type that both engines read with the meaning that it has in pandas."""
     kind, types = column.type, pa.types
     if types.is_null(kind) or types.is_decimal(kind):
         return column.cast(pa.float64())
@@ -72,7 +72,7 @@ def _plain(column: pa.Array) -> pa.Array:
 
 
 def spelt(value: Any) -> str:
-    """A value as text, a whole number having no decimals."""
+    """Write a value as text, with no decimals if it is a whole number."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 

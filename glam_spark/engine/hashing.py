@@ -15,18 +15,18 @@ def hash_text(texts: pa.Array) -> Array:
 
 
 def uniform(numbers: Array, seed: int, stream: int) -> Array:
-    """A draw on [0, 1) for each integer; each seed and stream gives independent draws."""
+    """Hash each integer to a draw on [0, 1). Each seed and stream gives independent draws."""
     offset = _mix(_mix(np.array([seed], np.uint64)) + np.uint64(stream))
     return (_mix(_mix(numbers.astype(np.uint64)) + offset) >> np.uint64(11)) / 2.0**53
 
 
 def redraw(draws: Array, seed: int, stream: int) -> Array:
-    """Further draws for the same things, independent of those that they have."""
+    """Derive from each uniform draw another that is independent of it."""
     return uniform(draws * 2.0**53, seed, stream)
 
 
 def panel_draw(cases: Cases, seed: int) -> Array:
-    """The cases' draws; with a panel, one that all its cases share."""
+    """Return a uniform draw for each case, which all the cases of a panel share."""
     if "panel" not in cases.labels.column_names:
         return cases.draw
     return uniform(hash_text(cases.labels["panel"]), seed, 3)

@@ -33,7 +33,7 @@ _OPTIONS = {
     # reference counting, which would otherwise cost more than the arithmetic on a small market.
     "_nrt": False,
     "no_cfunc_wrapper": True,  # no kernel is called from C
-    "no_rewrites": True,  # they serve array expressions, which kernels do not use
+    "no_rewrites": True,  # rewrites serve array expressions, which kernels do not use
 }
 
 _log = logging.getLogger(__name__)
@@ -43,7 +43,10 @@ _uncached: dict[Callable[..., Any], str] = {}
 
 
 class ShippedCode(ZipCacheLocator):
-    """Spark gives each application's zip a new path, so its kernels are kept by their source."""
+    """Numba's cache locator for kernels in a zip file, which keys the cache on their source.
+
+    The zip's path will not do, since Spark gives it a new one in each application.
+    """
 
     def get_cache_path(self) -> str:
         return str(
@@ -87,7 +90,7 @@ def inline(function: Any = None, *, compact: bool = False) -> Any:
 
 
 def reordered(function: F) -> F:
-    """`inline`, with sums free to be reordered and fused so that they use vector instructions.
+    """Compile a helper as `inline` does, but let its sums be reordered and fused to vectorise.
 
     Unlike full `fastmath`, this keeps NaN and infinity.
     """
@@ -137,7 +140,10 @@ class _KernelCompiler(compiler.Compiler):
 
 
 def announce_unless_cached(module: ModuleType) -> None:
-    """Explain the wait for a module's kernels, which other processes here are about to compile."""
+    """Log that a module's kernels must compile, unless they are cached.
+
+    The driver calls this when other processes on this machine are about to compile them.
+    """
     compiled = next(value for value in vars(module).values() if is_jitted(value))
     folder, stem = compiled.stats.cache_path, module.__name__.rpartition(".")[2]
     if folder is None or not any(Path(folder).glob(f"{stem}.*.nbi")):
@@ -145,7 +151,7 @@ def announce_unless_cached(module: ModuleType) -> None:
 
 
 def _announce(function: Callable[..., Any]) -> None:
-    """Explain the wait, once in a process."""
+    """Log that kernels are being compiled, once in a process."""
     if _announced.is_set():
         return
     _announced.set()

@@ -12,12 +12,12 @@ _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 class Meaning:
     labels: Mapping[str, str] = field(default_factory=dict)  # the name of each code, as text
     order: tuple[str, ...] = ()  # the levels of an ordered categorical, from the least
-    seconds: float | None = None  # in each unit of a duration
-    zone: str | None = None  # of times that are held in UTC
+    seconds: float | None = None  # the length of a duration's unit
+    zone: str | None = None  # the time zone of times that are held in UTC
 
     @classmethod
     def of_type(cls, kind: pa.DataType) -> "Meaning":
-        """The unit of a duration, or the zone of a time."""
+        """Read the meaning that an Arrow type carries: a duration's unit, or a time's zone."""
         if pa.types.is_duration(kind):
             return cls(seconds=_SECONDS[kind.unit])
         return cls(zone=kind.tz) if pa.types.is_timestamp(kind) else cls()
@@ -28,5 +28,5 @@ PLAIN = Meaning()
 
 
 def in_utc(column: str) -> str:
-    """The name of a further column, which has in UTC the times that this has by the local clock."""
+    """Return the name of the extra column that holds a column's local times in UTC."""
     return f"\x01utc {column}"

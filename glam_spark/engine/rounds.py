@@ -23,18 +23,22 @@ _journal: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
 
 def ask(question: Callable[[Any], S]) -> Steps[S]:
-    """The total of a function over the blocks."""
+    """Ask for one function's total over the blocks, as a step of a fit, and return that total."""
     (answer,) = yield [question]
     return answer
 
 
 def together(fits: Iterable[Steps[R]]) -> Steps[list[R]]:
-    """The results of all the fits, in order, for as many rounds as the longest takes."""
-    return _interleaved(dict(enumerate(fits)))  # now, while the caller's loop variables hold
+    """Run several fits in shared rounds, and return their results in order.
+
+    It takes as many rounds as the longest fit does.
+    """
+    # The fits are listed at once, since a lazy `fits` may read loop variables that will change.
+    return _interleaved(dict(enumerate(fits)))
 
 
 def both(first: Steps[R], second: Steps[T]) -> Steps[tuple[R, T]]:
-    """Do as `together` does, for two fits of different kinds."""
+    """Run two fits with results of different types in shared rounds; return both results."""
     fits: list[Steps[Any]] = [first, second]
     one, other = yield from together(fits)
     return one, other
@@ -69,7 +73,10 @@ def journaled(journal: Journal | None) -> Iterator[None]:
 def drive(
     blocks: Blocks[Any], steps: Steps[R], progress: Callable[[int], None] = lambda fits: None
 ) -> R:
-    """Run to the end, telling `progress` how many questions each round answered."""
+    """Run a fit's steps over the blocks to the end, and return its result.
+
+    After each round, `progress` is told how many questions it answered.
+    """
     answers: Any = None
     while True:
         try:

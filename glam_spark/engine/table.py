@@ -16,18 +16,18 @@ if TYPE_CHECKING:
     from glam_spark.engine.base import Engine
 
 Columns = Mapping[str, Expr]
-# Each skips missing values, and is missing if all are.
+# Aggregates by name. Each skips missing values, and is missing if all its values are.
 Totals = Mapping[str, tuple[Literal["sum", "min", "max"], Expr]]
 
 
 class Table(ABC):
     """An immutable table, whose rows are computed only when something asks for them."""
 
-    # Those of a table as it was opened. The tables that are made from it have none.
+    # What the columns mean, in a table as it was opened. Tables derived from it have no meanings.
     meanings: Meanings = MappingProxyType({})
 
     def meaning(self, meanings: Meanings) -> Self:
-        """The same table, with what its columns mean."""
+        """Return a copy of the table that records what its columns mean."""
         same = copy.copy(self)
         same.meanings = meanings
         return same
@@ -48,15 +48,18 @@ class Table(ABC):
 
     @abstractmethod
     def stack(self, variants: Sequence[Columns]) -> Self:
-        """A row for each row and variant. The variants have the same names and kinds."""
+        """Select each variant's columns from every row, giving a row for each row and variant.
+
+        The variants have the same names and kinds.
+        """
 
     @abstractmethod
     def group(self, keys: Columns, totals: Totals) -> Self:
-        """A row for each value of the keys; a single row if there are no keys."""
+        """Aggregate to a row of totals for each value of the keys, or one row without keys."""
 
     @abstractmethod
     def window(self, keys: Sequence[Expr], totals: Totals) -> Self:
-        """The same rows, with the totals of each one's group as further columns."""
+        """Add to each row the totals of the rows that have the same keys, as further columns."""
 
     @abstractmethod
     def ranked(self, keys: Sequence[Expr], order: Expr, name: str) -> Self:
@@ -68,7 +71,7 @@ class Table(ABC):
 
     @abstractmethod
     def join(self, other: Self, on: Sequence[str], is_small: bool = False) -> Self:
-        """A left join on columns that both tables have. A small table is sent to every worker."""
+        """Left-join on columns that both tables have. If `is_small`, every worker gets `other`."""
 
     @abstractmethod
     def union(self, other: Self) -> Self:
@@ -79,7 +82,7 @@ class Table(ABC):
         """Add a column that holds the URI of each row's file, or a blank if it came from none."""
 
     def skipping_all_but(self, files: Collection[str]) -> Self:
-        """A hint, ahead of a `where`, that it keeps only rows from the files at these paths."""
+        """Hint that the next `where` keeps only rows from these files, so others can be skipped."""
         return self
 
     @abstractmethod
@@ -87,32 +90,32 @@ class Table(ABC):
 
     @abstractmethod
     def stream(self, order: Sequence[str] = ()) -> Iterator[pa.Table]:
-        """All rows, sorted by the named columns, a part at a time."""
+        """Yield all the rows, sorted by the named columns, a part at a time."""
 
     @abstractmethod
     def to_frame(self, order: Sequence[str]) -> Any:
-        """The engine's own kind of frame: pandas, sorted by the named columns, or Spark's."""
+        """Return the rows as a pandas frame, sorted by the named columns, or a Spark frame."""
 
     @abstractmethod
     def count(self) -> int: ...
 
     @abstractmethod
     def blocks(self, key: str, pack: Callable[[pa.Table], B], width: int = 1) -> Blocks[B]:
-        """Blocks made from parts of the table; rows with the same `key` stay together.
+        """Cut the table into parts and `pack` each as a block. Rows with one `key` stay together.
 
         In the size of a block, each row counts as `width` rows.
         """
 
     def computed(self, columns: Columns) -> Self:
-        """`select`, as the last step before `blocks`: its rows need no longer know their files."""
+        """Select columns as the last step before `blocks`. The rows may lose their files' names."""
         return self.select(columns)
 
     @abstractmethod
     def parts(self, columns: Sequence[str]) -> Blocks[pa.Table]:
-        """The rows in parts of any size, with at least those of the columns that the table has."""
+        """Return the rows as Arrow blocks of any size, with at least any of `columns` it has."""
 
     def at_hand_if_small(self) -> "Table":
-        """The rows as a table of this process, if they are few and cheap to fetch; or else this."""
+        """Fetch the rows into this process if they are few and cheap to get; else return self."""
         return self
 
     def cache(self) -> Self:
@@ -129,11 +132,11 @@ class Table(ABC):
         return {name: self[name] for name in names}
 
     def extend(self, columns: Columns) -> Self:
-        """With columns added or replaced."""
+        """Return the table with these columns added, replacing any of the same names."""
         return self.select({**self.pick(self.schema.names), **columns})
 
     def totals(self, totals: Totals) -> dict[str, float]:
-        """Totals over the whole table; zero where there is nothing to total."""
+        """Compute totals over the whole table; each is zero if there is nothing to total."""
         row = self.group({}, totals).collect().to_pylist()[0]
         return {name: value or 0.0 for name, value in row.items()}
 

@@ -1,1 +1,1 @@
-"""One machine and no JVM: DuckDB for tables, a thread pool for blocks, delta-rs for Delta."""
+"""The engine for one machine, with no JVM: DuckDB for tables, threads for blocks, and delta-rs."""

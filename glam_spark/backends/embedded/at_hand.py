@@ -53,7 +53,10 @@ def sorted_by(table: pa.Table, key: str) -> pa.Table:
 
 
 def _codes(values: pa.Array) -> tuple[Array, int]:
-    """0, 1, 2, ... for the distinct values, null among them, perhaps with gaps; and their bound."""
+    """Number the distinct values from zero; return each row's number and a bound on the numbers.
+
+    Null counts as a value, and some numbers may go unused.
+    """
     if pa.types.is_signed_integer(values.type) and len(values) and not values.null_count:
         numbers = values.to_numpy().astype(np.int64)
         if (span := int(numbers.max()) - int(numbers.min()) + 1) <= len(numbers):

@@ -13,7 +13,7 @@ class EmbeddedBlocks(MemoryBlocks[B]):
 
     @classmethod
     def holding(cls, blocks: Iterable[B]) -> "EmbeddedBlocks[B]":
-        """Blocks from a stream that may be larger than memory."""
+        """Collect blocks from a stream, moving them to disk once memory is full."""
         return cls(map(keep, blocks))
 
     def flat_map(self, function: Callable[[B], Iterable[C]]) -> MemoryBlocks[C]:

@@ -54,14 +54,17 @@ class Database:
         return os.getpid() == self._owner
 
     def cursor(self) -> "DuckDBPyConnection":
-        """A connection of its own for one statement, so that any thread may run one."""
+        """Open a separate connection for one statement, so that any thread may run one."""
         cursor = self._connection.cursor()
         return cursor.execute(
             "SET enable_progress_bar = true; SET enable_progress_bar_print = false"
         )
 
     def _memory_of_machine(self) -> int:
-        """DuckDB's own limit starts at four fifths of the memory, a container's limit included."""
+        """Return the bytes of memory that this machine, or its container, has.
+
+        They are worked out from DuckDB's own limit, which starts at four fifths of them.
+        """
         (setting,) = self._connection.sql("SELECT current_setting('memory_limit')").fetchall()[0]
         amount, unit = setting.split()
         return int(float(amount) * _UNITS[unit] / 0.8)

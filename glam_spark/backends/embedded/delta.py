@@ -1,7 +1,8 @@
-"""Delta tables through delta-rs, which keeps the log.
+"""Delta tables on the embedded engine, with delta-rs keeping the log.
 
 DuckDB reads the data files and Arrow writes them, since delta-rs's own writer takes in rows faster
-than it writes them, without limit."""
+than it writes them, without limit.
+"""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -36,7 +37,7 @@ class EmbeddedDelta(DeltaTables):
         self, path: str, partitions: Sequence[Partition] | None = None, version: int | None = None
     ) -> Table:
         table = _opened(path, version)
-        table.scan()  # which refuses a table with features that would change what its files mean
+        table.scan()  # this refuses a table with features that would change what its files mean
         stored = {f.name: f.metadata.get(_STORED_NAME, f.name) for f in table.schema().fields}
         files = _partitions_by_file(table, path)
         if partitions is not None:
@@ -114,17 +115,17 @@ def _has_deletion_vectors(table: DeltaTable) -> bool:
 
 
 def _remove_stale_checksum(path: str) -> None:
-    """Any commit may rewrite `_last_checkpoint`, and so outdate a checksum that Hadoop left."""
+    """Remove any checksum that Hadoop left for `_last_checkpoint`, which a commit may rewrite."""
     remove_checksum(on_disk(path) / "_delta_log" / "_last_checkpoint")
 
 
 def _added(table: DeltaTable) -> pa.Table:
-    """A row for each data file."""
+    """Return the log's add actions, as a table with a row for each data file."""
     return pa.RecordBatchReader.from_stream(table.get_add_actions(flatten=False)).read_all()
 
 
 def _file_path(table: str, uri: str) -> str:
-    """The log names a file by a URI, which is normally relative to the table."""
+    """Return a data file's path from its URI in the log, which is usually relative to the table."""
     path = unquote(uri) if is_uri(uri) else f"{table}/{unquote(uri)}"
     return f"file:{on_disk(path)}"
 
@@ -152,5 +153,5 @@ def _deleted_rows(table: DeltaTable) -> dict[str, pa.Array]:
 
 
 def _nullable(schema: pa.Schema) -> pa.Schema:
-    """A schema as Spark stores it: any value may be missing."""
+    """Make every field of a schema nullable, as Spark stores it."""
     return pa.schema([(field.name, field.type) for field in schema])

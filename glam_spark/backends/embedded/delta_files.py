@@ -28,7 +28,7 @@ def write_data_files(
 
 
 def _by_value(part: pa.Table, by: Sequence[str]) -> Iterator[tuple[Partition, pa.Table]]:
-    """The rows that have each value of some columns, in their order."""
+    """Split rows by their values in the columns `by`; yield those values and the rows, in order."""
     if not by:
         yield {}, part
         return
@@ -52,7 +52,7 @@ def _write(
                 writer.write_table(part.select(schema.names).cast(schema))
                 rows += len(part)
     except BaseException:
-        file.unlink(missing_ok=True)  # which matters most on a full disk
+        file.unlink(missing_ok=True)  # a partial file would keep a full disk full
         raise
     status, statistics = file.stat(), json.dumps({"numRecords": rows})
     return AddAction(

@@ -16,7 +16,10 @@ from glam_spark.engine.table import Table
 
 
 class EmbeddedEngine(Engine):
-    """Each reader is imported when it is first used, so that a command starts quickly."""
+    """The engine that runs a study in this process, on DuckDB and a thread pool.
+
+    Each reader is imported when it is first used, so that a command starts quickly.
+    """
 
     name = "embedded"
     files = LocalFiles()

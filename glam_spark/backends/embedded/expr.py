@@ -27,7 +27,7 @@ _SQL_TYPES = {"number": "DOUBLE", "text": "VARCHAR", "boolean": "BOOLEAN"}
 _LONGEST = 4000  # characters: a longer part is computed once, in a step of its own
 _PART = re.compile(r"\bh(\d+)_\d+")  # the name of such a part, which starts with its step
 
-# These give NaN or NULL for either, and may make a NaN of their own.
+# Given a NaN or a NULL, these operations return one of the two. They may also make a NaN.
 _ARITHMETIC = {
     "add": "({0} + {1})",
     "subtract": "({0} - {1})",
@@ -42,7 +42,7 @@ _WITHOUT_NAN = "CASE WHEN NOT isnan({0}) THEN {0} END"
 _ESCAPED = r"replace(replace({0}, '\', '\\'), '|', '\|')"
 _WORDS = " ".join(f"WHEN '{word}' THEN '{value}'::DOUBLE" for word, value in NUMBER_WORDS.items())
 
-# After an operation's arguments come its text constants.
+# A template's fields are the operation's arguments and then its text constants.
 _OPERATIONS = {
     "power": _WITHOUT_NAN.format("pow({0}, {1})"),
     "format": (
@@ -105,7 +105,10 @@ class Compiler:
         self._steps: list[dict[str, str]] = []  # the long parts' SQL and names, in order of need
 
     def query(self, sql: str, source: Plan) -> Query:
-        """A SELECT of compiled expressions from {0}, which is the source with the long parts."""
+        """Make the query for a SELECT of compiled expressions, which refers to its input as {0}.
+
+        That input is `source`, with a column added for each long part that is computed once.
+        """
         for parts in self._steps:
             added = ", ".join(f"{part} AS {name}" for part, name in parts.items())
             source = Query(f"SELECT *, {added} FROM {{0}}", [source])
@@ -166,7 +169,7 @@ class Compiler:
         return f"'{float(e.value)!r}'::DOUBLE" if e.kind == "number" else str(bool(e.value))
 
     def _irregular(self, e: Expr, args: list[str]) -> str:
-        """The operations that no fixed template fits."""
+        """Compile an operation that no fixed template fits, given its arguments' SQL."""
         first, listed = args[0], ", ".join(args)
         match e.op:
             case "min" | "max":
@@ -227,7 +230,11 @@ class Compiler:
         return f"CASE WHEN {text} IN ({proper}) THEN {text} ELSE coalesce({found}, {text}) END"
 
     def _parsed(self, text: str) -> str:
-        """DuckDB would also read 1_000, +-1 and nan as numbers. The pattern is slow, so is last."""
+        """Return the SQL that reads text as a number.
+
+        A plain cast will not do, since DuckDB would also read 1_000, +-1 and nan as numbers.
+        Matching the pattern of a decimal is slow, so the quick tests come first.
+        """
         number = f"TRY_CAST({text} AS DOUBLE)"
         plain = f"isfinite({number}) AND NOT contains({text}, '_') AND NOT prefix({text}, '+-')"
         return (

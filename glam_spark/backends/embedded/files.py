@@ -25,7 +25,7 @@ def on_disk(path: str) -> Path:
 
 
 def unreachable_by_delta(path: str) -> str | None:
-    """Why delta-rs cannot open a table at this local path, if it cannot."""
+    """Say why delta-rs cannot open a table at this local path, or return None if it can."""
     real = on_disk(path).resolve().as_posix()
     found = re.search(r"[\[\]|\\]|%[0-9a-fA-F]{2}", real)
     return (
@@ -96,7 +96,7 @@ class LocalFiles(FileSystem):
 
 
 def _matches(pattern: str) -> list[str]:
-    """Python's own patterns have no {one,other}."""
+    """List the paths that match a pattern, expanding the {one,other} that `glob` does not know."""
     braces = _BRACES.search(pattern)
     if braces is None:
         return glob.glob(pattern)

@@ -36,7 +36,7 @@ _READ = "read_parquet({files}, union_by_name = true, hive_partitioning = false)"
 
 
 def read_parts(parts: Parts) -> EmbeddedTable:
-    """The columns of the first part, and those that the folders' names give."""
+    """Read Parquet files as a table, with the first file's columns and those that folders name."""
     paths = [file.path for file in parts.files]
     # DuckDB renames a column that differs from an earlier one only in letter case.
     names = parquet.read_schema(on_disk(paths[0])).names
@@ -54,7 +54,7 @@ class ParquetFiles:
     paths: Sequence[str]
     schema: pa.Schema
     stored_names: Mapping[str, str]  # the name that each column has within the files
-    file_values: FileValues  # the columns that are instead the same throughout a file
+    file_values: FileValues  # columns not stored in the files, with one value for each file
     deleted: Mapping[str, pa.Array] = field(default_factory=dict)  # by path: the rows to leave out
 
     def table(self) -> EmbeddedTable:
@@ -107,7 +107,7 @@ def _schema_of(paths: Sequence[str]) -> pa.Schema:
 
 
 def _sql_type(kind: pa.DataType) -> str | None:
-    """DuckDB's name for a type; None for those that need no cast, as nothing computes with them."""
+    """Return DuckDB's name for a type, or None if nothing computes with it, so it needs no cast."""
     types = pa.types
     if types.is_map(kind):
         key, item = _sql_type(kind.key_type), _sql_type(kind.item_type)
@@ -158,7 +158,7 @@ def write_made_rows(
 
 
 def _placed(folder: Path, rows: pa.Table, by: str | None) -> Iterator[tuple[Path, pa.Table]]:
-    """The rows for each folder."""
+    """Split rows by their value of `by`; yield each value's folder and its rows."""
     if by is None:
         yield folder, rows
         return

@@ -24,24 +24,23 @@ from glam_spark.progress import measured_by
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-FILE = (
-    "file"  # a further column that the rows of files carry, which costs nothing unless it is read
-)
+# The extra column that names each row's file. It costs nothing unless it is read.
+FILE = "file"
 _numbers = count()
 
 
 class Parameters(dict[str, Any]):
-    """The values to bind, by names that no other query uses."""
+    """The values that a query binds, under names that no other query uses."""
 
     def bind(self, value: Any, sql_type: str = "VARCHAR") -> str:
-        """The SQL that stands for a value."""
+        """Add a value to be bound, and return the SQL placeholder that stands for it."""
         name = f"p{next(_numbers)}"
         self[name] = value
         return f"${name}::{sql_type}"
 
 
 def positions(width: int) -> list[str]:
-    """The names that a plan's columns go by."""
+    """Return the names c0, c1 and so on, by which a plan refers to its columns."""
     return [f"c{i}" for i in range(width)]
 
 
@@ -50,7 +49,7 @@ class Plan(ABC):
 
     @abstractmethod
     def select_in(self, statement: "Statement", files: frozenset[str] | None) -> str:
-        """A SELECT of the rows, adding to the statement all that it refers to.
+        """Return a SELECT of the plan's rows, and add all that it refers to to the statement.
 
         `files`, if given, are the only files whose rows are wanted.
         """
@@ -70,7 +69,7 @@ class Query(Plan):
 
 
 class ArrowRows(Plan):
-    """An Arrow table, made when it is first needed."""
+    """The rows of an Arrow table, which is made when it is first needed."""
 
     def __init__(self, make: Callable[[], pa.Table]) -> None:
         self.table = cache(make)
@@ -86,7 +85,7 @@ class ArrowRows(Plan):
 
 
 class ArrowStream(Plan):
-    """Batches that are read afresh for each statement. Their columns already go by position."""
+    """Arrow batches that are read afresh for each statement, with columns named by position."""
 
     def __init__(self, schema: pa.Schema, read: Callable[[], Iterator[pa.RecordBatch]]) -> None:
         self._schema, self._read = schema, read
@@ -98,7 +97,10 @@ class ArrowStream(Plan):
 
 @dataclass(frozen=True, eq=False)
 class _Batches:
-    """What DuckDB scans. It would reduce an error in reading to text, so that is kept here."""
+    """A stream of Arrow batches for DuckDB to scan.
+
+    DuckDB would reduce an error in reading them to text, so the error is also kept in `failures`.
+    """
 
     schema: pa.Schema
     read: Callable[[], Iterator[pa.RecordBatch]]
@@ -193,12 +195,15 @@ def _drop(owner: Database, name: str) -> None:
 
 
 class Statement:
-    """A plan as SQL. With a `limit` it fills no cache, which would mean computing every row."""
+    """A plan compiled to one SQL statement, with the parameters and Arrow sources that it needs.
+
+    With a `limit` it fills no cache, since that would mean computing every row.
+    """
 
     def __init__(self, plan: Plan, order: Sequence[str] = (), limit: int | None = None) -> None:
         self.fills_caches = limit is None
         self.parameters: dict[str, Any] = {}
-        self.failures: list[Exception] = []  # of the streams that it reads
+        self.failures: list[Exception] = []  # errors raised by the streams that it reads
         self.held: list[_StoredRows] = []
         self._scanned: dict[str, object] = {}
         self._names: dict[tuple[Plan, frozenset[str] | None], str] = {}
@@ -211,7 +216,7 @@ class Statement:
             self.sql += f" LIMIT {limit:d}"
 
     def name_of(self, plan: Plan, files: frozenset[str] | None) -> str:
-        """The name under which the statement has a plan's rows."""
+        """Add a plan to the statement's WITH clause, unless it is there, and return its name."""
         if (plan, files) not in self._names:
             select, name = plan.select_in(self, files), f"q{len(self._parts)}"
             self._parts.append(f"{name} AS NOT MATERIALIZED ({select})")
@@ -219,14 +224,14 @@ class Statement:
         return self._names[plan, files]
 
     def scan(self, source: object) -> str:
-        """The name under which the statement reads an Arrow table or stream."""
+        """Add an Arrow table or stream to the statement's sources, and return its name."""
         name = f"s{len(self._scanned)}"
         self._scanned[name] = source
         return name
 
     @contextmanager
     def connected(self) -> Iterator["DuckDBPyConnection"]:
-        """A connection that knows the statement's Arrow sources."""
+        """Open a connection on which the statement's Arrow sources are registered."""
         with closing(database().cursor()) as cursor, measured_by(lambda: _progress(cursor)):
             for name, source in self._scanned.items():
                 cursor.register(name, source)

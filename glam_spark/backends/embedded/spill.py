@@ -19,7 +19,7 @@ _ALIGNMENT = 64  # bytes, as Arrow and vector instructions prefer
 
 
 def keep(block: B) -> B:
-    """The block itself; or, once this process holds more than it may, a copy mapped from disk."""
+    """Return a block as it is or, if this process is over its memory limit, mapped from disk."""
     import psutil  # here, since Spark's executors import this package and need none
 
     memory = psutil.Process().memory_info()
@@ -43,7 +43,7 @@ def mapped(block: B) -> B:
 
 
 class _SpillFiles:
-    """Files without names, each of which vanishes when the last array in it is freed."""
+    """The unnamed files that hold spilled arrays. Each vanishes when its last array is freed."""
 
     def __init__(self) -> None:
         self._lock = Lock()

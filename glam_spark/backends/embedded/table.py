@@ -36,19 +36,22 @@ _LEAST_BLOCK_ROWS = 20_000  # a smaller block would gain nothing from a core of 
 
 
 class EmbeddedTable(Table):
-    """A plan and its schema. If `from_files`, the plan also has the column FILE, last."""
+    """A table of the embedded engine: a lazy query plan and its schema.
+
+    If `from_files`, the plan has the extra column FILE after the schema's.
+    """
 
     def __init__(self, schema: pa.Schema, plan: Plan, from_files: bool = False) -> None:
         self._schema, self._plan, self._from_files = schema, plan, from_files
 
     @classmethod
     def of(cls, table: pa.Table) -> Self:
-        """Rows that are at hand. Much can be done with a few of them without DuckDB."""
+        """Make a table of Arrow rows in memory. If they are few, many operations skip DuckDB."""
         return cls.later(table.schema, lambda: table)
 
     @classmethod
     def later(cls, schema: pa.Schema, make: Callable[[], pa.Table]) -> Self:
-        """Rows that will be at hand once something needs them."""
+        """Make a table of the Arrow rows that `make` returns, calling it when they are needed."""
         return cls(schema, ArrowRows(make))
 
     def __copy__(self) -> Self:
@@ -59,7 +62,7 @@ class EmbeddedTable(Table):
 
     @property
     def engine(self) -> "EmbeddedEngine":
-        from glam_spark.backends.embedded.engine import EmbeddedEngine  # which imports this module
+        from glam_spark.backends.embedded.engine import EmbeddedEngine  # it imports this module
 
         return EmbeddedEngine()
 
@@ -223,7 +226,10 @@ class EmbeddedTable(Table):
         return EmbeddedBlocks.holding(table.stream())
 
     def _at_hand(self, expressions: Iterable[Expr] = ()) -> pa.Table | None:
-        """The rows, if they are in memory and so few that Arrow should compute these on them."""
+        """Return the rows if Arrow should evaluate these expressions on them, and else None.
+
+        That needs the rows to be few and in memory, and Arrow to have every operation.
+        """
         if not isinstance(self._plan, ArrowRows):
             return None
         rows = self._plan.table()
@@ -249,7 +255,7 @@ class EmbeddedTable(Table):
         return Query(f"SELECT * EXCLUDE ({FILE}) FROM {{0}}", [self._plan])
 
     def _named(self, rows: pa.Table) -> pa.Table:
-        """A statement's rows with this table's names and types."""
+        """Give the rows that a statement returned this table's column names and types."""
         columns = [
             _as_map(column, kind) if pa.types.is_map(kind) else column
             for column, kind in zip(rows.columns, self._schema.types, strict=True)
@@ -270,5 +276,5 @@ def _as_map(column: pa.ChunkedArray, kind: pa.MapType) -> pa.Array:
 
 
 def _addends(totals: Totals) -> dict[str, Expr]:
-    """What each total is taken of. A sum is always of numbers."""
+    """Return the expression that each total is taken of, converted to a number for a sum."""
     return {name: x.number(e) if how == "sum" else e for name, (how, e) in totals.items()}

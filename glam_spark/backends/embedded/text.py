@@ -72,7 +72,10 @@ def _plan(form: TextFormat, folders: FileValues, paths: tuple[str, ...]) -> Plan
 
 
 def _split_file(path: str, form: TextFormat) -> Iterator[list[pa.Array]]:
-    """A stretch at a time: a column for each field, and one for the malformed lines."""
+    """Split a file into fields, and yield them a stretch of text at a time.
+
+    Each item has a column for each field, and then one for the malformed lines.
+    """
     try:
         with _opened(path, form.encoding) as file:
             while stretch := file.read(_STRETCH) + file.readline():
@@ -88,7 +91,7 @@ def _split_file(path: str, form: TextFormat) -> Iterator[list[pa.Array]]:
 
 
 def _opened(path: str, encoding: str) -> IO[str]:
-    """A file as text, unzipped, and with every kind of line end as a newline."""
+    """Open a file as text, unzipping it if need be and reading any line end as a newline."""
     file = on_disk(path)
     with file.open("rb") as start:
         zipped = start.read(2) == b"\x1f\x8b"
@@ -100,7 +103,10 @@ def _opened(path: str, encoding: str) -> IO[str]:
 
 
 def _split_regular(stretch: str, form: TextFormat) -> list[pa.Array] | None:
-    """Split by Arrow, if each line is a whole record and no space comes before an opening quote."""
+    """Split a stretch of text into columns with Arrow, or return None if it is irregular.
+
+    It is regular if each line is a whole record and no space comes before an opening quote.
+    """
     if '"' in stretch:
         last = stretch[stretch.rfind("\n", 0, -1) + 1 :]
         spaced = re.search(rf'(^|{re.escape(form.separator)}) +"', stretch, re.MULTILINE)
@@ -125,13 +131,13 @@ def _split_at_spaces(stretch: str, form: TextFormat) -> list[pa.Array]:
     lines = stretch.split("\n")
     if '"' not in stretch:
         tabbed = "\n".join(filter(None, ("\t".join(line.split()) for line in lines)))
-        if found := tabbed and _split_regular(tabbed, replace(form, separator="\t")):
+        if tabbed and (found := _split_regular(tabbed, replace(form, separator="\t"))):
             return found
     return _columns(list(filter(None, map(spaced_fields, lines))), form)
 
 
 def _split_by_line(stretch: str, file: IO[str], form: TextFormat) -> list[pa.Array]:
-    """Split by Python, taking further lines from the file if the last record needs them."""
+    """Split a stretch with Python's `csv`, reading on in the file if its last record continues."""
     lines, records = deque(io.StringIO(stretch, newline="\n")), []
     while lines:
         text = lines.popleft()
@@ -142,7 +148,7 @@ def _split_by_line(stretch: str, file: IO[str], form: TextFormat) -> list[pa.Arr
 
 
 def _completed(first: str, lines: deque[str], file: IO[str], form: TextFormat) -> str:
-    """The record that starts on an open line, whose further lines are taken from `lines`.
+    """Complete a record whose `first` line ends inside quotation marks, from the lines after it.
 
     If they make no sound record, the quotation mark was a stray one, and the line stands alone.
     """

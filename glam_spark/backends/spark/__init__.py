@@ -1,1 +1,1 @@
-"""Spark, on a cluster or in local mode. No other folder imports pyspark, py4j or delta."""
+"""The Spark engine, on a cluster or locally. No other folder imports pyspark, py4j or delta."""

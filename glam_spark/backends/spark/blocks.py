@@ -10,7 +10,7 @@ from pyspark import RDD, StorageLevel
 from glam_spark.backends.spark.worker import settle
 from glam_spark.engine.blocks import B, Blocks, C, S
 
-_TREE_ABOVE = 64  # partitions whose sums the driver adds by itself
+_TREE_ABOVE = 64  # with more partitions than this, sums are added in a tree, not by the driver
 _LONGEST_LINEAGE = 50  # updates; Spark serialises lineage recursively
 
 

@@ -12,7 +12,7 @@ from glam_spark.backends.spark.worker import settle
 
 
 def _serve(worker: Callable[..., int], *arguments: Any, **options: Any) -> int:
-    """When Spark stops, an idle worker would print its failure to say goodbye."""
+    """Run a worker, ending it quietly if its pipe is closed, as happens when Spark stops."""
     try:
         return worker(*arguments, **options)
     except BrokenPipeError:

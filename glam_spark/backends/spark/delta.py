@@ -28,7 +28,7 @@ class SparkDelta(DeltaTables):
         return SparkTable(frame.where(F.concat_ws(" ", *partitions[0]).isin(wanted)))
 
     def data_files(self, path: str, version: int | None = None) -> list[str]:
-        return self._load(path, version).inputFiles()  # unlike other formats', not percent-encoded
+        return self._load(path, version).inputFiles()  # Delta does not percent-encode these
 
     def surviving_rows(
         self, path: str, version: int | None, files: Collection[Entry]
@@ -70,7 +70,7 @@ class SparkDelta(DeltaTables):
 
 
 def delta_location(spark: SparkSession, name: str) -> str | None:
-    """Where a table of the catalog lies; None for a view, or a table in another format."""
+    """Return the path of a catalog's Delta table; None for a view or a table in another format."""
     if spark.catalog.getTable(name).tableType not in ("MANAGED", "EXTERNAL"):
         return None
     try:

@@ -65,7 +65,10 @@ class SparkEngine(Engine):
             self.spark.sparkContext.parallelize([0], 1).foreach(lambda _: settle())
 
     def will_run(self, kernels: ModuleType) -> None:
-        """The workers compile out of the log's sight. In local mode the driver sees their cache."""
+        """In local mode, tell the user if the workers must first compile these kernels.
+
+        What the workers log is not shown, but in local mode the driver can see their cache.
+        """
         from glam_spark.engine.jit import announce_unless_cached
 
         if not self.is_distributed:

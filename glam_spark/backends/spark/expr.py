@@ -21,7 +21,7 @@ def named(name: str) -> Column:
 
 
 def compiler() -> Callable[[Expr], Column]:
-    """A function that gives an expression's column, building shared parts once."""
+    """Return a function that compiles an expression to a column, building shared parts once."""
     done: dict[Expr, Column] = {}
 
     def build(e: Expr) -> Column:
@@ -39,7 +39,7 @@ def compiler() -> Callable[[Expr], Column]:
 
 
 def _no_nan(function: Callable[..., Column]) -> Callable[..., Column]:
-    """Spark ranks NaN above every number, so it is made null wherever it can arise."""
+    """Wrap an operation so that a NaN result becomes null, since Spark ranks NaN above all."""
     return lambda *args: F.nanvl(function(*args), F.lit(None).cast("double"))
 
 
@@ -127,7 +127,7 @@ def _identifier(*keys: Column) -> Column:
 def _map(*args: Any) -> Column:
     *values, names = args
     whole = F.create_map(*(p for n, v in zip(names, values, strict=True) for p in (F.lit(n), v)))
-    # Spark interprets map_filter, slowly, so whole maps go round it.
+    # Spark interprets map_filter, slowly, so it is skipped for maps with no missing value.
     complete = reduce(operator.and_, (value.isNotNull() for value in values))
     return F.when(complete, whole).otherwise(F.map_filter(whole, lambda _, v: v.isNotNull()))
 

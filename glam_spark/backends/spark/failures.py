@@ -21,13 +21,13 @@ _CONNECTORS = {"s3a": "aws", "azure": "azure", "azurebfs": "azure", "gs": "gcp"}
 
 
 def first_line(error: Exception) -> str:
-    """What an error of Spark's says, without Java's trace."""
+    """Return the first line of a Spark error's message, without Java's trace."""
     text = error.java_exception.toString() if isinstance(error, Py4JJavaError) else str(error)
     return text.strip().partition("\n")[0]
 
 
 def is_of_the_input(error: Exception) -> bool:
-    """Whether a file, a table or its store failed, and not the cluster or this program."""
+    """Whether an error is the fault of a file, a table or its store, not of Spark or this code."""
     if not isinstance(error, PySparkException | Py4JJavaError) or isinstance(
         error, PythonException
     ):
@@ -39,13 +39,15 @@ def is_of_the_input(error: Exception) -> bool:
 
 
 def damaged_file(error: Exception) -> str | None:
-    """A sentence on the data file that failed a job under way; None for other errors."""
-    found = is_of_the_input(error) and re.search(r"\[FAILED_READ_FILE[^\]]*\] (.*)", str(error))
+    """Describe in a sentence the data file that a running job could not read; else return None."""
+    if not is_of_the_input(error):
+        return None
+    found = re.search(r"\[FAILED_READ_FILE[^\]]*\] (.*)", str(error))
     return found[1].partition(" SQLSTATE")[0].strip() if found else None
 
 
 def with_connector(line: str, hadoop: str) -> str:
-    """A failure's line; or if it is for want of a store's connector, how to get that."""
+    """Return an error's line, or advice in its place if a store's connector is missing."""
     found = _NO_CONNECTOR.search(line)
     if not found:
         return line

@@ -16,7 +16,7 @@ from glam_spark.engine.files import Entry, FileSystem
 
 
 def locate(spark: SparkSession, path: str, conf: Any = None) -> tuple[Any, Any]:
-    """A path's Hadoop FileSystem and Path. PySpark has no public way to either."""
+    """Return a path's Hadoop FileSystem and Path, for which PySpark has no public API."""
     jvm: Any = spark._jvm
     located = jvm.org.apache.hadoop.fs.Path(path)
     return located.getFileSystem(conf or _hadoop_conf(spark)), located
@@ -28,7 +28,7 @@ def _hadoop_conf(spark: SparkSession) -> Any:
 
 
 class HadoopFiles(FileSystem):
-    """Every store that Spark's session has a connector for."""
+    """The files of every store that Spark's session has a connector for."""
 
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
@@ -51,7 +51,7 @@ class HadoopFiles(FileSystem):
             raise OSError(with_connector(first_line(error), version)) from error
 
     def is_local(self, path: str) -> bool:
-        """Whether a path is on this machine. A plain one is not, if Hadoop has another default."""
+        """Whether a path is on this machine. One without a scheme is on Hadoop's default store."""
         with self._at(path) as (system, _):
             return bool(system.getUri().getScheme() == "file")
 
@@ -100,7 +100,11 @@ class HadoopFiles(FileSystem):
         return self._hadoop.fs.Path(file.getParent(), f".{secrets.token_hex(4)}")
 
     def _replace(self, system: Any, draft: Any, file: Any) -> None:
-        """Rename a draft to a file. Only HDFS can overwrite; elsewhere an older file goes aside."""
+        """Rename a draft to `file`, replacing any older file.
+
+        Only HDFS can overwrite in a rename. Elsewhere the older file is first moved aside, and is
+        put back if the rename fails.
+        """
         if system.getUri().getScheme() == "hdfs":
             gateway: Any = self._spark.sparkContext._gateway
             how = getattr(self._hadoop.fs, "Options$Rename")

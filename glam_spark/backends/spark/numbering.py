@@ -1,4 +1,4 @@
-"""Numbering a frame's rows as they lie in its files, whichever way Spark deals those to tasks."""
+"""Numbering a frame's rows in the order of its files, however Spark divides them among tasks."""
 
 from urllib.parse import unquote
 

@@ -1,4 +1,7 @@
-"""Schemas between Spark and Arrow. PySpark's own converters are private, and change by release."""
+"""Converting schemas between Spark and Arrow.
+
+PySpark's own converters are private, and change from release to release.
+"""
 
 import pyarrow as pa
 from pyspark.sql import types as T
@@ -30,7 +33,7 @@ def spark_schema(schema: pa.Schema) -> T.StructType:
 
 
 def _arrow_type(kind: T.DataType) -> pa.DataType:
-    """A type that no study can read, such as a vector or a variant, counts as bytes."""
+    """Convert a Spark type to Arrow's. One that no study can read, such as a vector, is binary."""
     if isinstance(kind, T.DecimalType):
         return pa.decimal128(kind.precision, kind.scale)
     if isinstance(kind, T.ArrayType):

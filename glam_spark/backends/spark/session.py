@@ -43,7 +43,7 @@ NO_CONNECT = (
 
 
 def start_spark(settings: Spark, verbose: bool = False, is_brief: bool = False) -> SparkSession:
-    """A session on the Spark that is running, if any is; or else on a new one."""
+    """Return a session on the Spark that is running, starting one if there is none."""
     chosen = {
         key: str(value).lower() if isinstance(value, bool) else str(value)
         for key, value in {
@@ -57,7 +57,7 @@ def start_spark(settings: Spark, verbose: bool = False, is_brief: bool = False) 
     if running := SparkSession.getActiveSession():
         if ".connect." in type(running).__module__:
             raise InputError(NO_CONNECT)
-        # The others were settled when that Spark started.
+        # Settings that cannot be modified were fixed when that Spark started.
         changeable = {key: value for key, value in chosen.items() if running.conf.isModifiable(key)}
         return working_session(running, changeable)
     if os.getenv("SPARK_REMOTE") or (settings.master or "").startswith("sc://"):
@@ -100,9 +100,8 @@ def _start_jvm(chosen: dict[str, str], verbose: bool, is_brief: bool = False) ->
         # The parallel collector suits a batch job: less overhead than G1 on a few cores.
         # Java would only interpret the longest methods that Spark generates.
         options = "-XX:+UseParallelGC -XX:-DontCompileHugeMethods"
-        if (
-            is_brief
-        ):  # Java's optimising compiler would take a third of the time, and never repay it
+        if is_brief:
+            # Java's optimising compiler would take a third of the time, and never repay it.
             options += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
         if not verbose:
             quiet = Path(__file__).with_name("log4j2.properties").as_uri()
@@ -120,7 +119,10 @@ def _start_jvm(chosen: dict[str, str], verbose: bool, is_brief: bool = False) ->
 
 
 def _use_unix_sockets(conf: SparkConf) -> None:
-    """Over TCP, every task waits about 40 ms for an acknowledgement. Spark 4.0 ignores this."""
+    """Have Java and the Python workers talk over Unix sockets, if the socket's path will fit.
+
+    Over TCP, every task waits about 40 ms for an acknowledgement. Spark 4.0 ignores the setting.
+    """
     folder = temporary_folder()
     if len(os.fsencode(folder)) <= _LONGEST_SOCKET_FOLDER:
         conf.setIfMissing("spark.python.unix.domain.socket.enabled", "true")
@@ -139,7 +141,10 @@ def require_java() -> None:
 
 
 def _default_memory() -> str:
-    """A quarter of the machine's memory, from 1 to 4 GB: Spark spills what does not fit."""
+    """Return the driver's default memory: a quarter of the machine's, from 1 to 4 GB.
+
+    Spark spills what does not fit.
+    """
     if not hasattr(os, "sysconf"):
         return "2g"
     megabytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**20

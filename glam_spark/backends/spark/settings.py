@@ -34,9 +34,10 @@ _made: dict[SparkSession, tuple[SparkSession, dict[str, str]]] = {}
 
 
 def working_session(spark: SparkSession, chosen: Mapping[str, str]) -> SparkSession:
-    """A session with SETTINGS and any `chosen` ones: this, or else a new one on its executors.
+    """Return a session that has SETTINGS and any `chosen` ones.
 
-    A new one also has the user's other settings, such as credentials. Theirs are never changed.
+    That is `spark` itself if it has them, and otherwise a new session on its executors. A new one
+    also has the user's other settings, such as credentials. Theirs are never changed.
     """
     wanted = {**SETTINGS, **chosen}
     if is_local(str(spark.sparkContext.master)) and not spark.conf.get(PARTITIONS, None):
@@ -61,12 +62,12 @@ def working_session(spark: SparkSession, chosen: Mapping[str, str]) -> SparkSess
 
 
 def users_session(spark: SparkSession) -> SparkSession:
-    """The session beside which a working one was made; or itself."""
+    """Return the user's session from which a working one was made, or else `spark` itself."""
     return _made[spark][0] if spark in _made else spark
 
 
 def moved(frame: DataFrame, to: SparkSession) -> DataFrame:
-    """The same rows in another session, by way of a view that both can see for a moment."""
+    """Return a frame's rows as a frame of another session, by way of a short-lived global view."""
     if frame.sparkSession is to:
         return frame
     view = f"glam_spark_{secrets.token_hex(8)}"
@@ -86,7 +87,7 @@ def is_local(master: str) -> bool:
 
 
 def partitions_of(spark: SparkSession) -> int:
-    """How many partitions blocks have: as set, or else one for each core that a job can get.
+    """Return how many partitions blocks have: as set, or one for each core that a job can get.
 
     Every pass pays for each task, so Spark's default will not do. A cluster that grows on demand
     may have no executor yet, and grows only for tasks that wait.
@@ -98,7 +99,7 @@ def partitions_of(spark: SparkSession) -> int:
 
 
 def cores_within_reach(conf: Mapping[str, str], present: int) -> int:
-    """The cores of the executors that a cluster has been asked for, though few may be `present`."""
+    """Count the cores that a cluster's executors can come to have, and at least those `present`."""
     each = int(conf.get("spark.executor.cores", 1))
     if conf.get("spark.dynamicAllocation.enabled", "").lower() != "true":
         return max(present, each * int(conf.get("spark.executor.instances", 0)))

@@ -31,7 +31,11 @@ _MOST_FETCHED = 128 << 20  # bytes
 
 
 class SparkTable(Table):
-    """A Spark DataFrame. If it was made of blocks, `origin` has its rows without a trip to Java."""
+    """A table that is a Spark DataFrame.
+
+    If it was made from blocks, `origin` holds the same rows in Python's workers, where they can be
+    read without passing through Java.
+    """
 
     def __init__(
         self, frame: DataFrame, origin: Blocks[pa.Table] | None = None, from_files: bool = False
@@ -40,7 +44,7 @@ class SparkTable(Table):
 
     @property
     def engine(self) -> "SparkEngine":
-        from glam_spark.backends.spark.engine import SparkEngine  # which imports this module
+        from glam_spark.backends.spark.engine import SparkEngine  # it imports this module
 
         return SparkEngine(self.frame.sparkSession)
 
@@ -190,7 +194,10 @@ def _tables(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 def _pickled(
     frame: DataFrame, make: Callable[[Iterable[pa.RecordBatch]], Iterable[Any]]
 ) -> DataFrame:
-    """A row for each object made of a partition's batches: the way from Arrow to an RDD."""
+    """Return a frame with a row for each object that `make` builds from a partition's batches.
+
+    The objects are pickled. This is how Arrow data gets into an RDD.
+    """
 
     def pickled(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         settle()

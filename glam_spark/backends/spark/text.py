@@ -33,7 +33,7 @@ def read_text(spark: SparkSession, parts: Parts, form: TextFormat) -> DataFrame:
 
 
 def escaped(path: str) -> str:
-    """A path that Spark will not take for a pattern."""
+    """Escape a path's special characters, so that Spark does not take it for a pattern."""
     return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)
 
 
@@ -42,7 +42,10 @@ def _reader(spark: SparkSession, parts: Parts) -> DataFrameReader:
 
 
 def _lines(spark: SparkSession, parts: Parts, form: TextFormat) -> DataFrame:
-    """Each line as the column _LINE. Spark's quicker reader of lines knows only UTF-8."""
+    """Read each line whole, as the column _LINE.
+
+    Spark's quicker reader of lines knows only UTF-8, so other encodings go through its CSV reader.
+    """
     paths, reader = [escaped(file.path) for file in parts.files], _reader(spark, parts)
     schema = StructType([StructField(_LINE, StringType())])
     if form.encoding == "UTF-8":

@@ -7,7 +7,7 @@ from zipimport import zipimporter
 
 @cache
 def settle() -> None:
-    """Read an archive's index again only once the archive has changed.
+    """Patch this process's zip importer to read an archive's index again only if it has changed.
 
     PySpark clears the import caches before every task. Until Python 3.13 that reads the index of
     PySpark's zip and Spark's jar anew for each package in them, which takes longer than the task.
