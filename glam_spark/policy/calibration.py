@@ -12,13 +12,17 @@ from glam_spark.errors import InputError, suggest
 from glam_spark.policy.question import Grouping, Measured, Situation, Totals
 from glam_spark.study.policy_sections import Calibrate
 
-_PASSES, _MET = 60, 1e-9  # the largest miss of a share, over its target
-_NUDGE, _LONGEST = 1e-6, 3.0  # in utility
+_PASSES = 60
+_MET = 1e-9  # a target is met when the share misses it by no more than this, relatively
+_NUDGE, _LONGEST = 1e-6, 3.0  # in utility: the step for finite differences, and the longest move
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """Each array is [alternative], by the name of a group; that of the whole region is None."""
+    """The moves of the constants that meet the targets, with the shares before and after.
+
+    Each mapping takes a group's name, or None for the whole region, to an array [alternative].
+    """
 
     by: Grouping
     moves: Mapping[str | None, Array]
@@ -34,9 +38,10 @@ class Calibration:
 def calibrate(
     settings: Calibrate, alternatives: Sequence[str], reference: str
 ) -> Steps[Calibration]:
-    """Newton's method on the logarithms of each group's shares. A block is a `Situation`.
+    """Find the moves of the constants that give each group its target shares.
 
-    Where every alternative has a target, the `reference` keeps its constant.
+    It takes Newton's steps on the logarithms of the shares. A block is a `Situation`. Where every
+    alternative has a target, the `reference` keeps its constant.
     """
     by = tuple(map(grouping, settings.by))
     targets = {
@@ -76,7 +81,7 @@ def calibrate(
 
 
 def _shifts(by: Grouping, moves: Mapping[str | None, Array], situation: Situation) -> Array:
-    """[alternative, case]."""
+    """Return each case's shift of utility, which is its group's move: [alternative, case]."""
     shifts = np.zeros(situation.cases.available.shape[::-1])
     names, cases, _ = situation.groups(by)
     for name, rows in zip(names, cases, strict=True):
@@ -86,7 +91,7 @@ def _shifts(by: Grouping, moves: Mapping[str | None, Array], situation: Situatio
 
 
 def _trips(by: Grouping, moves: Mapping[str | None, Array], situation: Situation) -> Totals:
-    """Each group's trips at these moves, and with each alternative's a little higher."""
+    """Sum each group's trips at these moves, and with each alternative's move nudged up in turn."""
     cases, shifts = situation.cases, _shifts(by, moves, situation)
     nudges = np.eye(len(shifts) + 1, len(shifts), -1)[:, :, None] * _NUDGE
     trips = [situation.demand.shifted(shifts + nudge).forecast(cases).shares for nudge in nudges]
@@ -97,7 +102,10 @@ def _trips(by: Grouping, moves: Mapping[str | None, Array], situation: Situation
 def _reachable(
     group: str | None, target: Array, found: Mapping[str | None, Mapping], names: Sequence[str]
 ) -> Array:
-    """A group's targets, once it is known to have trips. Rounded ones are made to sum to one."""
+    """Check that a group's targets can be met, and return them.
+
+    Targets that cover every alternative in use are rescaled to sum to one, as they may be rounded.
+    """
     if group not in found or not found[group]["all"]:
         known = [str(name) for name in found]
         raise InputError(

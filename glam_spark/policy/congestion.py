@@ -17,7 +17,8 @@ from glam_spark.engine.tallies import Tally
 from glam_spark.policy.question import Measured, Situation, Totals
 from glam_spark.study.policy_sections import Curve, Scenario
 
-_PASSES, _SETTLED = 200, 1e-9  # the largest gap between trips assumed and found, over the pool's
+_PASSES = 200
+_SETTLED = 1e-9  # the largest gap between trips assumed and found, as a share of the pool's trips
 _NUDGE = 1e-6
 
 
@@ -32,7 +33,7 @@ class Load:
 
     @property
     def _factors(self) -> tuple[Array, Array]:
-        """What multiplies the column and what is added to it, in each pool."""
+        """The factor that multiplies the congested column, and the amount added to it: [pool]."""
         curve, same = self.curve, np.ones(len(self.base))
         if curve.slope is not None:
             return same, curve.slope * (self.trips - self.base)
@@ -69,9 +70,10 @@ class Equilibrium:
 
 
 def equilibrate(scenario: Scenario) -> Steps[Equilibrium]:
-    """Newton's method on each pool's own trips, shortened for a pool wherever it overshoots.
+    """Find the trips at which a scenario's shares and congested attributes agree.
 
-    A block is a `Situation`.
+    It takes Newton's steps on each pool's own trips, shortened for a pool wherever it overshoots. A
+    block is a `Situation`.
     """
     if not scenario.congestion:
         return Equilibrium()
@@ -123,7 +125,7 @@ def _base(curves: Sequence[Curve], situation: Situation) -> Tally[int, Totals]:
 def _found(
     scenario: Scenario, loads: Sequence[Load], nudges: Sequence[Array], situation: Situation
 ) -> Tally[int, Totals]:
-    """Each pool's trips at these loads, and with its own curve's load a little higher."""
+    """Sum each pool's forecast trips at these loads, and with its own curve's load nudged up."""
     effects, totals = [load.effect(situation) for load in loads], Tally[int, Totals]()
     shares = situation.under(scenario, effects)[1].shares
     for i, (load, nudge) in enumerate(zip(loads, nudges, strict=True)):

@@ -29,7 +29,10 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Demand:
-    """For one block. A component is a latent class, a node of an integral, or all there is."""
+    """A model's demand in one block of cases, as a weighted mixture of components.
+
+    A component is a latent class or a node of an integral. A plain model has just one.
+    """
 
     tastes: Array  # [component, parameter, case or 1]
     weights: Array  # [component, case or 1]
@@ -39,19 +42,25 @@ class Demand:
     valuing: Array | None = None
     guard: Array | None = None
     scale: Array | float = 1.0  # [case]: multiplies the utilities, with any shift
-    # Where it pivots or is calibrated:
+    # The rest are set only in a demand that is pivoted or calibrated.
     shift: Array | None = None  # [alternative, case]: added to the utilities
     unused: Array | None = None  # [case, alternative]: nobody was seen to take it
     reweighting: Array | None = None  # [component, case]: logarithms of factors on the weights
 
     @classmethod
     def of_markets(cls, tastes: Array, guard: Array | None = None) -> "Demand":
-        """Each case has its own. Without any, one with a single alternative still has shares."""
+        """Make the demand of cases that each have their own `tastes[case, parameter]`.
+
+        Missing tastes count as zero, so that a case with a single alternative still has shares.
+        """
         return cls(np.nan_to_num(tastes).T.copy()[None], np.ones((1, 1)), guard=guard)
 
     @classmethod
     def of_beliefs(cls, beliefs: Beliefs, cases: Cases, box: Box) -> "Demand":
-        """The points of the markets' posteriors, which must all have as many clusters."""
+        """Make the demand whose components are the points of the markets' posteriors.
+
+        All the markets must have the same number of clusters in their posteriors.
+        """
         nodes = list(beliefs.nodes(counts_of(cases), box))
         tastes = np.concatenate([np.ascontiguousarray(drawn.T) for _, _, drawn in nodes])
         weights = np.array([weight for _, weight, _ in nodes]).repeat(nodes[0][2].shape[2], axis=0)
@@ -74,7 +83,7 @@ class Demand:
         return cls(model.tastes[:, :, None], model.weights[:, None], valuing=mean)
 
     def valued_by(self, parameters: Sequence[int]) -> "Demand":
-        """Let the mean tastes value money, if one of these tastes for it can be near zero."""
+        """Value money at the mean tastes if any of these parameters' tastes can be near zero."""
         if isinstance(self.model, ExtendedModel) and self.model.may_vanish[parameters].any():
             return replace(self, valuing=self.tastes.mean(axis=0))
         return self
@@ -93,7 +102,7 @@ class Demand:
         return Forecast(shares, log_sums, weights)
 
     def shifted(self, moves: Array) -> "Demand":
-        """With `moves[alternative, case]` added to the utilities."""
+        """Return the demand with `moves[alternative, case]` added to its utilities."""
         return replace(self, shift=moves if self.shift is None else self.shift + moves)
 
     def pivoted(self, cases: Cases, observed: Array) -> "Demand":
@@ -141,7 +150,10 @@ class Demand:
         return self.shifted(solve_shifts(miss, observed.shape) / self.scale)
 
     def _offered(self, cases: Cases) -> Array:
-        """[alternative, case]. What nobody took stays unused while anything else is left."""
+        """Return which alternatives can be chosen: [alternative, case].
+
+        In a pivot, one that nobody took stays unused for as long as any other is available.
+        """
         if self.unused is None:
             return cases.available.T.copy()
         used = cases.available & ~self.unused
@@ -157,7 +169,7 @@ class Demand:
             return softmax(np.log(weights) + self.reweighting)
 
     def _odds(self, cases: Cases, offered: Array, tastes: Array) -> Array:
-        """The logarithms of unnormalised shares, whose sum is the exponential of the log-sum."""
+        """Return one component's log odds [alternative, case]: log shares plus the log-sum."""
         utility = utilities(cases, tastes.T)
         if self.shift is not None:
             utility += self.shift

@@ -48,7 +48,10 @@ class Discounting(Question):
 
 
 def choose_zones(gain: Array, loss: Array, budget: float, most: int | None) -> Array:
-    """The zones of an exact optimum. None is taken that neither adds trips nor frees budget."""
+    """Choose the zones that add the most trips within the budget, exactly: a mask [zone].
+
+    At most `most` are chosen, and none that neither adds trips nor frees budget.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import on executors
 
     useful = (gain > 1e-12 * np.abs(gain).max()) | (loss < -1e-12 * np.abs(loss).max())

@@ -6,19 +6,22 @@ import numpy as np
 
 from glam_spark.engine.cases import Array
 
-_DROPPED_BITS = 42  # of a float's 52
+_DROPPED_BITS = 42  # of the 52 in a float's mantissa
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """A bucket stands for the mean of its values, so one that has a single value is exact."""
+    """A histogram of the markets' values, which adds over blocks.
+
+    A bucket stands for the mean of its values, so one that has a single value is exact.
+    """
 
     buckets: Array  # ascending
     sums: Array  # [3, bucket]: markets, trips, values
 
     @classmethod
     def of(cls, values: Array, trips: Array) -> "Distribution":
-        """Of the values that are not NaN."""
+        """Count the markets' values, with their trips, into buckets. NaN is left out."""
         trips, values = trips[~np.isnan(values)], values[~np.isnan(values)]
         size = np.abs(values).view(np.int64) >> _DROPPED_BITS
         return cls._merged(
@@ -34,7 +37,7 @@ class Distribution:
         return self._merged(np.r_[self.buckets, other.buckets], np.hstack([self.sums, other.sums]))
 
     def quantiles(self, levels: Array) -> Array:
-        """Each market weighing the same, interpolated between neighbours; NaN if there are none."""
+        """Return interpolated quantiles, each market weighing the same; NaN without markets."""
         markets, _, total = self.sums
         if not len(markets):
             return np.full(len(levels), np.nan)
@@ -45,7 +48,7 @@ class Distribution:
         return low + (high - low) * (rank % 1)
 
     def trip_quantiles(self, levels: Array) -> Array:
-        """The least values that those shares of the trips do not exceed."""
+        """Return quantiles weighted by trips: the least values that so many do not exceed."""
         markets, trips, total = self.sums
         if not trips.sum():
             return np.full(len(levels), np.nan)

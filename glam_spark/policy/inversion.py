@@ -7,13 +7,13 @@ import numpy as np
 from glam_spark.engine.cases import Array
 
 _STEPS, _HALVINGS, _SOLVED = 200, 12, 1e-11
-_NUDGE, _LONGEST = 1e-7, 3.0  # in utility
+_NUDGE, _LONGEST = 1e-7, 3.0  # in utility: the step for finite differences, and the longest move
 
 
 def solve_shifts(miss: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-    """Find where `miss` is zero, by Newton's method for each case; NaN where that fails.
+    """Find the shifts at which `miss` is zero, by Newton's method for each case; NaN on failure.
 
-    It maps shifts to the wanted less the found log odds, both [alternative, case].
+    `miss` maps shifts to the wanted log odds less those found. Both are [alternative, case].
     """
     shift, same = np.zeros(shape), np.eye(shape[0])
     left = miss(shift)

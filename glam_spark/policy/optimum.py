@@ -12,7 +12,9 @@ from glam_spark.policy.question import Situation, Totals
 from glam_spark.policy.scenarios import Outlook
 from glam_spark.study.policy_sections import Sweep
 
-_FIRST_LEVELS, _ROUNDS, _ASIDE = 9, 6, (1 / 3, 2 / 3)  # which finds it to 0.02% of the range
+# Each round tries levels these fractions of the way from the best to its neighbours. That finds
+# the optimum to 0.02% of the range.
+_FIRST_LEVELS, _ROUNDS, _ASIDE = 9, 6, (1 / 3, 2 / 3)
 
 
 @dataclass(frozen=True)
@@ -21,14 +23,15 @@ class Optimum:
     objective: str
     level: float
     value: float
-    answer: dict[str, Any]  # as that of a scenario
-    is_at_end: bool  # of the sweep's range, beyond which there may be a better level
+    answer: dict[str, Any]  # what `Outlook.answer` gives at this level
+    is_at_end: bool  # whether it ends the sweep's range, so that a better level may lie beyond
 
 
 def optimise(name: str, sweep: Sweep, objective: str, j: int) -> Steps[Optimum]:
-    """Search the sweep's range on ever finer grids. `j` is its alternative.
+    """Find the best level in a sweep's range, by searching ever finer grids.
 
-    A block is a `Situation`."""
+    `j` is the sweep's alternative. A block is a `Situation`.
+    """
     low, high = min(sweep.scenarios), max(sweep.scenarios)
     levels = sorted({*sweep.scenarios, *np.linspace(low, high, _FIRST_LEVELS).tolist()})
     answers: dict[float, dict[str, Any]] = {}

@@ -56,13 +56,13 @@ class Situation:
 
     @cached_property
     def weak_cost(self) -> Array:
-        """[case]: whether values in money are defined, but rest on a cost taste near zero."""
+        """Whether each case's values in money are defined but rest on a cost taste near zero."""
         demand, welfare = self.demand, self.welfare
         each = demand.tastes if demand.valuing is None else [demand.valuing]
         return np.any([welfare.worth.is_weak(t) for t in each], axis=0) & ~np.isnan(welfare.surplus)
 
     def groups(self, grouping: Grouping) -> tuple[list[str | None], list[Array], Any]:
-        """The groups' names, each one's cases, and the same as a matrix [group, case]."""
+        """Return the groups' names, each group's rows, and a membership matrix [group, case]."""
         if grouping not in self._groups:
             names, group = [None], np.zeros(len(self.cases), int)
             if grouping:
@@ -80,11 +80,15 @@ class Situation:
 
 @dataclass(frozen=True)
 class Measured:
-    """`undefined` counts the markets for which a change leaves the model without an answer."""
+    """What a question measures in each market of a block.
+
+    Among the sums, `undefined` counts the markets for which a change leaves the model without an
+    answer.
+    """
 
     sums: dict[str, Array]  # each [case] or [row, case], without NaN
     by_market: Array | None = None  # [case], NaN where there is none
-    distributed: bool = False  # whether quantiles of that are wanted
+    distributed: bool = False  # whether quantiles of `by_market` are wanted
 
 
 @dataclass(frozen=True)
@@ -124,14 +128,16 @@ class Totals:
         return Totals(list(place), sums, self.distributions + other.distributions)
 
     def each(self) -> Iterator[tuple[str | None, dict[str, Any]]]:
-        """Each group in order of name, with its sums and any `distribution`."""
+        """Yield each group's name, in order, with its sums and any `distribution`."""
         for i in sorted(range(len(self.groups)), key=lambda i: self.groups[i] or ""):
             sums = {name: values[i] for name, values in self.sums.items()}
             yield self.groups[i], sums | {"distribution": self.distributions.get(self.groups[i])}
 
 
 class Question(ABC):
-    key: str  # that asks it, under `policy`
+    """A policy question, which is answered from sums of what it measures in each market."""
+
+    key: str  # the study key, under `policy`, that asks the question
     name: str
 
     @abstractmethod
@@ -142,6 +148,6 @@ class Question(ABC):
 
 
 def over(top: Any, bottom: Any) -> Any:
-    """A ratio, NaN over zero."""
+    """Divide `top` by `bottom`, giving NaN where `bottom` is zero."""
     top, bottom = np.broadcast_arrays(np.asarray(top, float), bottom)
     return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom != 0)

@@ -14,7 +14,7 @@ _MOVED = 1e-13  # a smaller change of a share is rounding
 
 @dataclass(frozen=True)
 class Response(Question):
-    """To a rise of a column by the fraction `step`."""
+    """The question of how shares respond when a column rises by the fraction `step`."""
 
     name: str
     lever: Lever
@@ -32,7 +32,8 @@ class Response(Question):
         exposed = available[self.moved].any(axis=0) & (available.sum(axis=0) > 1)
         counted = exposed & (before > 0)
         elasticity = np.divide(change, before * self.step, out=np.zeros_like(change), where=counted)
-        # What the others gain is what the one loses, and as a divisor it makes the sum exactly one.
+        # The others gain what the moved alternatives lose. Dividing by the gains makes the
+        # diversion ratios sum to exactly one.
         others = change * ~np.isin(np.arange(len(change)), self.moved)[:, None]
         lost = others.sum(axis=0)
         diverting = np.abs(lost) > _MOVED
@@ -51,7 +52,10 @@ class Response(Question):
         return Measured(sums, alone if len(self.moved) == 1 else None)
 
     def answer(self, sums: dict[str, Any]) -> dict[str, Array]:
-        """Each [alternative]. Diversion is from the alternatives that moved, which have none."""
+        """Return the elasticities and diversion ratios, each [alternative], from their sums.
+
+        Diversion is from the alternatives that moved, so theirs is NaN.
+        """
         others = np.where(np.isin(np.arange(len(sums["change"])), self.moved), np.nan, 1)
         return {
             "elasticity": over(sums["elasticity"], sums["markets"]),

@@ -20,7 +20,7 @@ _VALUED = (*AMOUNTS[1:], "surplus_change", "valued_trips", "near_zero_cost", "ap
 
 @dataclass(frozen=True)
 class Outlook(Question):
-    """A scenario, or one level of a sweep."""
+    """The question of what a scenario, or one level of a sweep, does to trips and money."""
 
     key: str
     name: str
@@ -51,7 +51,11 @@ class Outlook(Question):
         return Measured(sums, gain if self.level is None else None)
 
     def answer(self, sums: dict[str, Any]) -> dict[str, Any]:
-        """Without a cost parameter, nothing is in money; nor is there a surplus of no trips."""
+        """Return a scenario's counts, trips, shares, surplus and revenue from their sums.
+
+        Amounts of money are NaN without a cost parameter, and so is the surplus if no trip is
+        valued.
+        """
         none, trips = np.full(len(sums["trips_before"]), np.nan), sums["trips_before"].sum()
         valued = 1 if sums["valued_trips"] else np.nan
         return {

@@ -16,7 +16,11 @@ COUNTS = ("markets", "near_zero_cost", "no_cost_taste", "not_offered", "only_alt
 
 @dataclass(frozen=True)
 class ValueOfTime(Question):
-    """Minus the slope of utility in time, over that in money, averaged over the alternatives."""
+    """The question of what time is worth in each market.
+
+    That is minus the slope of utility in time, over the marginal utility of money, averaged over
+    the alternatives.
+    """
 
     name: str  # of the parameter
     scale: float

@@ -17,7 +17,7 @@ from glam_spark.models.shares import utilities
 from glam_spark.policy.demand import Demand, Forecast
 from glam_spark.policy.money import Worth, weighted_mean
 
-_GUARD = 0.25  # of a market's mean marginal utility of money: the least that a draw counts with
+_GUARD = 0.25  # a draw's marginal utility of money is raised to this share of its market's mean
 _SAME = 1e-9
 # The tanh-sinh rule on [0, 1], whose nodes crowd at both ends, where a large toll does its work.
 _GRID = np.linspace(-2.5, 2.5, 41)
@@ -33,7 +33,7 @@ class Gain(NamedTuple):
 
 @dataclass(frozen=True)
 class Welfare:
-    """For one block of markets, from their base forecast."""
+    """Consumer surplus and its changes in one block of markets, from their base forecast."""
 
     demand: Demand
     levers: Levers
@@ -53,13 +53,13 @@ class Welfare:
 
     @cached_property
     def surplus(self) -> Array:
-        """[case]: for each trip, before any change. Its level is arbitrary."""
+        """The surplus of a trip in each case, before any change. Its level is arbitrary."""
         parts = zip(self.before.weights, self.before.log_sums, self.valuing, strict=True)
         total = np.sum([w * log_sum / self.worth.overall(v) for w, log_sum, v in parts], axis=0)
         return np.where(np.isfinite(total), total, np.nan)
 
     def gain(self, changed: Changed, after: Forecast) -> Gain:
-        """What a change is worth. Moves between latent classes are not valued."""
+        """Value a change in money, for each trip. Moves between latent classes are not valued."""
         money, demand = self.worth.money, self.demand
         start = self._unchanged(changed)
         rises = money.paid(changed) - money.paid(start)
@@ -134,7 +134,10 @@ class Welfare:
     def _of_prices(
         self, middle: Changed, end: Changed, before: Forecast, after: Forecast, rises: Array
     ) -> tuple[Array, Array]:
-        """The area under the demand curves from the log-sums, and where that is exact."""
+        """Value a change of prices from the log-sums; return that and where it is exact, by case.
+
+        The value is the area under the demand curves.
+        """
         total, is_exact = np.zeros(rises.shape[1]), np.ones(rises.shape[1], bool)
         size, small = np.abs(rises).max(axis=0), -(before.shares * rises).sum(axis=0)
         for n, tastes in enumerate(self.demand.tastes):
