@@ -20,12 +20,12 @@ Record = dict[str, Any]  # an equation's part of a summary, from which it can be
 
 @dataclass(frozen=True)
 class Equation:
-    """Eq. 18 for one attribute of one alternative."""
+    """The first-stage regression (Eq. 18) of one endogenous attribute of one alternative."""
 
     instruments: Instruments
     attribute: str
     j: int
-    term: int  # of the control
+    term: int  # the position of the control's term
 
     @property
     def alternative(self) -> str:
@@ -33,12 +33,15 @@ class Equation:
 
     @property
     def exogenous(self) -> Array:
-        """The alternative's own exogenous terms."""
+        """The positions of the alternative's own exogenous terms."""
         instruments = self.instruments
         return np.flatnonzero(instruments.exogenous & (instruments.design.alternative == self.j))
 
     def regressors(self, cases: Cases) -> Array:
-        """[case, :]: one, the exogenous terms and the instruments; zero where unavailable."""
+        """Return the regressors [case, regressor], zero where the alternative is unavailable.
+
+        They are a constant, the alternative's exogenous terms and its instruments.
+        """
         parts = (
             np.ones(len(cases)),
             cases.values[:, self.exogenous],
@@ -47,12 +50,12 @@ class Equation:
         return np.column_stack(parts) * cases.available[:, self.j, None]
 
     def spread(self, regressors: Array, values: Array, weight: Array | float = 1.0) -> Spread:
-        """Of the regressors and what the control's term now holds."""
+        """Return the moments of the regressors and, last, of what the control's term holds."""
         variables = np.column_stack([regressors[:, 1:], values[:, self.term]])
         return Spread.of(variables, regressors[:, 0] * weight)
 
     def record(self, spread: Spread) -> Record:
-        """Fit, refusing instruments that cannot do their work."""
+        """Fit the equation from its moments; return its record, or refuse its instruments."""
         names, count, parameters = self.instruments.names(self.j), len(self.exogenous), self._terms
         where = f"for {self.attribute} of '{self.alternative}'"
         if spread.weight <= len(spread.mean) or not names:
@@ -93,7 +96,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class FirstStage:
-    """No equations, where nothing is endogenous."""
+    """The first-stage equations of a study. There are none if nothing is endogenous."""
 
     equations: list[Equation]
 
@@ -111,27 +114,27 @@ class FirstStage:
         )
 
     def fit(self, training: Blocks[Cases]) -> list[Record]:
-        """In one round, from markets whose controls still hold the attributes themselves."""
+        """Fit all the equations in one round. The controls must still hold the attributes."""
         spreads = drive(training, together(ask(partial(_spread, e)) for e in self.equations))
         return [e.record(spread) for e, spread in zip(self.equations, spreads, strict=True)]
 
     def apply(self, records: list[Record], cases: Blocks[Cases]) -> Blocks[Cases]:
-        """With the residuals in the controls' terms."""
+        """Replace the attribute in each control's term by its first-stage residual."""
         by_key = {(record["attribute"], record["alternative"]): record for record in records}
         fitted = [(e, e.coefficients(by_key[e.attribute, e.alternative])) for e in self.equations]
         return cases.map(partial(_residuals, fitted)) if fitted else cases
 
 
 def weak_instruments(records: list[Record]) -> list[str]:
-    """A warning, if any equation's F is low."""
+    """Return a warning that names the equations whose F statistic is low, if there are any."""
     weak = [
         f"{r['attribute']} of '{r['alternative']}' (F = {r['f_statistic']:.1f})"
         for r in records
         if r["f_statistic"] < WEAK
     ]
-    return [
-        f"weak instruments, which may leave more bias than they remove: {', '.join(weak)}"
-    ] * bool(weak)
+    if not weak:
+        return []
+    return [f"weak instruments, which may leave more bias than they remove: {', '.join(weak)}"]
 
 
 def _spread(equation: Equation, cases: Cases) -> Spread:

@@ -15,7 +15,7 @@ class Instruments:
     design: Design
     endogenous: Array  # [term]
     control: Array  # [term]
-    columns: Design  # of `Cases.instruments`
+    columns: Design  # which alternative and instrument each column of `Cases.instruments` is
     averages: list[dict[str, _Average]]  # by alternative and name
 
     @classmethod
@@ -41,16 +41,19 @@ class Instruments:
 
     @property
     def exogenous(self) -> Array:
-        """[term]."""
+        """Which terms are neither endogenous nor a control: a mask [term]."""
         return ~self.endogenous & ~self.control
 
     def names(self, j: int) -> list[str]:
-        """An alternative's instruments."""
+        """Return the names of alternative j's instruments: given columns, then group averages."""
         own = self.columns.parameter[self.columns.alternative == j]
         return [*(self.columns.parameters[k] for k in own), *self.averages[j]]
 
     def values(self, j: int, cases: Cases) -> Array:
-        """[case, instrument]. An average is over the available others, and zero without any."""
+        """Return alternative j's instruments: [case, instrument].
+
+        A group average is over the other alternatives that are available, and is zero if none is.
+        """
         averages = (
             cases.values[:, terms].sum(axis=1) / np.maximum(cases.available[:, over].sum(axis=1), 1)
             for terms, over in self.averages[j].values()

@@ -20,17 +20,17 @@ _STEPS, _LEAST_LEFT = 25, 0.05
 
 
 class Neighbourhoods(NamedTuple):
-    """Index 0 of the second axis is the market to predict, and the rest are its neighbours."""
+    """Markets to predict, each with its neighbours. Member 0 is the market itself."""
 
     place: Array  # [market, member, coordinate]
     segment: Array  # [market, member]
     departure: Array  # [market, member, alternative]
-    noise: Array  # the same: its variance
+    noise: Array  # [market, member, alternative]: the variance of `departure`
 
 
 @dataclass(frozen=True)
 class Geometry:
-    locations: int  # the first coordinates, three for each; any others are features
+    locations: int  # each takes three of the first coordinates; any further ones are features
     spacing: Array  # [part]
 
     @staticmethod
@@ -42,7 +42,10 @@ class Geometry:
 
     @classmethod
     def of(cls, locations: int, place: Array) -> "Geometry":
-        """A part's spacing is the median distance to the nearest neighbours that differ in it."""
+        """Measure the spacing of each part of `place[market, member, coordinate]`.
+
+        It is the median distance from a market to its nearest neighbour that differs in that part.
+        """
         spacing = []
         for part in cls.parts(locations, place.shape[2]).values():
             apart = np.linalg.norm(place[:, 1:, part] - place[:, :1, part], axis=2)
@@ -51,7 +54,10 @@ class Geometry:
         return cls(locations, np.array(spacing))
 
     def likenesses(self, near: Neighbourhoods) -> dict[str, Array]:
-        """Each [market, member, member], from 0 to 1. Each is a valid covariance."""
+        """Return by name the ways in which two members can be alike: [market, member, member].
+
+        Each runs from 0 to 1 and is a valid covariance, so the kernel is a weighted sum of them.
+        """
         place = (near.place - near.place[:, :1]).astype(np.float32)
         found: dict[str, Array] = {}
         parts = self.parts(self.locations, place.shape[2])
@@ -88,14 +94,13 @@ class Geometry:
 @dataclass(frozen=True)
 class Kriging:
     geometry: Geometry
-    weights: dict[str, float]  # of each likeness
+    weights: dict[str, float]  # the weight of each likeness in the kernel
     variances: Array  # [alternative]
-    unexplained: float = (
-        1  # the part of the true shares' variation about the baseline that it leaves
-    )
+    # The share of the true shares' variation about the baseline that kriging does not explain.
+    unexplained: float = 1
 
     def departures(self, near: Neighbourhoods) -> Array:
-        """[market, alternative]."""
+        """Predict each market's departures from those of its neighbours: [market, alternative]."""
         kernel = sum(
             self.weights[name] * like.astype(float)
             for name, like in self.geometry.likenesses(near).items()
@@ -106,9 +111,10 @@ class Kriging:
 def learn(
     locations: int, near: Neighbourhoods, baseline: Array, observed: Array, trips: Array
 ) -> Kriging:
-    """The weights that best predict these markets' `observed` shares from their neighbours alone.
+    """Learn the kernel that best predicts markets' `observed` shares from their neighbours alone.
 
-    Both are [market, alternative], NaN where unavailable; `baseline` has logarithms.
+    `observed` and `baseline` are [market, alternative], NaN where unavailable. `baseline` holds log
+    shares.
     """
     from scipy.optimize import minimize
 
@@ -154,7 +160,10 @@ def learn(
 def measurements(
     trips: Array, observed: Array, fitted: Array, baseline: Array
 ) -> tuple[Array, Array]:
-    """Departures and their variances, linearised at shares between the fitted and the observed."""
+    """Return the markets' measured departures and their variances, each [market, alternative].
+
+    The log share is linearised at a share between the fitted and the observed one.
+    """
     centre = np.maximum(fitted, (fitted + observed) / 2)
     with np.errstate(invalid="ignore", divide="ignore"):
         departure = np.log(centre / baseline) + observed / centre - 1
@@ -164,26 +173,31 @@ def measurements(
 
 
 def without_repeats(near: Neighbourhoods, ids: Array) -> Neighbourhoods:
-    """A neighbour measures nothing if its id, `ids[market, member]`, has come before."""
+    """Discount the neighbours whose id, in `ids[market, member]`, is that of an earlier member."""
     repeated = np.triu(ids[:, :, None] == ids[:, None], 1).any(axis=1)
     return near._replace(noise=np.where(repeated[:, :, None], _UNKNOWN, near.noise))
 
 
 def shifted(baseline: Array, departures: Array) -> Array:
-    """Shares, zero where unavailable."""
+    """Return the shares from log `baseline` shares plus departures, zero where unavailable."""
     return softmax(np.nan_to_num(baseline + departures, nan=-np.inf).T).T
 
 
 def _solve(
     kernel: Array, variances: Array, near: Neighbourhoods, gradient: bool
 ) -> tuple[Array, Array, Array]:
-    """The departures; and two factors [market, alternative, member] of their kernel slopes."""
+    """Return the predicted departures, and two factors of their derivatives by the kernel.
+
+    The factors are [market, alternative, member], and are meaningful only with `gradient`.
+    """
     markets, members, alternatives = near.noise.shape
     left, right = np.zeros((2, markets, alternatives, members))
     for j, variance in enumerate(variances):
         covariance = variance * kernel[:, 1:, 1:]
         np.einsum("taa->ta", covariance)[...] += near.noise[:, 1:, j] + 1e-4 * variance
-        sides = [near.departure[:, 1:, j], *[variance * kernel[:, 0, 1:]] * gradient]
+        sides = [near.departure[:, 1:, j]]
+        if gradient:
+            sides.append(variance * kernel[:, 0, 1:])
         solved = np.linalg.solve(covariance, np.stack(sides, axis=2))
         right[:, j, 1:], left[:, j, 1:] = solved[:, :, 0], -solved[:, :, -1]
     left[:, :, 0] = 1

@@ -82,10 +82,10 @@ def segments_of(labels: pa.Table) -> Array:
 def find_neighbours(
     donors: Blocks[Donors], count: int, queries: Blocks[Cases], k: int
 ) -> Blocks[Neighbours]:
-    """The `k` nearest of `count` donors for each query. No two queries have the same id."""
+    """Find each query's `k` nearest of `count` donors. No two queries may have the same id."""
     survey = donors.total(partial(_survey, SAMPLE / count))
     segments, places = map(np.concatenate, zip(*survey.sample, strict=True))
-    sampled = dict(_by(segments))
+    sampled = dict(_rows_by_label(segments))
     regions, numbered = {}, 0
     for segment, size in sorted(survey.sizes.items()):
         sample = places[sampled.get(segment, np.empty(0, int))]
@@ -95,15 +95,15 @@ def find_neighbours(
     everywhere = _Region([box for region in regions.values() for box in region.boxes], places)
     large = {segment: region for segment, region in regions.items() if survey.sizes[segment] >= k}
 
-    arrivals: Blocks[tuple[int, Any]] = donors.flat_map(partial(_house, regions))
-    arrivals = arrivals.union(queries.flat_map(partial(_visit, large, everywhere, k)))
+    arrivals: Blocks[tuple[int, Any]] = donors.flat_map(partial(_donors_by_box, regions))
+    arrivals = arrivals.union(queries.flat_map(partial(_queries_by_box, large, everywhere, k)))
     answers: Blocks[tuple[str, Any]] = arrivals.group().flat_map(partial(_search, k))
-    answers = answers.union(queries.map(lambda cases: (_home(cases), cases)))
+    answers = answers.union(queries.map(lambda cases: (_block_id(cases), cases)))
     return answers.group().map(partial(_choose, set(large), k))
 
 
-def _by(labels: Array) -> Iterator[tuple[Any, Array]]:
-    """Each distinct label with its positions."""
+def _rows_by_label(labels: Array) -> Iterator[tuple[Any, Array]]:
+    """Pair each distinct label with the positions that have it."""
     coded = pa.array(labels).dictionary_encode()
     codes = coded.indices.to_numpy()
     groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
@@ -118,13 +118,14 @@ def _stack(parts: Sequence[Rows]) -> Rows:
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _home(cases: Cases) -> str:
+def _block_id(cases: Cases) -> str:
+    """Return the id that stands for a block of queries, which is that of its first market."""
     return cases.labels["market"][0].as_py()
 
 
 def _survey(fraction: float, donors: Donors) -> _Survey:
     picked = donors.draw < fraction
-    sizes = Tally({segment: len(rows) for segment, rows in _by(donors.segment)})
+    sizes = Tally({segment: len(rows) for segment, rows in _rows_by_label(donors.segment)})
     return _Survey(sizes, [(donors.segment[picked], donors.place[picked])])
 
 
@@ -142,18 +143,18 @@ def _split(sample: Array, size: float, low: Array, high: Array) -> list[tuple[Ar
     ]
 
 
-def _house(regions: dict[str, _Region], donors: Donors) -> Iterator[tuple[int, Donors]]:
-    for segment, rows in _by(donors.segment):
+def _donors_by_box(regions: dict[str, _Region], donors: Donors) -> Iterator[tuple[int, Donors]]:
+    for segment, rows in _rows_by_label(donors.segment):
         place = donors.place[rows]
         for number, low, high in regions[segment].boxes:
             if (inside := ((low <= place) & (place < high)).all(axis=1)).any():
                 yield number, _take(donors, rows[inside])
 
 
-def _visit(
+def _queries_by_box(
     regions: dict[str, _Region], everywhere: _Region, k: int, cases: Cases
 ) -> Iterator[tuple[int, _Queries]]:
-    for segment, rows in _by(segments_of(cases.labels)):
+    for segment, rows in _rows_by_label(segments_of(cases.labels)):
         region, place = regions.get(segment, everywhere), cases.place[rows]
         reach = np.inf
         if len(region.boxes) > 1 and len(region.sample) >= k:
@@ -163,7 +164,9 @@ def _visit(
             if near.any():
                 yield (
                     number,
-                    _Queries(np.full(near.sum(), _home(cases), object), rows[near], place[near]),
+                    _Queries(
+                        np.full(near.sum(), _block_id(cases), object), rows[near], place[near]
+                    ),
                 )
 
 
@@ -178,14 +181,17 @@ def _search(k: int, box: tuple[int, list[Any]]) -> Iterator[tuple[str, _Offered]
     crowded = np.r_[np.zeros(k, bool), (donors.place[k:] == donors.place[:-k]).all(axis=1)]
     donors = _take(donors, ~crowded[: len(donors.draw)])
     distance, nearest = _nearest(donors, queries.place, min(k, len(donors.draw)))
-    for home, rows in _by(queries.home):
+    for home, rows in _rows_by_label(queries.home):
         chosen = _take(donors, nearest[rows].ravel())
         row = np.repeat(queries.row[rows], nearest.shape[1])
         yield home, _Offered(row, distance[rows].ravel(), chosen.draw, chosen.market, chosen.gift)
 
 
 def _nearest(donors: Donors, places: Array, k: int) -> tuple[Array, Array]:
-    """Distances and positions, each [query, k], looking further wherever the k-th is tied."""
+    """Return the distances and positions of the nearest donors, each [query, k].
+
+    Where the k-th is tied, the search widens until it has all the donors at that distance.
+    """
     tree, size = KDTree(donors.place), len(donors.draw)
     distance, nearest = np.empty((len(places), k)), np.empty((len(places), k), int)
     open_, width = np.arange(len(places)), k

@@ -13,7 +13,7 @@ WEAK = 10  # the first-stage F below which instruments are weak (Staiger and Sto
 
 @dataclass(frozen=True)
 class Spread:
-    """A weighted mean and the squares about it, which add without losing precision."""
+    """A weighted mean and the sums of products about it, which add without losing precision."""
 
     weight: float
     mean: Array
@@ -21,7 +21,7 @@ class Spread:
 
     @classmethod
     def of(cls, values: Array, weight: Array) -> "Spread":
-        """From `values[row, variable]`. A variable that never varies has exactly no squares."""
+        """Summarise `values[row, variable]`. A constant variable's squares are exactly zero."""
         pivot, total = values[weight.argmax()], float(weight.sum())
         mean = pivot + weight @ (values - pivot) / (total or 1)
         return cls(total, mean, (values - mean).T * weight @ (values - mean))
@@ -35,7 +35,7 @@ class Spread:
         return Spread(weight, mean, self.squares + other.squares + between)
 
     def regress(self) -> Array:
-        """The last variable on the others: the constant, then the slopes."""
+        """Regress the last variable on the others; return the constant and then the slopes."""
         slopes = inverse(self.squares[:-1, :-1])[0] @ self.squares[:-1, -1]
         return np.r_[self.mean[-1] - self.mean[:-1] @ slopes, slopes]
 
@@ -56,7 +56,10 @@ def partialled(products: Array, first: int) -> Array:
 
 
 def require_independent(products: Array, exogenous: int, names: list[str], where: str) -> None:
-    """That each instrument adds to the exogenous terms, which come first, and to the others."""
+    """Refuse instruments that are collinear with the exogenous terms or with each other.
+
+    In `products` the exogenous terms come first, and then the instruments.
+    """
     products = products[: exogenous + len(names), : exogenous + len(names)]
     idle, tied = collinear(partialled(products, exogenous), 1e3 * np.diag(products)[exogenous:])
     problems = []
@@ -69,9 +72,10 @@ def require_independent(products: Array, exogenous: int, names: list[str], where
 
 
 def f_statistics(products: Array, exogenous: int, instruments: int, rows: float) -> Array:
-    """For each variable after the exogenous terms and the instruments, the instruments' F.
+    """Return the instruments' first-stage F statistic for each endogenous variable.
 
-    `rows` counts the observations, less one if the products are about their means.
+    In `products` the exogenous terms come first, then the instruments, then those variables. `rows`
+    counts the observations, less one if the products are about their means.
     """
     both = exogenous + instruments
     without = np.diag(partialled(products, exogenous))[instruments:]

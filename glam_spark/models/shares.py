@@ -12,7 +12,10 @@ METRICS = ("mae", "accuracy", "adjusted_r2")
 
 
 def utilities(cases: Cases, tastes: Array) -> Array:
-    """For `tastes[case or 1, parameter]`: [alternative, case]; NumPy sums a last axis slowly."""
+    """Return the utilities [alternative, case] at `tastes[case or 1, parameter]`.
+
+    Alternatives come first because NumPy is slow to sum over a short last axis.
+    """
     design, utility = cases.design, np.zeros(cases.available.shape[::-1])
     for term, (j, k) in enumerate(zip(design.alternative, design.parameter, strict=True)):
         utility[j] += cases.values[:, term] * tastes[:, k]
@@ -26,7 +29,7 @@ def shortfalls(cases: Cases, tastes: Array) -> Array:
 
 
 def logit_shares(cases: Cases, tastes: Array) -> Array:
-    """Eq. 16: [case, alternative], NaN where unavailable."""
+    """Return the logit shares (GLAM's Eq. 16): [case, alternative], NaN where unavailable."""
     offered = cases.available.T.copy()
     with np.errstate(invalid="ignore"):
         shares = softmax(np.where(offered, utilities(cases, tastes), -np.inf))
@@ -51,14 +54,17 @@ def term_scales(cases: Cases) -> Array:
 
 
 def softmax(odds: Array) -> Array:
-    """Probabilities along the first axis."""
+    """Turn log odds into probabilities that sum to one along the first axis."""
     weight = np.exp(odds - odds.max(axis=0))
     return weight / weight.sum(axis=0)
 
 
 @dataclass(frozen=True)
 class Scores(Sums):
-    """The sums behind Eqs. 42-44, over available alternatives, each market weighing the same."""
+    """The sums behind the measures of fit of predicted shares (GLAM's Eqs. 42-44).
+
+    They run over the available alternatives, and each market weighs the same.
+    """
 
     markets: int
     offers: int
@@ -93,7 +99,10 @@ class Scores(Sums):
         return cls(0, 0, 0.0, 0.0, 0.0, 0.0, Totals.of(*np.zeros((2, 0, alternatives))))
 
     def metrics(self, parameters: int) -> dict[str, float | None]:
-        """MAE, accuracy and adjusted R², the last with Eq. 44's degrees of freedom righted."""
+        """Return the MAE, the accuracy and the adjusted R² (GLAM's Eqs. 42-44).
+
+        The paper's Eq. 44 has its degrees of freedom upside down, which is corrected here.
+        """
         adjusted = None
         if self.markets > parameters and self.null > 0:
             adjusted = 1 - self.residual / self.null * (self.markets - 1) / (

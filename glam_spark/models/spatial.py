@@ -35,25 +35,33 @@ COLUMNS = (
 )
 _NEIGHBOURS, _LEARNT_ON, _QUERIES = 72, 600, 2000  # markets
 _SIDEWAYS = 0.1  # what the other coordinates count for, in a search along one location
-_UNSIZED, _FIRM = 100.0, 1e5  # trips: of a market without a size; behind a predicted share
+_UNSIZED = 100.0  # the trips assumed for a market that has no size
+_FIRM = 1e5  # the trips put behind predicted shares, so that the tastes reproduce them
 _NEAREST = 10  # neighbours whose tastes are the starting point
 _CENTRINGS = 6  # steps that bring a posterior's mean shares to the kriged ones
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """What the estimate hands on. A gift is a cluster, tastes, place, segment and measurements."""
+    """What spatial transfer needs of an estimate, and the steps that predict from it.
+
+    A donor's gift is its cluster, tastes, place and segment, and then its measured departures and
+    their variances.
+    """
 
     design: Design
     box: Box
-    mean: Array  # of the tastes
+    mean: Array  # [parameter]: the mean of the markets' tastes
     spread: Array
     locations: int
     donors: int
-    priors: Priors | None  # of posterior tastes
+    priors: Priors | None  # None unless the tastes are posterior ones
 
     def donors_of(self, seed: int, rows: pa.Table) -> Donors:
-        """With each one's baseline and observed shares and its trips last, for learning."""
+        """Make donors from rows of the table of tastes.
+
+        Each gift ends with the baseline shares, observed shares and trips, which only `learn` uses.
+        """
         donors, names = stored_donors(self.design.parameters, seed, rows), self.design.alternatives
         observed, fitted, baseline = (
             from_map(names, whole(rows[n])) for n in ("observed", "fitted", "baseline")
@@ -72,7 +80,7 @@ class Transfer:
         return donors._replace(gift=np.column_stack(parts))
 
     def learn(self, donors: Blocks[Donors]) -> Kriging:
-        """On a sample of the training markets, each predicted from the others."""
+        """Learn the kriging on a sample of the training markets, each predicted from the others."""
         fraction, count = _LEARNT_ON / self.donors, len(self.design.alternatives)
         sample = donors.flat_map(partial(_as_queries, self.design, fraction))
         parts = self.search(donors, sample).total(lambda found: [(found.cases, self._near(found))])
@@ -88,7 +96,7 @@ class Transfer:
         )
 
     def search(self, donors: Blocks[Donors], queries: Blocks[Cases]) -> Blocks[Neighbours]:
-        """The nearest in all coordinates and along each location, whatever their segment."""
+        """Find the nearest donors in all coordinates and along each location, in any segment."""
         count, views = len(self.design.alternatives), self._views
         each = min(_NEIGHBOURS // views, self.donors)
         viewed = donors.map(partial(_viewed_donors, self.locations, views, 2 * count + 1))
@@ -99,10 +107,10 @@ class Transfer:
 
     def tastes(self, learnt: Kriging, found: Neighbours, new: bool) -> Array:
         """The least change to the nearest neighbours' tastes that gives the predicted shares."""
-        return self._giving(found.cases, *self._kriged(learnt, found, new))
+        return self._tastes_giving(found.cases, *self._kriged(learnt, found, new))
 
     def beliefs(self, learnt: Kriging, found: Neighbours, new: bool, cluster: Array) -> Beliefs:
-        """Gaussians whose mean shares are the predicted ones.
+        """Return Gaussian beliefs about the tastes, whose mean shares are the predicted ones.
 
         Each has its cluster's covariance, times the part of the variation that kriging leaves.
         """
@@ -111,7 +119,7 @@ class Transfer:
         chance, wanted = np.eye(len(self.priors.weights))[cluster], shares
         covariances = learnt.unexplained * self.priors.dispersions[None].repeat(len(cases), axis=0)
         for _ in range(_CENTRINGS):
-            tastes = self._giving(cases, wanted, start)
+            tastes = self._tastes_giving(cases, wanted, start)
             beliefs = Beliefs.of(
                 chance, tastes[:, None].repeat(chance.shape[1], axis=1), covariances
             )
@@ -120,7 +128,7 @@ class Transfer:
             wanted /= np.maximum(wanted.sum(axis=1, keepdims=True), 1e-300)
         return beliefs
 
-    def _giving(self, cases: Cases, shares: Array, start: Array) -> Array:
+    def _tastes_giving(self, cases: Cases, shares: Array, start: Array) -> Array:
         data = counts_of(replace(cases, counts=_FIRM * np.nan_to_num(shares)))
         return modes(data, self.box.clip(start), self.spread, self.box)
 
@@ -149,7 +157,8 @@ class Transfer:
 
     @property
     def _views(self) -> int:
-        return 1 + self.locations * (self.locations > 1)
+        """How many searches there are: one overall, and with several locations one for each."""
+        return 1 + self.locations if self.locations > 1 else 1
 
     def _near(self, found: Neighbours, new: bool = False) -> Neighbourhoods:
         cases, count = found.cases, len(self.design.alternatives)
@@ -163,12 +172,12 @@ class Transfer:
             members[:, :, axes],
             *np.split(members[:, :, axes + 1 :], 2, axis=2),
         )
-        # A new market may have the id of a known one, and then learns from it.
         ids = np.column_stack([cases.labels["market"].to_numpy(), found.market])
         codes = (
             pa.array(ids.ravel()).dictionary_encode().indices.to_numpy().reshape(ids.shape).copy()
         )
-        codes[:, 0] -= new * (codes[:, 0] + 1)
+        if new:  # a new market may have the id of a known one, and then learns from it
+            codes[:, 0] = -1
         return kriging.without_repeats(near, codes)
 
 
@@ -183,7 +192,7 @@ def _codes(segments: Array) -> Array:
 
 
 def _scales(locations: int, views: int, coordinates: int) -> Array:
-    """[view, coordinate]."""
+    """Return what multiplies each coordinate in each view's search: [view, coordinate]."""
     scales = np.ones((views, coordinates))
     for view, part in zip(
         range(1, views), Geometry.parts(locations, coordinates).values(), strict=False
@@ -193,7 +202,10 @@ def _scales(locations: int, views: int, coordinates: int) -> Array:
 
 
 def _viewed_donors(locations: int, views: int, unsent: int, donors: Donors) -> Donors:
-    """Once for each view, which the search takes for a segment."""
+    """Repeat the donors for each view, with its scaled places and the view as their segment.
+
+    The last `unsent` values of each gift are dropped.
+    """
     place = (donors.place * _scales(locations, views, donors.place.shape[1])[:, None]).reshape(
         views * len(donors.draw), -1
     )
@@ -222,7 +234,10 @@ def _viewed_queries(locations: int, views: int, block: Cases) -> Iterator[Cases]
 
 
 def _gathered(views: int, found: Neighbours) -> Neighbours:
-    """The views side by side. The first has the true places and distances."""
+    """Put each query's neighbours from all the views side by side.
+
+    The places and distances are those of the first view, which are the true ones.
+    """
     cases = found.cases.take(np.arange(len(found.cases) // views))
     labels = cases.labels.drop_columns("segment").rename_columns({"own segment": "segment"})
     market, gift = (np.concatenate(np.split(a, views), axis=1) for a in (found.market, found.gift))
@@ -236,7 +251,10 @@ def _gathered(views: int, found: Neighbours) -> Neighbours:
 
 
 def _as_queries(design: Design, fraction: float, donors: Donors) -> Sequence[Cases]:
-    """Some donors as cases: `values` are the baseline shares, `counts` observed, `weight` trips."""
+    """Turn a random `fraction` of the donors into a block of cases to predict.
+
+    Their `values` hold the baseline shares, `counts` the observed shares, and `weight` the trips.
+    """
     rows, count = np.flatnonzero(redraw(donors.draw, 0, 6) < fraction), len(design.alternatives)
     labels = pa.table(
         {

@@ -9,13 +9,13 @@ from glam_spark.engine.blocks import Sums
 from glam_spark.engine.cases import Array
 from glam_spark.summaries import JobWarning, TripTotals
 
-_MATERIAL = 0.1  # of the observed total
+_MATERIAL = 0.1  # a miss under this share of the observed total is not worth a warning
 _CLEAR = 2.58  # standard deviations, which chance exceeds once in a hundred
 
 
 @dataclass(frozen=True)
 class Totals(Sums):
-    """Sums over markets, each [alternative]."""
+    """Each alternative's observed and predicted trips, summed over markets: [alternative]."""
 
     observed: Array
     predicted: Array
@@ -24,7 +24,7 @@ class Totals(Sums):
 
     @classmethod
     def of(cls, counts: Array, shares: Array) -> "Totals":
-        """From counts and predicted shares, both [market, alternative]; NaN is no share."""
+        """Sum counts and predicted shares, both [market, alternative]. A NaN share counts as 0."""
         counts, shares = counts.T, np.fmax(shares.T, 0)
         predicted = shares * counts.sum(axis=0)
         pairs = (counts, counts), (counts, predicted), (predicted, predicted), (predicted, shares)
@@ -42,9 +42,10 @@ class Totals(Sums):
         return totals_record(alternatives, self.observed, self.predicted)
 
     def warnings(self, alternatives: Sequence[str], sample: str, remedy: str) -> list[JobWarning]:
-        """A warning if some total is off by more than a tenth, and by more than chance.
+        """Warn of totals that are off by more than a tenth, and by more than chance allows.
 
-        Chance is that of the trips, or the scatter of the markets about the ratio if that is more.
+        Chance is the sampling noise of the trips, or the scatter of the markets about the overall
+        ratio if that is larger.
         """
         inverse = self.observed / np.maximum(self.predicted, 1e-300)
         inverse = np.minimum(inverse, 1e100)

@@ -16,8 +16,8 @@ from glam_spark.engine.tallies import Tally
 from glam_spark.models.neighbours import Donors, Neighbours, find_neighbours, segments_of
 from glam_spark.models.shares import Scores, logit_shares
 
-# From markets without their outcomes, and their neighbours' gifts [case, neighbour, value], to
-# each model's shares.
+# A predictor takes markets without their outcomes, and their neighbours' gifts
+# [case, neighbour, value]. It returns each model's shares.
 Predictor = Callable[[Cases, Array], list[Array]]
 
 
@@ -27,9 +27,9 @@ def donors_of(labels: pa.Table, place: Array, gift: Array, seed: int) -> Donors:
 
 
 def stored_donors(parameters: Sequence[str], seed: int, rows: pa.Table, width: int = 0) -> Donors:
-    """Rows of the table of tastes, each giving its cluster, its tastes and any posterior.
+    """Make donors from rows of the table of tastes. Each gives its cluster and its tastes.
 
-    `width` is that of a posterior, if they are to be given.
+    If `width` is not zero, each also gives its packed posterior, which has that many numbers.
     """
     parts = [floats(rows["cluster"]), from_map(parameters, whole(rows["tastes"]))]
     gift = np.column_stack([*parts, from_lists(rows["posterior"], width)] if width else parts)
@@ -46,13 +46,20 @@ def score_neighbours(
     predictor: Predictor,
     among_donors: bool = False,
 ) -> Tally[tuple[int, int], Scores]:
-    """Scores by model and number of neighbours. A query `among_donors` is not its own neighbour."""
-    found = find_neighbours(donors, count, queries, max(sizes) + among_donors)
+    """Score predictions from neighbours, by model and by number of neighbours.
+
+    If the queries are `among_donors`, none counts as its own neighbour.
+    """
+    k = max(sizes) + 1 if among_donors else max(sizes)  # a donor also finds itself
+    found = find_neighbours(donors, count, queries, k)
     return found.total(partial(_scores, sizes, predictor, among_donors))
 
 
 def by_tastes(skip: int, cases: Cases, gifts: Array) -> list[Array]:
-    """After `skip` values, a gift is one or more models' tastes; NaN where a model has none."""
+    """Predict each model's shares at the mean of the neighbours' tastes.
+
+    After `skip` values, a gift holds one or more models' tastes, with NaN where a model has none.
+    """
     tastes = gifts[:, :, skip:]
     with np.errstate(invalid="ignore"):
         mean = np.nansum(tastes, axis=1) / (~np.isnan(tastes)).sum(axis=1)
@@ -61,14 +68,17 @@ def by_tastes(skip: int, cases: Cases, gifts: Array) -> list[Array]:
 
 
 def by_shares(cases: Cases, gifts: Array) -> list[Array]:
-    """The mean of the neighbours' shares, over what is available; equal if that leaves nothing."""
+    """Predict shares as the neighbours' mean, rescaled over the available alternatives.
+
+    If the neighbours used none of those, the shares are equal.
+    """
     total = np.nansum(gifts, axis=1) * cases.available
     total = np.where(total.any(axis=1, keepdims=True), total, cases.available)
     return [np.where(cases.available, total / total.sum(axis=1, keepdims=True), np.nan)]
 
 
 def blinded(cases: Cases) -> Cases:
-    """Without their outcomes, so that no prediction can use them."""
+    """Return the cases without their outcomes, so that no prediction can use them."""
     return replace(
         cases, counts=np.zeros_like(cases.counts), labels=cases.labels.drop_columns("trips")
     )

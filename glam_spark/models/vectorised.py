@@ -25,7 +25,7 @@ _ATANH = series_of([1 / n for n in range(1, 22, 2)])
 
 @reordered
 def polynomial(series: Series, x: float) -> float:
-    """Evaluate the even and the odd terms apart.
+    """Evaluate a polynomial at x, summing its even and its odd terms apart.
 
     The processor then works on both at once. And each loop is short enough for LLVM to unroll,
     without which the loop around it would not use vector instructions.
@@ -49,7 +49,7 @@ def dot(a: Array, b: Array, n: int) -> float:
 
 @reordered
 def vector_exp(x: float) -> float:
-    """exp(x) for x < 700, in a form that vectorises as the C library's does not."""
+    """Return exp(x) for x < 700, in a form that vectorises, unlike the C library's."""
     near = max(x, -700.0)
     power = np.floor(near * 1.4426950408889634 + 0.5)
     series = polynomial(_EXP, near - power * 0.6931471805599453)
@@ -59,7 +59,10 @@ def vector_exp(x: float) -> float:
 
 @reordered
 def vector_log(x: float) -> float:
-    """ln(x) for x > 0, likewise: x = 2^power · rest, and ln(rest) = 2 atanh(ratio)."""
+    """Return ln(x) for x > 0, in a form that vectorises.
+
+    It writes x = 2^power · rest, and takes ln(rest) = 2 atanh(ratio) from a series.
+    """
     power = (np.float64(x * 1.4142135623730951).view(np.int64) >> 52) - 1023
     rest = x * np.int64((1023 - power) << 52).view(np.float64)
     ratio = (rest - 1) / (rest + 1)

@@ -1,4 +1,4 @@
-"""From a study's bounds and fixed values to those of the parameters as they are estimated."""
+"""Converting a study's bounds and fixed values to bounds on the parameters as estimated."""
 
 from collections.abc import Mapping
 
@@ -28,8 +28,9 @@ def whole_box(
 ) -> Box:
     """Return the bounds of all the parameters.
 
-    Those of the `tastes` hold for their medians, and `named` has those of the other parameters. A
-    spread has no sign, so it is left free to cross zero, where a bound could trap it.
+    The bounds of the `tastes` apply to their medians, and `named` has the bounds of the other
+    parameters. A spread's sign means nothing, so it is left free to cross zero, where a bound could
+    trap it.
     """
     layout = structure.layout
     lower, upper = np.full(len(structure), -np.inf), np.full(len(structure), np.inf)

@@ -23,9 +23,9 @@ from glam_spark.models.logit.estimator import LogitFit
 
 _ROUGH_DRAWS = 64  # for each random taste up to the fourth
 _ROUGH_PEOPLE, _ROUGH_GAIN, _ROUGH_PASSES = 20_000, 1e-5, 40
-DRAWS, _MOST_DRAWS, _MOST_WORK = 1024, 16_384, 2**27  # the last in cases times draws
-_NOISY = 0.5  # an error of the simulated log-likelihood, with weights of mean one
-_SINGULAR = 1e-8  # of the information that the plain logit suggests
+DRAWS, _MOST_DRAWS, _MOST_WORK = 1024, 16_384, 2**27  # work is cases times draws
+_NOISY = 0.5  # a larger error of the log-likelihood, at weights of mean one, needs more draws
+_SINGULAR = 1e-8  # curvature under this share of what the plain logit suggests counts as none
 # What the first starts try: how far the random tastes move utilities, and the nests' coefficients.
 _LADDER = ((1.0, 0.7), (0.3, 0.4), (3.0, 0.9))
 
@@ -55,7 +55,7 @@ class ExtendedFit:
         """Fit again within some bounds, from the nearest point that they allow."""
         point, limit = self.optimiser.point, self.optimiser.limit
         objective = partial(_point, self.likelihood, point.metric)
-        optimiser = yield from _climb(objective, box, box.clip(point.x), limit)
+        optimiser = yield from _maximise_from(objective, box, box.clip(point.x), limit)
         if optimiser is None:
             raise InputError("the likelihood is not finite at those values")
         return replace(self, box=box, optimiser=optimiser)
@@ -82,18 +82,21 @@ def fit_extended(
         fraction = min(_ROUGH_PEOPLE / plain.baseline.people, 1.0)
         few = min(likelihood.draws, _ROUGH_DRAWS * min(len(structure.random), 4))
         rough = Likelihood.of(structure, few, fraction)
-        climb = partial(_climb, partial(_point, rough, metric), box)
+        climb = partial(_maximise_from, partial(_point, rough, metric), box)
         ends = yield from together(climb(x, _ROUGH_PASSES, _ROUGH_GAIN) for x in points)
-        points = [_upright(structure, box, end.point.x) for end in ends if end] or points
+        points = [_positive_spreads(structure, box, end.point.x) for end in ends if end] or points
         values = yield from together(ask(partial(likelihood.value, x)) for x in points)
         points = [points[np.argmax(np.nan_to_num(values, nan=-np.inf))]]
     found = [
-        o for o in (yield from together(_climb(objective, box, x, limit) for x in points)) if o
+        o
+        for o in (yield from together(_maximise_from(objective, box, x, limit) for x in points))
+        if o
     ]
     if not found:
         raise InputError("logit: the likelihood is not finite at any start; check logit.fixed")
     top = max(optimiser.point.value for optimiser in found)
-    best = next(o for o in found if o.point.value >= top - 100 * o.tolerance)  # not by rounding
+    # Among starts that tie the first is taken, so that rounding does not choose.
+    best = next(o for o in found if o.point.value >= top - 100 * o.tolerance)
     fit = ExtendedFit(likelihood, box, plain, best)
     while structure.random and not draws and (yield from _needs_draws(fit)):
         finer = Likelihood.of(structure, 4 * fit.likelihood.draws)
@@ -120,7 +123,7 @@ def _point(likelihood: Likelihood, metric: Array, x: Array) -> Steps[Point | Non
     return Point(x, sums.value, sums.gradient, -sums.hessian, metric)
 
 
-def _climb(
+def _maximise_from(
     objective: Callable[[Array], Steps[Point | None]],
     box: Box,
     x: Array,
@@ -163,7 +166,10 @@ def _centre(structure: Structure, box: Box, plain: LogitFit) -> tuple[Array, Arr
 
 
 def _start(structure: Structure, centre: Array, metric: Array, number: int, seed: int) -> Array:
-    """Make one start. By the `metric`, a step of one moves a choice's utilities by about two."""
+    """Make the starting point with this number.
+
+    By the `metric`, a step of length one moves a choice's utilities by about two.
+    """
     x, layout, nests = centre.copy(), structure.layout, structure.nests
     rng = np.random.default_rng([seed, number])
     size: Array | float
@@ -201,8 +207,8 @@ def _first_loadings(structure: Structure, metric: Array, size: Array | float) ->
     return (factor * (wanted / spreads)[:, None])[np.searchsorted(drawn, tastes), dimensions]
 
 
-def _upright(structure: Structure, box: Box, x: Array) -> Array:
-    """Mirror the draws whose own spread is negative, which leaves the same model."""
+def _positive_spreads(structure: Structure, box: Box, x: Array) -> Array:
+    """Flip the sign of each dimension of draws whose spread is negative. The model is the same."""
     own = structure.factor(x)[structure.is_random].diagonal()
     upright = x.copy()
     upright[structure.layout.loadings] *= np.where(own < 0, -1, 1)[structure.loadings[1]]

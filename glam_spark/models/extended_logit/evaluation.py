@@ -37,8 +37,8 @@ class Likelihood:
     """The likelihood of a structure, simulated if it has random tastes."""
 
     structure: Structure
-    points: Array  # [dimension, draw]: Sobol's
-    fraction: float = 1.0  # of the decision-makers, who then stand for all
+    points: Array  # [dimension, draw]: the Sobol sequence
+    fraction: float = 1.0  # the share of decision-makers used, who are weighted to stand for all
 
     @classmethod
     def of(cls, structure: Structure, draws: int, fraction: float = 1.0) -> "Likelihood":
@@ -51,7 +51,10 @@ class Likelihood:
         return self.points.shape[1]
 
     def noise(self, x: Array, block: Block) -> Array:
-        """Sum the simulation's variance as `outer_products` does, the weights, and the units."""
+        """Return a block's sums [simulation variance, weight, number of units].
+
+        The variance is that of the log-likelihood, and is estimated as in `outer_products`.
+        """
         first, second = (self._results(x, VALUE, block, replicate).value for replicate in (0, 1))
         weight = block.people.weight
         return np.array([((weight * (first - second)) ** 2).sum() / 2, weight.sum(), len(weight)])
@@ -94,13 +97,16 @@ class Likelihood:
         return sums
 
     def conditional_tastes(self, x: Array, units: Units) -> Array:
-        """Return means and standard deviations given each owner's choices: [2, taste, owner]."""
+        """Return the tastes' mean and standard deviation given the choices: [2, taste, owner]."""
         moments = self._results(x, VALUE, units.block, with_moments=True).moments
         mean, square = units.by_owner(moments) / units.by_owner(np.ones(1))
         return np.array([mean, np.sqrt(np.maximum(square - mean**2, 0))])
 
     def _chain_rule(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """Do as `Nests.chain_rule` does, with the Jacobian for all the parameters."""
+        """Return the Jacobian of the kernel's quantities, and the nests' part of the Hessian.
+
+        This is `Nests.chain_rule`, with the Jacobian extended to all the parameters.
+        """
         jacobian, own = np.eye(len(x)), self.structure.layout.nests
         jacobian[own, own], curvature = self.structure.nests.chain_rule(x[own], gradient[own])
         return jacobian, curvature

@@ -43,28 +43,29 @@ from glam_spark.models.vectorised import (
     vector_exp,
 )
 
-LARGEST_LOGARITHM = 100.0  # of a lognormal taste, so that its square stays finite
+LARGEST_LOGARITHM = 100.0  # caps a lognormal taste, so that its square stays finite
 
 
 class Form(NamedTuple):
-    """How the quantities follow from the parameters. Each parameter adds its value times a draw.
+    """How the kernel's quantities follow from the parameters.
 
-    The first parameters are the quantities' locations, whose draw is always one.
+    Each parameter adds its value, times a draw, to one quantity. The first parameters are the
+    quantities' locations, whose draw is always one.
     """
 
     values: Array  # [parameter]
-    quantity: Array  # [parameter]: the one that it adds to
+    quantity: Array  # [parameter]: the quantity that it adds to
     dimension: Array  # [parameter]: of its draw; the one after the last is the constant
-    sign: Array  # [taste]: that of a lognormal one, and else zero
+    sign: Array  # [taste]: the sign of a lognormal taste, and zero for the others
     varies: Array  # [taste]: whether it differs between draws
     is_taste: Array  # [taste]: all true, since a scale multiplies every one
     is_valued: Array  # [taste]: whether it is the cost taste times a willingness to pay
-    cost: int  # that taste, or NONE
+    cost: int  # the position of the cost taste, or NONE
     scales: Array  # [group]: the last quantities' values, after a one for the cases in no group
 
 
 class Simulation(NamedTuple):
-    """What the draws are made from."""
+    """The Sobol points, shapes and scrambling keys that the draws are made from."""
 
     points: Array  # [dimension, draw]
     shapes: Array  # [dimension]
@@ -72,7 +73,10 @@ class Simulation(NamedTuple):
 
 
 class Results(NamedTuple):
-    """A unit is a case, or with random tastes a decision-maker. Only `hessian` is weighted."""
+    """The arrays that a sweep fills: each unit's log-likelihood and scores, and the Hessian.
+
+    A unit is a case, or with random tastes a decision-maker. Only `hessian` is weighted.
+    """
 
     value: Array  # [unit]
     scores: Array  # [parameter, unit]
@@ -284,7 +288,10 @@ def _add_draws(
     level: int,
     n: int,
 ) -> None:
-    """Multiply a person's running sums by `kept`, and add these draws, weighing `lanes.value`."""
+    """Add a batch of draws to a person's running sums, after multiplying those by `kept`.
+
+    Each draw's weight is in `lanes.value`.
+    """
     weight, draws, quantities = lanes.value, work.draws, len(lanes.gradient)
     for k in range(out.moments.shape[1]):
         given, sums = work.given[k], out.moments

@@ -18,8 +18,8 @@ from glam_spark.models.logit.model import Predictive
 from glam_spark.models.logit.sample import Sampling
 from glam_spark.models.shares import Scores
 
-NODES = 1024  # of a prediction's integral over the random tastes
-_AT_ONCE = 2**19  # utilities: with fewer, threads would wait for each other in Python
+NODES = 1024  # the points in a prediction's integral over the random tastes
+_AT_ONCE = 2**19  # utilities computed at once; with fewer, threads would wait on the GIL
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class ExtendedModel:
         return self.structure.scale_values(self.x)[self.structure.groups(cases)]
 
     def odds(self, utility: Array) -> Array:
-        """Do as `Nests.odds` does, at the estimates."""
+        """Return the log shares plus the log-sum at the estimates, as `Nests.odds` defines them."""
         return self.structure.nests.odds(self.x[self.structure.layout.nests], utility)
 
     def predict(self, cases: Cases) -> Array:

@@ -52,21 +52,24 @@ class Network(NamedTuple):
     coefficients: Array  # [nest]: λ
     log_allocations: Array  # [edge]
     is_crossed: Array  # [node]: whether it is in several nests
-    reach: Array  # [node, quantity]: whether its worth depends on that
+    reach: Array  # [node, quantity]: whether the node's worth depends on the quantity
 
 
 class NestScratch(NamedTuple):
-    """The caller fills `worth`, `choices` and `slope` for the alternatives."""
+    """The working arrays of the nested likelihood.
+
+    The caller fills `worth`, `choices` and `slope` for the alternatives.
+    """
 
     worth: Array  # [node, lane]
-    choices: Array  # [node, lane]: of it, or of what lies within it
+    choices: Array  # [node, lane]: how often it, or anything within it, was chosen
     slope: Array  # [node, quantity, lane]: the gradient of its worth, where that has reach
     log_chance: Array  # [node, lane]
-    chance_slope: Array  # [node, quantity, lane]: the gradient of that, where paths cross
-    weight: Array  # [node, lane]: that of its worth's Hessian in the likelihood's
+    chance_slope: Array  # [node, quantity, lane]: log_chance's gradient, where paths cross
+    weight: Array  # [node, lane]: the weight of its worth's Hessian in the likelihood's Hessian
     q: Array  # [edge, lane]
     log_q: Array
-    share: Array  # [edge, lane]: of its member's probability
+    share: Array  # [edge, lane]: the share of its member's probability that comes along it
     d: Array  # [quantity, lane]
     lines: Array  # [3, lane]
 
@@ -179,7 +182,7 @@ def _edge_curvature(
 
 @inline
 def _derivatives(network: Network, work: NestScratch, lanes: Lanes, level: int, n: int) -> None:
-    """Sum over the edges from the root down.
+    """Add the gradient and the Hessian to `lanes`, summing over the edges from the root down.
 
     Where paths cross, the Hessian gains the covariance of their gradients, since the choice does
     not say which was taken.

@@ -1,4 +1,4 @@
-"""From the nests that a study names to the kernel's network, and their parameters."""
+"""Converting the nests that a study names to the kernel's network, and to its parameters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ LEAST_COEFFICIENT, LEAST_ALLOCATION = 0.01, 1e-6
 
 @dataclass(frozen=True)
 class Nests:
-    """The network's shape. Its parameters are the distinct coefficients, and then the fractions.
+    """The structure of the nests, whose parameters are the coefficients and then the fractions.
 
     A member of several nests has a fraction for each. A fixed one is its allocation. A free one is
     the part that it takes of what the fixed ones and the earlier free ones leave, so that plain
@@ -71,12 +71,12 @@ class Nests:
         )
 
     def __len__(self) -> int:
-        """Count its parameters."""
+        """Count the nests' parameters."""
         return len(self.coefficients) + len(self.crossings)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The nests, each after its members."""
+        """The nests' names, each after those of the nests within it."""
         return self.nodes[len(self.nodes) + 1 - len(self.coefficient) :]
 
     @property
@@ -93,7 +93,7 @@ class Nests:
         return np.where(np.isnan(self.held), 1 / (1 + self.earlier.sum(axis=0)), self.held)
 
     def quantities(self, x: Array) -> Array:
-        """Turn its parameters into the coefficients and the logarithms of the allocations."""
+        """Turn the nests' parameters into coefficients and logarithms of allocations."""
         coefficients, fractions = np.split(x, [len(self.coefficients)])
         taken = self.earlier @ np.log(self._rest(fractions))
         return np.concatenate([coefficients, np.log(self.left * fractions) + taken])
@@ -108,7 +108,7 @@ class Nests:
         return jacobian, np.diag(curvature)
 
     def network(self, x: Array, terms: Array, tastes: int = 0) -> Network:
-        """Make the kernel's network, whose own quantities follow so many `tastes`.
+        """Make the kernel's network, numbering its quantities after the first `tastes`.
 
         `terms[alternative, quantity]` says which tastes each alternative's utility has.
         """

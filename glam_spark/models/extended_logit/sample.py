@@ -18,7 +18,7 @@ class Block(NamedTuple):
     """Informative cases in the kernel's form."""
 
     people: People
-    groups: Array  # [case]: of the scales
+    groups: Array  # [case]: which scale it has, as `Structure.groups` numbers them
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def pack(structure: Structure, sampling: Sampling, cases: Cases) -> Block:
 
 
 def pieces(count: int, cases: Cases) -> Iterator[Cases]:
-    """Cut a block between its decision-makers into about so many parts."""
+    """Cut a block into about `count` parts, keeping each decision-maker's cases together."""
     first = Panels.of(cases).first
     cuts = np.unique(first[np.searchsorted(first, np.linspace(0, len(cases), count + 1))])
     return (cases.take(np.arange(*ends)) for ends in pairwise(cuts))

@@ -23,13 +23,17 @@ from glam_spark.study.glam_sections import Estimate
 _POISSON = pdtr(np.arange(20), 1.0)
 _FIRST_STREAM = 100
 _GAP = 1e-6  # far below any sampling error
-# With the draws that resample them, and each first-stage equation's regressors.
+# A block's markets, the draws that resample them, and each first-stage equation's regressors.
 _Block = tuple[Observed, Array, list[Array]]
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """A statistic is a row of: each cluster's prior, the mean of the tastes, their spread."""
+    """The statistics of a fit, and of each of its bootstrap replicates.
+
+    The statistics are each cluster's prior, then the mean of the tastes, then their standard
+    deviation.
+    """
 
     estimate: Array  # [statistic, parameter]
     draws: Array  # [replicate, statistic, parameter]
@@ -40,7 +44,10 @@ class Replicates:
         return (self.draws - self.draws[0]).std(axis=0, ddof=1)
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        """By Student's t, since a few dozen replicates say little of the tails."""
+        """Return the lower and upper ends of each statistic's confidence interval.
+
+        It uses Student's t, since a few dozen replicates say little of the tails.
+        """
         reach = stdtrit(len(self.draws) - 1, (1 + level) / 2) * self.error
         return self.estimate - reach, self.estimate + reach
 
@@ -54,7 +61,7 @@ def bootstrap(
     seed: int,
     progress: Callable[[int], None],
 ) -> Replicates:
-    """Repeat both stages. All replicates advance in the same rounds."""
+    """Refit the first stage and the priors on resampled markets, all in the same rounds."""
     assert settings.bootstrap
     numbers, terms = range(settings.bootstrap.replicates), [e.term for e in first_stage.equations]
     with markets.map(partial(_prepare, first_stage, settings.share_floor, seed)).cached() as blocks:
@@ -89,7 +96,10 @@ def bootstrap(
 
 
 def weights(draw: Array, seed: int, replicate: int) -> Array:
-    """How often each market is drawn: Poisson with mean one, which needs no count of markets."""
+    """Draw how often each market is in a replicate.
+
+    The draws are Poisson with mean one, which needs no count of the markets.
+    """
     return np.searchsorted(_POISSON, redraw(draw, seed, _FIRST_STREAM + replicate)).astype(float)
 
 
@@ -117,6 +127,6 @@ def _view(
 
 
 def _statistics(last: Pass, fitted: Array) -> Array:
-    """With the clusters in the order that puts their priors nearest to the fitted ones."""
+    """Stack a fit's statistics, ordering its clusters to lie nearest to the `fitted` priors."""
     _, order = linear_sum_assignment(((fitted[:, None] - last.priors) ** 2).sum(axis=2))
     return np.vstack([last.priors[order], last.moments.mean, last.moments.spread])

@@ -18,7 +18,7 @@ from glam_spark.models.glam.projection import Constraints, Observed, solve_block
 from glam_spark.models.shares import Scores, logit_shares
 from glam_spark.study.glam_sections import Estimate
 
-_Block = tuple[Cases, Array | None]  # with their `widening`, if that has been found
+_Block = tuple[Cases, Array | None]  # markets, and their `widening` if that has been found
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Totals(Sums):
     moments: Moments
     scores: Scores
     statuses: Tally[str, Examples]
-    on_bound: Array  # [parameter]: markets
+    on_bound: Array  # [parameter]: how many markets have this taste on a bound
     floored: int  # shares raised to the floor
 
 
@@ -56,7 +56,7 @@ class Fit:
         return Pass(self.passes[-1].step, self.passes[-1].priors, self.totals.moments)
 
     def unidentified(self, cluster: int) -> Array:
-        """Which parameters move along a direction where this cluster's objective is flat."""
+        """Return which parameters move along a direction where a cluster's objective is flat."""
         moments = self.totals.moments
         curvature, directions = np.linalg.eigh(
             moments.curvature[cluster] / max(moments.size[cluster], 1)
@@ -74,9 +74,10 @@ def fit_glam(
     start: Start | None = None,
     is_strained: bool = False,
 ) -> Fit:
-    """Estimate on `count` informative markets, telling `progress` of each pass.
+    """Estimate GLAM logit on `count` informative markets, telling `progress` of each pass.
 
-    If `is_strained`, many are likely to be infeasible, so their tolerances are found beforehand.
+    If `is_strained`, many markets are likely to be infeasible, so their tolerances are found
+    beforehand.
     """
     records: dict[str, list[Pass]] = {"pass": [], "sample pass": []}
 
@@ -122,7 +123,7 @@ def _tastes(constraints: Constraints, priors: Array, labelled: Labelled) -> Tast
 
 
 def on_bound(tastes: Array, lower: Array, upper: Array) -> Array:
-    """How many markets have each taste on a bound that does not fix it."""
+    """Count for each parameter the markets whose taste is on a bound; zero if it is fixed."""
     near = 1e-9 * np.fmin(np.fmax.reduce(np.abs(tastes), axis=0), 1)  # tastes may be tiny
     return (((tastes <= lower + near) | (tastes >= upper - near)) & (lower < upper)).sum(axis=0)
 

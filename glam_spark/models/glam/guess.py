@@ -22,7 +22,7 @@ _ROUNDS = 4  # enough for about 19 in 20 simulated markets; more would cost more
 
 
 class _Lanes(NamedTuple):
-    """Working arrays. The last axis of each is the market."""
+    """The working arrays for a batch of markets. Each has the market as a further, last axis."""
 
     values: Array  # [term]
     prior: Array  # [parameter]
@@ -107,7 +107,7 @@ def _hold_bounds(p: Problem, w: _Lanes) -> None:
 
 @inline
 def _solve(w: _Lanes, half: float) -> None:
-    """λ for the supposed edges, by L·D·Lᵀ. Leaves the middle of the band in sums[0]."""
+    """Solve for λ on the supposed edges, by L·D·Lᵀ, leaving the band's middle in sums[0]."""
     size, f = len(w.start), w.factor
     for j in range(size):
         for t in range(_LANES):
@@ -186,9 +186,10 @@ def _guess(p: Problem, priors: Array, cluster: Array, w: _Lanes, out: Array) -> 
 
 
 def guess(p: Problem, priors: Array, cluster: Array) -> Array:
-    """λ[prior tried, market, alternative], for the priors that `project` will try.
+    """Guess the multipliers λ[prior tried, market, alternative] of the QPs that `project` solves.
 
-    Empty where guessing would not pay: with many alternatives, or too few parameters to place them.
+    The result is empty where guessing would not pay: with many alternatives, or too few parameters
+    to place them.
     """
     (markets, alternatives), parameters = p.log_shares.shape, priors.shape[1]
     tries = len(priors) if (cluster < 0).any() else 1

@@ -40,17 +40,20 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What `project` fills in. It starts from any tolerances and pinned tastes that it is given."""
+    """The results for a block of markets, which `project` fills in.
+
+    It starts from any tolerances and pinned tastes that are already here.
+    """
 
     tastes: Array  # [market, parameter]
     cluster: Array  # [market]
     distance: Array  # [market]: squared, from the cluster's prior; NaN if there is no solution
     tolerance: Array  # [market]: as asked, or the least that is feasible
-    rival_tastes: Array  # the same three for the second nearest prior, where several were tried
+    rival_tastes: Array  # these three are for the second nearest prior, if several were tried
     rival: Array
     rival_distance: Array
     curvature: Array  # [cluster, parameter, parameter]: summed projectors onto active normals
-    weight: Array  # [market]: given, for that sum
+    weight: Array  # [market]: an input, the market's weight in `curvature`
     is_pinned: Array  # [market]: whether its least tolerance leaves one taste, whatever the prior
 
     @classmethod
@@ -78,7 +81,7 @@ class Scratch(NamedTuple):
     residual: Array  # [alternative]
     constraint: Array  # [slot, 2]
     multiplier: Array  # [slot]
-    length: Array  # [slot]: of the normal
+    length: Array  # [slot]: the length of the constraint's normal
     basis: Array  # [slot, parameter]: Q, by rows
     triangle: Array  # [slot, slot]: R, by columns
     weight: Array  # [slot]: the entering normal in terms of the active ones
@@ -118,7 +121,7 @@ def _widest_pair(p: Problem, market: int, s: Scratch) -> tuple[int, int, float]:
 
 @inline
 def _worst_bound(p: Problem, s: Scratch) -> tuple[int, int, float]:
-    """The most violated bound and by how much, or zero if none is."""
+    """Return the most violated bound's parameter, side and violation, which is zero if none is."""
     which, side, worst = 0, UPPER, 0.0
     for k in range(len(s.taste)):
         if s.taste[k] - p.upper[k] > worst:
@@ -132,7 +135,7 @@ def _worst_bound(p: Problem, s: Scratch) -> tuple[int, int, float]:
 def _add_normal(
     p: Problem, market: int, first: int, second: int, times: float, rows: Array, row: int
 ) -> None:
-    """rows[row] += times × the constraint's normal."""
+    """Add `times` the normal of the constraint (first, second) to `rows[row]`."""
     if second < 0:
         rows[row, first] += times if second == UPPER else -times
         return
@@ -460,7 +463,7 @@ def _shift(
 
 @inline
 def _accept(p: Problem, market: int, s: Scratch, guesses: Array, i: int) -> bool:
-    """Clip a shifted taste to the bounds, and say whether it meets the KKT conditions."""
+    """Clip a shifted taste to the bounds, and return whether it meets the KKT conditions."""
     for k in range(len(s.taste)):
         s.taste[k] = min(max(s.taste[k], p.lower[k]), p.upper[k])
     high, low, spread = _widest_pair(p, market, s)

@@ -16,17 +16,17 @@ from glam_spark.models.glam.passes import Moments, Observer, Pass, Variant
 from glam_spark.models.glam.projection import solve_block
 
 _SETTLED = 0.005  # the paper's stopping rule: mean relative change of the priors
-_STARTS = 4  # of k-means, in the first pass
+_STARTS = 4  # how many starts k-means has in the first pass
 
 Labelled = tuple[Any, list[Array | int]]  # a block, and each variant's clusters for its markets
 
 
 @dataclass
 class Averaged:
-    """Where one variant stands."""
+    """The state of Algorithm 1 for one variant: its priors, cluster centres and last pass."""
 
-    priors: Array  # those of the last pass
-    following: Array  # those that another pass would use
+    priors: Array  # the priors of the last pass
+    following: Array  # the priors that another pass would use
     centres: Array | None = None
     last: Pass | None = None
     settled: bool = False
@@ -87,7 +87,8 @@ def _unlabelled(variants: int, block: Any) -> Labelled:
 def _report(n: int, variant: Variant, priors: Array, sampled: float, block: Labelled) -> _Report:
     markets = variant.view(block[0])
     solution, _ = solve_block(markets, variant.constraints, priors, block[1][n], curvature=False)
-    picked = (markets.draw < sampled * (len(priors) > 1)) & ~np.isnan(solution.distance)
+    fraction = sampled if len(priors) > 1 else 0.0  # one cluster needs no k-means, so no sample
+    picked = (markets.draw < fraction) & ~np.isnan(solution.distance)
     sample = markets.draw, solution.cluster, solution.tastes, markets.weight
     return _Report(
         Moments.of(solution, len(priors)), [tuple(a[picked & (markets.weight > 0)] for a in sample)]
@@ -95,20 +96,24 @@ def _report(n: int, variant: Variant, priors: Array, sampled: float, block: Labe
 
 
 def _relabel(moves: dict[int, tuple[Variant, Array, Any]], block: Labelled) -> Labelled:
-    """Step 3 for every market. Solving the last pass again is cheaper than storing its tastes."""
+    """Assign every market to its nearest centre, which is Step 3 of Algorithm 1.
+
+    The last pass is solved again, since that is cheaper than storing its tastes.
+    """
     labels = list(block[1])
     for n, (variant, priors, centres) in moves.items():
         markets = variant.view(block[0])
-        tastes = solve_block(markets, variant.constraints, priors, labels[n], curvature=False)[
-            0
-        ].tastes
-        distances = [((tastes - centre) ** 2).sum(axis=1) for centre in centres]
+        solution, _ = solve_block(markets, variant.constraints, priors, labels[n], curvature=False)
+        distances = [((solution.tastes - centre) ** 2).sum(axis=1) for centre in centres]
         labels[n] = np.argmin(distances, axis=0).astype(np.int32)
     return block[0], labels
 
 
 def _cluster_means(report: _Report, previous: Array | None, clusters: int, seed: int) -> Array:
-    """Steps 3 and 4: k-means on the sample. Starting from the last centres matches labels."""
+    """Return the clusters' mean tastes by k-means on the sample: Steps 3 and 4 of Algorithm 1.
+
+    Starting from the `previous` centres keeps the labels matched from pass to pass.
+    """
     from sklearn.cluster import KMeans  # here, so that executors need not import it
     from sklearn.exceptions import ConvergenceWarning
 

@@ -22,7 +22,9 @@ from glam_spark.models.glam.projection import NEAREST, solve_block
 GAP = 1e-7  # the largest |cluster mean − prior| that counts as converged
 FLAT = 1e-10  # curvature, on a scale of 0 to 1, below which a direction is unidentified
 _ROUNDING = 1e-13  # relative error of the objective
-_BAND = 0.05  # of the objective: markets this near to indifference measure the clusters' borders
+# The borders between clusters are measured on the markets whose distances to their two nearest
+# priors differ by less than this share of the objective.
+_BAND = 0.05
 _FEW = 20  # with no more markets than this changing cluster, that measure is mostly noise
 
 
@@ -60,7 +62,8 @@ def converge(
             step, priors = "reseed", best.priors.copy()
             priors[empty[0]] = taste
         elif best.gap > gap:
-            step, priors = "newton", best.priors + _step(best, report.border * borders, damping)
+            border = report.border if borders else np.zeros_like(report.border)
+            step, priors = "newton", best.priors + _step(best, border, damping)
         else:
             break
         trial = yield from evaluate(priors)
@@ -90,7 +93,10 @@ def _report(variant: Variant, priors: Array, band: float, block: Any) -> _Report
 
 
 def _step(at: Pass, border: Array, damping: float) -> Array:
-    """The step for a damping from 0 (Newton) to 1 (to the cluster means, which never fails)."""
+    """Return the step of the priors [cluster, parameter] at a damping between 0 and 1.
+
+    At 0 it is Newton's step. At 1 it goes to the cluster means, which never fails.
+    """
     root = np.repeat(np.sqrt(np.maximum(at.moments.size, 1)), at.priors.shape[1])
     scale = np.outer(root, root)
     curvature, directions = np.linalg.eigh(block_diag(*at.moments.curvature) / scale)

@@ -36,25 +36,25 @@ class Moments(Sums):
 
     @property
     def mean(self) -> Array:
-        """Of the tastes, over all clusters."""
+        """The mean of the markets' tastes, over all clusters: [parameter]."""
         return self.tastes.sum(axis=0) / self.size.sum()
 
     @property
     def spread(self) -> Array:
-        """Their standard deviation."""
+        """The standard deviation of the markets' tastes, over all clusters: [parameter]."""
         square = self.squares / self.size.sum()
         variance = square - self.mean**2
         return np.sqrt(np.where(variance > 1e-12 * square, variance, 0))
 
     @property
     def objective(self) -> float:
-        """Eq. 23, divided by the number of markets."""
+        """The mean over markets of the squared distance from taste to prior (Eq. 23)."""
         if not self.size.any():
             raise InputError("no market's QP could be solved; rescale the largest attributes")
         return self.distance / float(self.size.sum())
 
     def gaps(self, priors: Array) -> Array:
-        """Cluster mean less prior (Eq. 28): [cluster, parameter], zero for an empty cluster."""
+        """Return each cluster's mean less its prior (Eq. 28): [cluster, parameter], 0 if empty."""
         size = self.size[:, None]
         return (self.tastes - size * priors) / np.maximum(size, 1)
 
@@ -90,4 +90,4 @@ Observer = Callable[[Pass], None]
 
 
 def unobserved(done: Pass) -> None:
-    """An observer for fits whose passes are not recorded."""
+    """Ignore a pass. This is the observer for fits whose passes are not recorded."""

@@ -1,4 +1,4 @@
-"""The priors of one or many fits, by either rule."""
+"""Fitting the priors of one or many variants, by successive averages or to their fixed point."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ _SETTLING_PASSES = 3
 
 @dataclass(frozen=True)
 class Start:
-    """An earlier fit's priors. What it did not have is zero, and uncorrelated."""
+    """An earlier fit's priors, to start from. Parameters that it lacked are zero, uncorrelated."""
 
     means: Array  # [cluster, parameter]
     spreads: Array
@@ -48,7 +48,7 @@ def fitted_priors(
     gap: float = newton.GAP,
     lean: Callable[[Any], Observed] | None = None,
 ) -> Iterator[tuple[list[Found], Blocks[Labelled]]]:
-    """Each variant's priors, and the `count` markets with their clusters under each.
+    """Fit each variant's priors on `count` markets; yield the fits and the labelled blocks.
 
     The blocks are cases, unless `lean` says what a pass needs of one.
     """
@@ -89,7 +89,10 @@ def averaged_priors(
     seed: int,
     observe: Observer,
 ) -> Iterator[tuple[list[Found], Blocks[Labelled]]]:
-    """The same by the paper's rule, for any blocks that the variants can view."""
+    """Fit each variant's priors by Algorithm 1; yield the fits and the labelled blocks.
+
+    The blocks may be of any kind that the variants can view.
+    """
     sampled = _sampled(count, variants)
     fits, labelled = average(blocks, variants, settings.max_passes, sampled, seed, observe)
     try:
@@ -119,7 +122,7 @@ def _from_zero(
     observe: Observer,
     gap: float,
 ) -> list[Pass]:
-    """A few passes of Algorithm 1 to settle the clusters, then Newton's method."""
+    """Fit priors from zero: a few passes of Algorithm 1 to settle clusters, then Newton's steps."""
     several = any(variant.clusters > 1 for variant in variants)
     settling = min(_SETTLING_PASSES if several else 1, limit - 1)
     fits, labelled = average(markets, variants, settling, 1.0, seed, observe)
@@ -132,6 +135,6 @@ def _from_zero(
 
 
 def _sample(markets: Blocks[Observed], fraction: float) -> Blocks[Observed]:
-    """The markets with the smallest draws, on the driver, in the order of their draws."""
+    """Fetch the markets whose draws are under `fraction` to the driver, in order of draw."""
     sample = markets.total(lambda block: block.take(np.flatnonzero(block.draw < fraction)))
     return MemoryBlocks(map(sample.take, np.array_split(np.argsort(sample.draw), 4)))

@@ -97,9 +97,10 @@ def is_strained(constraints: Constraints, design: Design) -> bool:
 
 
 def widening(constraints: Constraints, cases: Cases) -> Array:
-    """Each market's least feasible tolerance, then the one taste that this leaves, or else NaN.
+    """Find each market's least feasible tolerance and any one taste it leaves: [market, 1 + K].
 
-    Neither depends on the prior, so a fit need find them only once.
+    The K tastes are NaN unless the tolerance leaves just one point. Neither depends on the prior,
+    so a fit need find them only once.
     """
     observed, zero = (
         Observed.of(constraints.share_floor, cases),
@@ -111,7 +112,7 @@ def widening(constraints: Constraints, cases: Cases) -> Array:
 
 
 def prepared(constraints: Constraints, cases: Cases) -> Observed:
-    """The cases for many passes under these constraints, with their `widening` if that will pay."""
+    """Prepare cases for many passes under these constraints, with their `widening` if it pays."""
     widened = widening(constraints, cases) if is_strained(constraints, cases.design) else None
     return Observed.of(constraints.share_floor, cases, widened)
 

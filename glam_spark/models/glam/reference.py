@@ -1,4 +1,4 @@
-"""The same QP by OSQP: the selectable alternative to the kernel, and its fallback.
+"""Each market's QP solved by OSQP: the selectable alternative to the kernel, and its fallback.
 
 A free level c turns the pairwise constraints into c ≤ r[j] ≤ c + tolerance, a row for each
 alternative. Being a first-order method, OSQP stalls on badly scaled markets and on those with no
@@ -33,14 +33,14 @@ def least_tolerance(x: Array, log_shares: Array, lower: Array, upper: Array) -> 
 def project_one(
     x: Array, log_shares: Array, lower: Array, upper: Array, tolerance: float, prior: Array
 ) -> tuple[Array, float, Array] | None:
-    """A market's taste, tolerance and projector onto its active normals; None on failure.
+    """Solve one market's QP; return its taste, tolerance and projector onto its active normals.
 
-    `x` is [available alternative, parameter].
+    The result is None on failure. `x` is [available alternative, parameter].
     """
     alternatives, parameters = x.shape
     x = x - x.mean(axis=0)  # only differences matter, and this improves the conditioning
     if np.ptp(x @ prior - log_shares) <= tolerance and ((lower <= prior) & (prior <= upper)).all():
-        # Exactly, or rounding would choose between several priors that all fit.
+        # Return the prior exactly, or rounding would choose between several priors that all fit.
         return prior, tolerance, np.zeros((parameters, parameters))
     rows = np.block(
         [[x, -np.ones((alternatives, 1))], [np.eye(parameters), np.zeros((parameters, 1))]]
@@ -76,7 +76,11 @@ def project_one(
 def _by_least_squares(
     x: Array, log_shares: Array, lower: Array, upper: Array, tolerance: float, prior: Array
 ) -> tuple[Array, float, Array] | None:
-    """Lawson and Hanson's least distance programming, for normals·(taste − prior) ≤ slack."""
+    """Solve one market's QP by Lawson and Hanson's least distance programming.
+
+    The constraints are written as normals·(taste − prior) ≤ slack. The result is as that of
+    `project_one`.
+    """
     high, low = np.nonzero(~np.eye(len(x), dtype=bool))
     unit = np.eye(len(prior) + 1)
     normals = np.vstack([x[high] - x[low], unit[:-1, :-1], -unit[:-1, :-1]])

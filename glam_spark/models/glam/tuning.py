@@ -43,9 +43,10 @@ def tune(
     neighbours: int,
     seed: int,
 ) -> list[Trial]:
-    """Fit both stages without the validation markets. All the fits advance in the same rounds.
+    """Score each setting in the grid on the validation markets, fitting both stages without them.
 
-    `split` has those as its holdout and `count` others. Its controls still hold the attributes.
+    All the fits advance in the same rounds. `split` has the validation markets as its holdout, and
+    `count` others. Its controls still hold the attributes.
     """
     grid = settings.tune
     assert grid
@@ -72,7 +73,7 @@ def tune(
 
 
 def with_validation(fraction: float, seed: int, cases: Cases) -> Cases:
-    """With the validation markets as the holdout; a panel's go together."""
+    """Mark a random `fraction` of the markets as the holdout, keeping each panel together."""
     return replace(cases, holdout=redraw(panel_draw(cases, seed), seed, _STREAM) < fraction)
 
 
@@ -81,7 +82,7 @@ def _side(validating: bool, cases: Cases) -> list[Cases]:
 
 
 def _donors(variants: Sequence[Variant], priors: list[Array], seed: int, block: Labelled) -> Donors:
-    """Each market gives its tastes under every variant."""
+    """Make donors of a block's markets, each passing on its tastes under every variant."""
     cases, labels = block
     observed, tastes = Observed.of(variants[0].constraints.share_floor, cases), []
     for variant, prior, cluster in zip(variants, priors, labels, strict=True):

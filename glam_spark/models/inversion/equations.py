@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     outcome: Array  # [row]: the log ratio of shares, less the terms of fixed parameters
     exogenous: Array  # [row, :]
     instruments: Array
-    endogenous: Array  # the terms that are, then the shares within groups
+    endogenous: Array  # the endogenous terms, then the log shares within groups
 
     @property
     def columns(self) -> Array:
@@ -47,13 +47,17 @@ class Equations:
 
     @cached_property
     def names(self) -> list[str]:
-        """Of the regressors, the exogenous first."""
+        """The regressors' names: exogenous and endogenous parameters, then group dimensions."""
         parameters = self.instruments.design.parameters
         return [*(parameters[k] for k in (*self.exogenous, *self.endogenous)), *self.dimensions]
 
     @cached_property
     def instrument_names(self) -> list[str]:
-        """A parameter's terms in alternatives where it is exogenous instrument the rest."""
+        """The names of the excluded instruments.
+
+        Besides those that the study gives, a parameter's terms in the alternatives where it is
+        exogenous instrument its other terms.
+        """
         parameters = self.instruments.design.parameters
         return [*(f"{parameters[k]} where exogenous" for k in self._partly), *self._given]
 
@@ -69,12 +73,18 @@ class Equations:
         return cases.part(cases.available[:, self.reference])
 
     def shares(self, cases: Cases) -> Array:
-        """With zeros raised to the floor, so that they have logarithms; zero where unavailable."""
+        """Return the observed shares [case, alternative], zero where unavailable.
+
+        Observed zeros are raised to the floor, so that they have logarithms.
+        """
         shares = cases.shares
         return np.where(shares == 0, self.share_floor, np.nan_to_num(shares))
 
     def rows(self, cases: Cases) -> Rows:
-        """Of usable markets."""
+        """Build an equation for each market and each available alternative but the reference.
+
+        The markets must be `usable`, which means that the reference is available.
+        """
         design, instruments = cases.design, self.instruments
         case, j = np.nonzero(
             cases.available & (np.arange(len(design.alternatives)) != self.reference)

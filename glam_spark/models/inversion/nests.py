@@ -15,7 +15,7 @@ _SOLVED, _STEPS = 1e-13, 200
 
 
 def nests_of(dimensions: list[list[list[str]]], alternatives: tuple[str, ...]) -> Array:
-    """A number for each alternative's group: [dimension, alternative]. The unlisted are alone."""
+    """Number each alternative's group: [dimension, alternative]. An unlisted one stands alone."""
     nests = np.tile(np.arange(len(alternatives)), (len(dimensions), 1))
     for numbers, groups in zip(nests, dimensions, strict=True):
         for group in filter(None, groups):
@@ -24,7 +24,10 @@ def nests_of(dimensions: list[list[list[str]]], alternatives: tuple[str, ...]) -
 
 
 def within(log_shares: Array, nests: Array) -> Array:
-    """ln(share within its group): [dimension, case, alternative], from −inf where unavailable."""
+    """Return the log of each share within its group: [dimension, case, alternative].
+
+    `log_shares` is [case, alternative], with minus infinity where unavailable.
+    """
     found = np.zeros((len(nests), *log_shares.shape))
     for out, numbers in zip(found, nests, strict=True):
         for number in np.flatnonzero(np.bincount(numbers) > 1):
@@ -50,16 +53,16 @@ class NestedModel:
         return bool((self.nesting >= 0).all() and self.nesting.sum() < 1)
 
     def predict(self, cases: Cases) -> Array:
-        """NaN where unavailable, or where no solution was found."""
+        """Return the shares [case, alternative]; NaN where unavailable or without a solution."""
         with np.errstate(invalid="ignore"):
             shares = softmax(self.solve(cases.available, utilities(cases, self.tastes[None]).T)).T
         return np.where(cases.available, shares, np.nan)
 
     def solve(self, available: Array, target: Array) -> Array:
-        """The logarithms of the shares that solve Eq. 11, unnormalised: [alternative, case].
+        """Solve Eq. 11 for the unnormalised log shares: [alternative, case].
 
-        `available` and the utilities, `target`, are [case, alternative].
-        G is homogeneous, so the market's constant only scales them; it is their log-sum.
+        `available` and the utilities, `target`, are [case, alternative]. G is homogeneous, so the
+        market's constant only scales the shares; that constant is their log-sum.
         """
         y = np.where(available, target, -np.inf)
         if len(self.nests) == 1:  # the nested logit's closed form
@@ -88,13 +91,17 @@ class NestedModel:
         return cls(tuple(record["parameters"]), *arrays)
 
     def _miss(self, y: Array, target: Array) -> tuple[Array, Array]:
-        """Utility less ln G, and the logarithms of the shares within groups."""
+        """Return the residual of Eq. 11, utility less ln G, and the log shares within groups."""
         inside = within(y, self.nests)
         miss = target - y + np.einsum("d,dcj->cj", self.nesting, inside)
         return np.where(np.isfinite(y), miss, 0), inside
 
     def _step(self, y: Array, target: Array, miss: Array, inside: Array) -> Array:
-        """Newton's, halved until it helps; or else the plain step, a valid contraction."""
+        """Return the next log shares by Newton's step, halved until it lowers the residual.
+
+        If no halving does, take the plain fixed-point step, which is a contraction in a valid
+        model.
+        """
         offered, size = np.isfinite(y), np.abs(miss).max(axis=1)
         together = self.nesting[:, None, None] * (self.nests[:, :, None] == self.nests[:, None])
         slope = np.einsum("djk,dck->cjk", together, np.exp(inside) * offered) * offered[:, :, None]

@@ -27,7 +27,7 @@ class RandomModel:
     weights: Array  # [node]
 
     def predict(self, cases: Cases) -> Array:
-        """Eq. 10."""
+        """Return the shares [case, alternative], averaged over the nodes of tastes (Eq. 10)."""
         shares = np.zeros(cases.available.shape)
         for tastes, weight in zip(self.tastes, self.weights, strict=True):
             shares += weight * logit_shares(cases, tastes[None])
@@ -64,7 +64,7 @@ def load_pyblp() -> ModuleType:
 
 
 def fit_random(sample: Cases, equations: Equations, random: list[str], seed: int) -> RandomFit:
-    """One-step GMM, with independent normal tastes for the `random` parameters."""
+    """Fit by one-step GMM, with independent normal tastes for the `random` parameters."""
     pyblp, names = load_pyblp(), equations.names
     if not random:
         raise InputError("compare.rcl.random: name the parameters that vary between travellers")
@@ -110,7 +110,10 @@ def fit_random(sample: Cases, equations: Equations, random: list[str], seed: int
 
 
 def _column(k: int) -> str:
-    """PyBLP insists on a regressor called prices. Its instruments are given, so any will do."""
+    """Name regressor k for PyBLP, which insists that one be called prices.
+
+    All the instruments are given to it explicitly, so any regressor can take that name.
+    """
     return f"x{k}" if k else "prices"
 
 
@@ -129,10 +132,11 @@ def _solve(pyblp: ModuleType, formulas: list[Any], products: Any, agents: Any, s
 
 
 def _instruments(rows: Rows, random: Array) -> Array:
-    """The study's, and for each spread the squared distances from the market's other alternatives.
+    """Return the study's instruments, with further ones that identify the tastes' spreads.
 
-    Those are Gandhi and Houde's, on the part of each term that the instruments explain. Any that
-    the others already span is left out.
+    Those are Gandhi and Houde's squared distances from the market's other alternatives, taken on
+    the part of each random term that the instruments explain. Any that the others already span is
+    left out.
     """
     z = np.column_stack([rows.exogenous, rows.instruments])
     size = 1 + np.bincount(rows.case)[rows.case]  # the reference is at zero

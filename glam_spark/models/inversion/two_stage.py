@@ -16,7 +16,7 @@ from glam_spark.models.regression import f_statistics, inverse, require_independ
 
 @dataclass(frozen=True)
 class Products(Sums):
-    products: Array  # of `Rows.columns`
+    products: Array  # [column, column]: the sums of products of `Rows.columns`
     rows: int
     markets: int
     floored: int  # zero shares
@@ -43,7 +43,10 @@ class _Outer(Sums):
 
 
 def fit_two_stage(training: Blocks[Cases], equations: Equations) -> TwoStage:
-    """Errors are classical, robust and clustered by market, with no small-sample factor."""
+    """Fit the equations by two-stage least squares.
+
+    The errors are classical, robust and clustered by market, with no small-sample factor.
+    """
     markets = training.flat_map(equations.usable)
     sums = checked_products(markets, equations)
     products, (z, x) = sums.products, positions(equations)
@@ -68,14 +71,18 @@ def fit_two_stage(training: Blocks[Cases], equations: Equations) -> TwoStage:
 
 
 def positions(equations: Equations) -> tuple[Array, Array]:
-    """Which of `Rows.columns` are instruments, the exogenous terms among them, and regressors."""
+    """Return the positions in `Rows.columns` of the instruments, and those of the regressors.
+
+    The exogenous terms count as both. If nothing is endogenous they are the only instruments.
+    """
     exogenous, excluded = len(equations.exogenous), len(equations.instrument_names)
     endogenous = exogenous + excluded + np.arange(len(equations.names) - exogenous)
-    return np.arange(exogenous + excluded * bool(len(endogenous))), np.r_[:exogenous, endogenous]
+    instruments = exogenous + excluded if len(endogenous) else exogenous
+    return np.arange(instruments), np.r_[:exogenous, endogenous]
 
 
 def checked_products(markets: Blocks[Cases], equations: Equations) -> Products:
-    """The first round, and the refusal of equations that have no unique solution."""
+    """Sum the columns' products in one round, refusing equations that have no unique solution."""
     for name, numbers in zip(equations.dimensions, equations.nests, strict=True):
         if len(set(numbers)) == 1:
             raise InputError(f"groups.{name}: one group has every alternative, so it nests nothing")

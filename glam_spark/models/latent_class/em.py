@@ -16,7 +16,7 @@ from glam_spark.models.logit.kernel import COMPLETE, OBSERVED
 # Bhat's rule for leaving EM: after so many steps, once a step gains this little for each person.
 _LEAST_STEPS, _HANDOVER = 5, 0.01
 _EM_GAIN = 1e-9  # EM alone has converged when this is left to gain, relative to the likelihood
-_FLOOR = 0.01  # of the pooled information: bounds a step where a class's own has died away
+_FLOOR = 0.01  # this share of the pooled information bounds a step where a class has none left
 
 
 class Likelihood:
@@ -31,7 +31,11 @@ class Likelihood:
         fold: Fold | None,
         is_shared: Array | None = None,
     ) -> None:
-        """`weight` is the sum of the decision-makers' weights; `is_shared` masks common tastes."""
+        """Lay out the parameters of `classes` classes, with the `pooled` logit's bounds.
+
+        `weight` is the sum of the decision-makers' weights, and `is_shared` marks the tastes that
+        all classes have in common.
+        """
         self.membership, self.classes, self.fold, self.weight = membership, classes, fold, weight
         self.parameters = count = len(pooled.tastes)
         index, box = membership.coordinates(classes)
@@ -60,15 +64,15 @@ class Likelihood:
         return self.box.clip(x)
 
     def observed(self, x: Array) -> Steps[Point | None]:
-        """With the information of the full likelihood."""
+        """Evaluate the likelihood at `x`, with the observed information of the full likelihood."""
         return self._at(x, OBSERVED)
 
     def complete(self, x: Array) -> Steps[Point | None]:
-        """The E-step: the same value and gradient, with the curvature of Bhat's Eq. 15."""
+        """Take the E-step: the likelihood and its gradient, with the curvature of Bhat's Eq. 15."""
         return self._at(x, COMPLETE)
 
     def maximisation(self, point: Point, radius: float) -> Array:
-        """The M-step: closed forms where there are any, and one Newton step for each logit."""
+        """Take the M-step: closed forms where there are any, and one Newton step for each logit."""
         closed = self.membership.maximum(point.sums.gradient[:, self.parameters :])
         if closed is None:
             return propose(point, self.box, radius).x
@@ -103,7 +107,7 @@ class Likelihood:
 
 @dataclass(frozen=True)
 class Attempt:
-    """How a start ended."""
+    """The outcome of one start: its kind, where its optimiser ended, and any reason it failed."""
 
     kind: str
     optimiser: Optimiser
@@ -113,7 +117,7 @@ class Attempt:
 def attempt(
     likelihood: Likelihood, kind: str, x: Array, hybrid: bool, max_passes: int
 ) -> Steps[Attempt]:
-    """Climb from `x`. The likelihood never falls."""
+    """Maximise from `x` by EM, then by Newton's method if `hybrid`. The likelihood never falls."""
     first = yield from likelihood.complete(x)
     assert first
     optimiser = Optimiser(first, max_passes)
@@ -139,7 +143,7 @@ def attempt(
 def _expect_and_maximise(
     likelihood: Likelihood, optimiser: Optimiser, hybrid: bool
 ) -> Steps[float]:
-    """EM, to the handover or to convergence. Returns the last step's gain."""
+    """Run EM until it converges, or hands over if `hybrid`; return the last step's gain."""
     radius, gains = np.sqrt(1 + abs(optimiser.point.value)), [0.0]
     while optimiser.passes < optimiser.limit - 1:
         here = optimiser.point

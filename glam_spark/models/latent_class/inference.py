@@ -15,7 +15,7 @@ from glam_spark.models.logit.kernel import COMPLETE
 from glam_spark.models.logit.sample import Panels, Sampling
 from glam_spark.models.shares import softmax
 
-_SINGULAR = 1e-6  # of the information there would be with known classes
+_SINGULAR = 1e-6  # curvature under this share of that with known classes counts as none
 _NUDGE = 1e-6  # for central differences of the reported parameters
 
 
@@ -23,9 +23,8 @@ _NUDGE = 1e-6  # for central differences of the reported parameters
 class Solution:
     likelihood: Likelihood
     optimiser: Optimiser
-    summit: (
-        Optimiser  # the same, or where Newton's method goes from EM: it shows what is identified
-    )
+    # The maximum, which shows what is identified. After EM alone it lies beyond `optimiser`.
+    summit: Optimiser
 
     @property
     def entries(self) -> Array:
@@ -33,7 +32,7 @@ class Solution:
 
     @property
     def log_likelihood(self) -> float:
-        """Of the choices alone, whether or not that is what was maximised."""
+        """The log-likelihood of the choices alone, even if a joint one was maximised."""
         return self.optimiser.point.sums.log_likelihood
 
     @property
@@ -41,7 +40,7 @@ class Solution:
         return int(self.likelihood.box.free.sum())
 
     def outer_product(self, sampling: Sampling, cases: Cases) -> Array:
-        """Of a block's scores of the full likelihood, by decision-maker."""
+        """Sum the outer products of a block's scores of the full likelihood, by decision-maker."""
         likelihood, point, panels = self.likelihood, self.optimiser.point, Panels.of(cases)
         people, coefficients = sampling.people(panels), likelihood.coefficients(point.x)
         posterior, tastes = by_person(self.entries, people)
@@ -56,7 +55,10 @@ class Solution:
         return scores * (people.weight**2 / given * sampling.inflation(given)) @ scores.T
 
     def estimates(self, outer: Array) -> tuple[list[tuple[str, str]], Estimates]:
-        """The membership parameters' kinds and names; and all tastes and then those, by class."""
+        """Return the membership parameters' kinds and names, and the estimates with their errors.
+
+        The estimates are every class's tastes, followed by every class's membership parameters.
+        """
         likelihood, point = self.likelihood, self.optimiser.point
         describe = likelihood.membership.describe
         tastes = likelihood.index[:, : likelihood.parameters].ravel()
@@ -82,7 +84,11 @@ class Solution:
 
 
 def solve(likelihood: Likelihood, best: Optimiser, polish: bool) -> Steps[Solution]:
-    """Put the largest class first, and if asked take the fit to full precision."""
+    """Order the best fit's classes from the largest, and find its maximum to full precision.
+
+    With `polish` the solution moves to that maximum. Without, it stays where EM stopped, and the
+    maximum only shows which parameters are identified.
+    """
     entries, count = likelihood.entries(best.point.x), likelihood.parameters
     sums = yield from ask(partial(evaluate, entries, COMPLETE, True, None))
     sizes = np.round(sums.expected[:, 0] / sums.weight, 5)

@@ -1,4 +1,4 @@
-"""What the EM driver needs of a membership model; and class shares and Bhat's logit.
+"""Models of class membership: their interface, constant class shares, and Bhat's logit.
 
 In every model the log odds of a class are linear in a person's features, with
 `coefficients[class, feature]`. Models differ in the features, in which coefficients are tied, and
@@ -39,11 +39,11 @@ class Membership(ABC):
 
     @abstractmethod
     def coordinates(self, classes: int) -> tuple[Array, Box]:
-        """Which parameter each coefficient is, [class, feature], and the parameters' bounds."""
+        """Return each coefficient's parameter, [class, feature], and the parameters' bounds."""
 
     @abstractmethod
     def anchored(self, coefficients: Array) -> Array:
-        """The same model, with the last class as the base."""
+        """Return equivalent coefficients in which the last class is the base."""
 
     @abstractmethod
     def normaliser(self, coefficients: Array, sums: Evaluation) -> Normaliser: ...
@@ -54,18 +54,21 @@ class Membership(ABC):
 
     @abstractmethod
     def describe(self, coefficients: Array) -> dict[tuple[str, str], Array]:
-        """The parameters as people read them: (kind, name) to a value for each class."""
+        """Report the parameters in readable form, mapping (kind, name) to values by class."""
 
     def maximum(self, moments: Array) -> Array | None:
-        """The M-step from posterior sums of features [class, feature], if it has a closed form."""
+        """Return the M-step's coefficients, or None if they have no closed form.
+
+        `moments` are the sums of the features, weighted by posterior membership: [class, feature].
+        """
         return None
 
     def admits(self, coefficients: Array) -> bool:
-        """Whether there is a likelihood here."""
+        """Whether these coefficients define a proper model, and so a likelihood."""
         return True
 
     def require_sound(self, coefficients: Array) -> None:  # noqa: B027
-        """Raise `Degenerate` if a fit that has come here is on its way to no maximum."""
+        """Raise `Degenerate` if these coefficients show a fit heading for no maximum."""
 
     def standard(self) -> tuple[Array, Array]:
         """The mean and the standard deviation of the variables, as the features have them."""
@@ -73,7 +76,7 @@ class Membership(ABC):
 
 
 class LogitMembership(Membership):
-    """Bhat's Eq. 2."""
+    """Membership by a multinomial logit on the decision-maker's variables (Bhat's Eq. 2)."""
 
     conditional = True
 
@@ -100,7 +103,7 @@ class LogitMembership(Membership):
 
 
 class Shares(LogitMembership):
-    """The same chance of each class for everyone."""
+    """Membership with the same chance of each class for everyone."""
 
     def maximum(self, moments: Array) -> Array:
         return np.log(np.maximum(moments / moments.sum(), 1e-300))

@@ -38,7 +38,7 @@ def product_pairs(continuous: int, covariance: str) -> Array:
 
 @dataclass(frozen=True)
 class Mixture(Membership):
-    """The continuous variables come first."""
+    """Membership by a Gaussian-Bernoulli mixture. The continuous variables precede the binary."""
 
     covariance: str
     frequencies: Array  # [binary]: the means over the sample
@@ -95,7 +95,7 @@ class Mixture(Membership):
         return Normaliser(sums.weight * log_total, sums.weight * gradient, sums.weight * hessian)
 
     def maximum(self, moments: Array) -> Array:
-        """Eqs. 22-25."""
+        """Return the M-step's coefficients, from the closed forms of Sfeir's Eqs. 22-25."""
         if moments[:, 0].min() <= 1e-12 * moments[:, 0].sum():
             raise Degenerate("a class vanished")
         continuous, binary, products = self._parts
@@ -149,7 +149,7 @@ class Mixture(Membership):
             raise Degenerate(f"a class's covariance became singular in {names}")
 
     def _matrices(self, entries: Array) -> Array:
-        """Symmetric matrices from `entries[class, product]`."""
+        """Build a symmetric matrix for each class from `entries[class, product]`."""
         i, j = self.features.products.T
         matrices = np.zeros((len(entries), self._continuous, self._continuous))
         matrices[:, i, j] = matrices[:, j, i] = entries
@@ -159,7 +159,7 @@ class Mixture(Membership):
         return self._matrices(coefficients[:, self._parts[2]]) * -(1 + np.eye(self._continuous))
 
     def _log_integrals(self, coefficients: Array, means: Array, covariances: Array) -> Array:
-        """Of each class's odds, less its constant, over all values of the variables."""
+        """Return the log of each class's odds, less its constant, integrated over the variables."""
         continuous, binary, _ = self._parts
         gaussian = (coefficients[:, continuous] * means).sum(axis=1)
         gaussian += np.linalg.slogdet(2 * np.pi * covariances)[1]

@@ -14,9 +14,12 @@ from glam_spark.models.shares import logit_shares
 
 @dataclass(frozen=True)
 class Profiles(Sums):
-    """Weighted sums by prior membership. In results, the whole market follows the classes."""
+    """The weighted sums, by prior membership, from which the classes' profiles follow.
 
-    prior: Array  # [class]: of decision-makers
+    Each property has a row for each class, and then one for the whole market.
+    """
+
+    prior: Array  # [class]: the expected number of decision-makers
     posterior: Array
     members: Array  # [class]: the posterior, unweighted
     traits: Array  # [class, trait]
@@ -51,35 +54,35 @@ class Profiles(Sums):
 
     @property
     def sizes(self) -> Array:
-        """Eq. 4."""
-        return _and_all(self.prior) / self.prior.sum()
+        """Each class's share of the decision-makers (Eq. 4): [class]."""
+        return _with_total(self.prior) / self.prior.sum()
 
     @property
     def posterior_sizes(self) -> Array:
-        return _and_all(self.posterior) / self.posterior.sum()
+        return _with_total(self.posterior) / self.posterior.sum()
 
     @property
     def means(self) -> Array:
-        """Eq. 5: [class, trait]."""
-        return _over(_and_all(self.traits), _and_all(self.prior)[:, None])
+        """The mean of each trait among a class's members (Eq. 5): [class, trait]."""
+        return _over(_with_total(self.traits), _with_total(self.prior)[:, None])
 
     @property
     def shares(self) -> Array:
-        """Eqs. 6 and 7: [class, alternative]."""
-        return _over(_and_all(self.demand), _and_all(self.demand).sum(axis=1, keepdims=True))
+        """The alternatives' shares in each class and overall (Eqs. 6, 7): [class, alternative]."""
+        return _over(_with_total(self.demand), _with_total(self.demand).sum(axis=1, keepdims=True))
 
     @property
     def elasticities(self) -> Array:
-        """Of each class's own demand: [class, term, alternative]."""
-        return _over(_and_all(self.response), _and_all(self.demand)[:, None])
+        """The elasticities of each class's own demand by each term: [class, term, alternative]."""
+        return _over(_with_total(self.response), _with_total(self.demand)[:, None])
 
     @property
     def contributions(self) -> Array:
         """Each class's part of the market's elasticities."""
-        return _over(_and_all(self.response), self.demand.sum(axis=0))
+        return _over(_with_total(self.response), self.demand.sum(axis=0))
 
 
-def _and_all(by_class: Array) -> Array:
+def _with_total(by_class: Array) -> Array:
     return np.concatenate([by_class, by_class.sum(axis=0, keepdims=True)])
 
 

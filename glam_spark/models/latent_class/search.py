@@ -42,7 +42,10 @@ class Search:
 
     @cached_property
     def best(self) -> Attempt | None:
-        """Rounding does not choose among equals: the first of them is taken."""
+        """The start with the highest likelihood, or None if all failed.
+
+        Among ties the first that converged is taken, so that rounding does not choose.
+        """
         top = max((found.optimiser.point.value for found in self.at_best), default=0.0)
         equal = [
             a for a in self.at_best if a.optimiser.point.value >= top - 100 * a.optimiser.tolerance
@@ -58,7 +61,7 @@ def search_classes(
     settings: LatentClass,
     seed: int,
 ) -> Steps[list[Search]]:
-    """A search for each number in `settings.classes`. All folds and starts share their rounds."""
+    """Search for the best fit with each number of classes. All folds and starts share rounds."""
     count = settings.folds if settings.select == "cross_validation" else 0
     folds = [None, *(Fold(number, count) for number in range(count))]
     if count and not (yield from ask(partial(_fold_sizes, count))).all():
@@ -66,7 +69,7 @@ def search_classes(
             f"latent_class.folds: one of the {count} folds has no decision-maker; ask for fewer"
         )
     whole, *parts = yield from together(
-        _ladder(membership, pooled, is_shared, weight, settings, seed, fold) for fold in folds
+        _search_fold(membership, pooled, is_shared, weight, settings, seed, fold) for fold in folds
     )
     if not parts:
         return whole
@@ -78,7 +81,7 @@ def _fold_sizes(count: int, people: People) -> Array:
     return np.array([Fold(i, count, inside=True).of(people).weight.sum() for i in range(count)])
 
 
-def _ladder(
+def _search_fold(
     membership: Membership,
     pooled: LogitFit,
     is_shared: Array,
@@ -87,7 +90,11 @@ def _ladder(
     seed: int,
     fold: Fold | None,
 ) -> Steps[list[Search]]:
-    """Incremental starts build on the best fit with one class fewer, so the numbers go in turn."""
+    """Search each number of classes on one fold, or on all the data if `fold` is None.
+
+    Incremental starts build on the best fit with one class fewer, so with them the numbers go in
+    turn.
+    """
     if fold:
         pooled = yield from maximise_logit(pooled.baseline, pooled.box, settings.max_passes, fold)
 

@@ -1,4 +1,4 @@
-"""Where EM starts. The draws depend on the seed alone, never on the order of the rows."""
+"""Starting points for EM. Their draws depend on the seed alone, never on the order of the rows."""
 
 from functools import partial
 
@@ -30,7 +30,7 @@ class Starts:
         self._repeats = pooled.baseline.choices / likelihood.weight
 
     def random(self, rng: np.random.Generator) -> Array:
-        """Tastes scattered about the pooled ones, and classes centred at random."""
+        """Make a start with tastes scattered about the pooled ones, and random class centres."""
         centres = rng.uniform(0, 1) * rng.normal(size=(self._classes, self._variables))
         shares = np.full(self._classes, 1 / self._classes)
         return self._likelihood.vector(
@@ -39,7 +39,7 @@ class Starts:
         )
 
     def kmeans(self, rng: np.random.Generator, by_choices: bool) -> Steps[Array]:
-        """Classes from k-means on the variables, and if asked also on the pooled logit's scores.
+        """Make a start by k-means on the variables, and if `by_choices` on the pooled scores too.
 
         Each cluster's tastes are one Newton step from the pooled ones.
         """
@@ -69,7 +69,7 @@ class Starts:
     def incremental(
         self, rng: np.random.Generator, fewer: Likelihood, best: Point, parent: int
     ) -> Array:
-        """The best fit with one class fewer, one of its classes split in two at random."""
+        """Make a start from the best fit with one class fewer, splitting class `parent` in two."""
         count, linear = fewer.parameters, slice(1, 1 + self._variables)
         entries = fewer.entries(best.x)[[*range(fewer.classes), parent]]
         tastes, coefficients = entries[:, :count], entries[:, count:]
@@ -103,7 +103,7 @@ def _cluster(
     centres: Array,
     people: People,
 ) -> Array:
-    """A pass of Lloyd's algorithm: each cluster's weight and then its sum of coordinates."""
+    """Take a pass of Lloyd's algorithm; return each cluster's weight and sums of coordinates."""
     middle, spread = standard
     scores = by_person(one_class(tastes, len(people.features)), people).scores[0]
     variables = (people.features[1 : 1 + len(middle)] - middle[:, None]) / spread[:, None]

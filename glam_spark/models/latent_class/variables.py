@@ -18,7 +18,7 @@ def measure(sampling: Sampling, variables: int, cases: Cases) -> Spread:
 
 
 def build_membership(section: sections.Membership, spread: Spread) -> Membership:
-    """The model, its variables standardised over the decision-makers estimated on."""
+    """Build the membership model, standardising its variables over the decision-makers fitted."""
     names = tuple(variable.text for variable in section.all_variables)
     covariance, scaled = spread.squares / spread.weight, len(names) - len(section.binary)
     constant, _ = collinear(covariance)

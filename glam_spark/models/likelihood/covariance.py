@@ -8,36 +8,42 @@ import numpy as np
 from glam_spark.engine.cases import Array
 from glam_spark.models.likelihood.newton import spectrum
 
-_COLLINEAR = 1e-11  # an eigenvalue of a correlation matrix
+_COLLINEAR = 1e-11  # an eigenvalue of a correlation matrix under this counts as zero
 _INVOLVED = 1e-6  # the squared cosine at which a quantity moves along a flat direction
 CLASSICAL = "standard"
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Quantities, with a covariance of each kind. Those without errors have rows of zeros."""
+    """Estimated quantities, with a covariance matrix for each kind of standard error.
+
+    A quantity that has no error has a row of zeros.
+    """
 
     values: Array
     covariances: dict[str, Array]
     unidentified: Array  # [quantity]: it moves along a direction where the likelihood is flat
 
     def errors(self, kind: str) -> Array:
-        """NaN for what is fixed, on a bound or unidentified."""
+        """Return the standard errors of one kind; NaN if fixed, on a bound or unidentified."""
         variance = np.diag(self.covariances[kind])
         return np.sqrt(np.where((variance > 0) & ~self.unidentified, variance, np.nan))
 
     def sound(self, count: int) -> dict[str, Array]:
-        """The covariances of the first quantities, with zeros for the unidentified."""
+        """Return the covariances of the first `count` quantities, zero for the unidentified."""
         known = np.outer(~self.unidentified[:count], ~self.unidentified[:count])
         return {kind: c[:count, :count] * known for kind, c in self.covariances.items()}
 
     def derive(self, values: Array, jacobian: Array) -> "Estimates":
-        """Functions of these quantities, by the delta method."""
+        """Return estimates of functions of these quantities, with errors by the delta method."""
         covariances = {kind: jacobian @ c @ jacobian.T for kind, c in self.covariances.items()}
         return Estimates(values, covariances, (jacobian[:, self.unidentified] != 0).any(axis=1))
 
     def ratios(self, ratios: Sequence[tuple[int, int, float]]) -> "Estimates":
-        """`scale · values[top] / values[bottom]` for each (top, bottom, scale); NaN over zero."""
+        """Estimate `scale · values[top] / values[bottom]` for each (top, bottom, scale).
+
+        A ratio whose divisor is zero is NaN.
+        """
         values, jacobian = np.full(len(ratios), np.nan), np.zeros((len(ratios), len(self.values)))
         for i, (top, bottom, scale) in enumerate(ratios):
             if divisor := self.values[bottom]:
@@ -57,11 +63,12 @@ def estimates(
     runaway: Array | None = None,
     singular: float = _COLLINEAR,
 ) -> Estimates:
-    """Quantities with `jacobian[quantity, parameter]`, holding still all but `interior` parameters.
+    """Give errors to quantities whose derivatives are `jacobian[quantity, parameter]`.
 
-    The classical covariance inverts the information, and each of the `outer` products of scores
-    gives a sandwich. No ridge hides a singularity: what it touches is marked as unidentified.
-    A curvature under `singular` times the metric counts as none.
+    Parameters that are not `interior` are held fixed. The classical covariance inverts the
+    information, and each of the `outer` products of scores gives a sandwich. No ridge hides a
+    singularity: what it touches is marked as unidentified. A curvature under `singular` times the
+    metric counts as none.
     """
     curvature, axes = np.empty(0), np.empty((len(interior), 0))
     if interior.any():
@@ -81,7 +88,7 @@ def estimates(
 
 
 def collinear(products: Array, magnitude: Array | None = None) -> tuple[Array, Array]:
-    """Which variables of a covariance matrix do not vary, and which others are collinear.
+    """Return masks of a covariance matrix's constant variables, and of its collinear ones.
 
     A variance counts as none if it is lost in rounding against the variable's squared `magnitude`.
     """

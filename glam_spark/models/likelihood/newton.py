@@ -29,7 +29,7 @@ class Point:
 
 
 class Box(NamedTuple):
-    """Bounds; a parameter is fixed where they are equal."""
+    """Lower and upper bounds on the parameters. A parameter is fixed where they are equal."""
 
     lower: Array
     upper: Array
@@ -57,7 +57,7 @@ class Box(NamedTuple):
         return self.fixing(~np.isnan(values), values)
 
     def toward(self, x: Array, step: Array) -> tuple[Array, bool]:
-        """`x + step`, or the point where that first meets a bound, and whether it did."""
+        """Return `x + step`, cut short at the first bound it meets, and whether it was cut."""
         wall = np.where(step > 0, self.upper, self.lower)
         room = np.divide(wall - x, step, out=np.full(len(x), np.inf), where=step != 0)
         reach = min(room.min(), 1.0)
@@ -72,7 +72,7 @@ class Optimiser:
     """The state of a maximisation: its best point so far, its passes and its stopping rule."""
 
     point: Point
-    limit: int  # of passes
+    limit: int  # the most passes that it may take
     passes: int = 1
     converged: bool = False
     gain: float = GAIN
@@ -98,7 +98,7 @@ class Optimiser:
 
 class Proposal(NamedTuple):
     x: Array
-    gain: float  # that the quadratic model predicts
+    gain: float  # the gain that the quadratic model predicts
     length: float
     remaining: float  # twice what Newton's own step would gain
 
@@ -127,7 +127,10 @@ def propose(point: Point, box: Box, radius: float) -> Proposal:
 
 
 def spectrum(information: Array, metric: Array, among: Array) -> tuple[Array, Array]:
-    """Curvatures, and their axes [parameter, axis] of unit length, moving only some parameters."""
+    """Return the information's eigenvalues and axes [parameter, axis], relative to the metric.
+
+    The axes have unit length in the metric, and move only the parameters in the mask `among`.
+    """
     curvature, vectors = eigh(
         information[among][:, among], metric[among][:, among], check_finite=False
     )
@@ -137,7 +140,7 @@ def spectrum(information: Array, metric: Array, among: Array) -> tuple[Array, Ar
 
 
 def maximise(objective: Objective, optimiser: Optimiser, box: Box, radius: float) -> Steps[None]:
-    """Climb until there is no more to gain, or to the limit of passes."""
+    """Take trust-region steps until there is no more to gain, or the passes run out."""
     optimiser.converged = False
     while optimiser.passes < optimiser.limit and radius > 0:
         here = optimiser.point
@@ -201,7 +204,7 @@ def settle(objective: Objective, optimiser: Optimiser, box: Box) -> Steps[None]:
 
 
 def _within(curvature: Array, slope: Array, radius: float) -> Array:
-    """The step along each axis: Newton's, damped until it is no longer than the radius."""
+    """Return Newton's step along each axis, damped until it is about within the radius."""
     damped = curvature if curvature[0] >= _FLAT else (curvature - curvature[0]) + _FLAT
     for _ in range(50):
         step = slope / damped

@@ -24,7 +24,11 @@ _MOST_TERMS = 12  # each takes a pass
 
 @dataclass(frozen=True)
 class Conditioning:
-    """The tastes are `basis @ x`, where x are those of the terms `X @ basis`."""
+    """A change of parameters that keeps nearly collinear terms apart.
+
+    The model is fitted on the terms `X @ basis`. If x are their coefficients, the tastes are `basis
+    @ x`.
+    """
 
     basis: Array  # [parameter, parameter]
 
@@ -36,7 +40,10 @@ class Conditioning:
         return sample if self.is_plain else sample.map(self.of)
 
     def of(self, cases: Cases) -> Cases:
-        """The cases with those terms, which an alternative has if it has any part of them."""
+        """Return the cases with the terms `X @ basis`.
+
+        An alternative has such a term if it has any of the terms that are mixed into it.
+        """
         design, starts, parameters, columns = cases.design, [0], [], []
         for first, end in zip(design.start[:-1], design.start[1:], strict=True):
             mixing = self.basis[design.parameter[first:end]]
@@ -49,7 +56,7 @@ class Conditioning:
         return replace(cases, design=mixed, values=np.column_stack(columns))
 
     def restored(self, found: Estimates, classes: int = 1) -> Estimates:
-        """Estimates that start with each class's x, as those of the tastes."""
+        """Convert estimates that start with each class's x to estimates of the tastes."""
         if self.is_plain:
             return found
         jacobian, size = np.eye(len(found.values)), classes * len(self.basis)
@@ -60,9 +67,10 @@ class Conditioning:
 def conditioning_for(
     baseline: Baseline, box: Box, sampling: Sampling, sample: Blocks[Cases]
 ) -> Conditioning:
-    """One that parts the terms which `baseline` finds collinear; a plain one if they truly are.
+    """Find a conditioning that separates the terms which `baseline` finds collinear.
 
-    Only a parameter without bounds can take up a part of the others.
+    It is the identity if they truly are collinear. Only a parameter without bounds can take up a
+    part of the others.
     """
     plain = found = Conditioning(np.eye(len(box.lower)))
     suspect = np.logical_or(*baseline.unidentified(box.free))

@@ -13,7 +13,7 @@ _PASSES = 100
 
 
 def constants_likelihood() -> Steps[float]:
-    """Find its greatest log-likelihood on blocks of `People`.
+    """Find the greatest log-likelihood of the constants-only logit, on blocks of `People`.
 
     Where everyone has every alternative, that is the likelihood of the market shares. What nobody
     chose is taken as unavailable, which is the limit as its constant falls.
@@ -50,7 +50,11 @@ def _trips(people: People) -> Array:
 
 
 def _sums(used: Array, constants: Array, people: People) -> Array:
-    """Sum the log-sums, in the corner; the shares, in the first row; and their products."""
+    """Sum what the constants' likelihood needs, as one matrix.
+
+    It has the log-sums at [0, 0], the shares in the rest of row 0, and their products from [1, 1]
+    on.
+    """
     odds, trips = (
         people.available[used] * np.exp(constants)[:, None],
         people.size * _weights(people),

@@ -16,12 +16,12 @@ from glam_spark.models.likelihood.newton import Box, Optimiser, Point, maximise,
 from glam_spark.models.logit.evaluation import Evaluation, Fold, evaluate, one_class, symmetric
 from glam_spark.models.logit.kernel import COMPLETE, People
 
-_FLOOR = 1e-4  # of the information at zero: keeps the metric sound where probabilities saturate
+_FLOOR = 1e-4  # this share of the information at zero keeps the metric sound if shares saturate
 
 
 @dataclass(frozen=True)
 class Baseline(Sums):
-    """The data with all tastes at zero."""
+    """The log-likelihood and its derivatives at zero tastes, with the sizes of the data."""
 
     null_log_likelihood: float
     gradient: Array
@@ -57,7 +57,7 @@ class Baseline(Sums):
 
     @cached_property
     def typical(self) -> Array:
-        """The information, less the sway of huge values such as codes for 'no connection'."""
+        """The information, scaled down where huge values such as 'no connection' codes sway it."""
         count, total = self.exponents
         usual = 1e4 * count * np.exp2(total / np.maximum(count, 1e-300))
         shrink = np.sqrt(np.minimum(usual, self.magnitude) / np.maximum(self.magnitude, 1e-300))
@@ -67,7 +67,7 @@ class Baseline(Sums):
         return Goodness(log_likelihood, self.null_log_likelihood, free_parameters, self.choices)
 
     def unidentified(self, free: Array) -> tuple[Array, Array]:
-        """The free parameters whose terms never differ between alternatives, and the collinear."""
+        """Return masks of the free parameters whose terms never differ, and of collinear ones."""
         found = np.zeros((2, len(free)), bool)
         found[:, free] = collinear(self.information[free][:, free], self.magnitude[free])
         return found[0], found[1]
@@ -114,7 +114,7 @@ class LogitFit:
         return self.baseline.goodness(self.optimiser.point.value, int(self.box.free.sum()))
 
     def estimates(self, outer: dict[str, Array]) -> Estimates:
-        """With classical errors, and a sandwich for each outer product of scores."""
+        """Return the tastes with classical errors, and a sandwich for each outer product."""
         information = self.optimiser.point.information
         metric = np.diag(np.maximum(np.diag(information), 1e-300))
         interior, same = self.box.inside(self.tastes), np.eye(len(self.tastes))
@@ -142,7 +142,7 @@ def fit_logit(box: Box, names: Sequence[str], max_passes: int) -> Steps[LogitFit
 def maximise_logit(
     baseline: Baseline, box: Box, max_passes: int, fold: Fold | None = None
 ) -> Steps[LogitFit]:
-    """Maximise from zero, or from the nearest point within the bounds."""
+    """Maximise a logit's likelihood from zero, or from the nearest point within the bounds."""
 
     def point(tastes: Array, value: float, gradient: Array, information: Array) -> Point:
         metric = information + _FLOOR * baseline.typical

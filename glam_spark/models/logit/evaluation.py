@@ -13,7 +13,7 @@ _NO_DETAIL = Detail(np.empty((0, 0)), np.empty((0, 0, 0)))
 
 @dataclass(frozen=True)
 class Fold:
-    """One of `count` random parts of the decision-makers, or all the others."""
+    """One of `count` random folds of the decision-makers if `inside`, and else all the others."""
 
     number: int
     count: int
@@ -38,7 +38,7 @@ class Evaluation(Sums):
 
     @property
     def log_likelihood(self) -> float:
-        """Of the choices, given the decision-makers' variables."""
+        """The log-likelihood of the choices, given the decision-makers' variables."""
         return float(self.value[0] - self.value[1])
 
 
@@ -50,7 +50,10 @@ def evaluate(
     people: People,
     detail: Detail = _NO_DETAIL,
 ) -> Evaluation:
-    """The sums at `entries[class, :]`: a class's tastes, then its membership coefficients."""
+    """Sum a block's log-likelihood, and its derivatives up to `level`, at `entries[class, :]`.
+
+    A class's entries are its tastes and then its membership coefficients.
+    """
     people = fold.of(people) if fold else people
     classes, width = entries.shape
     parameters, features = len(people.chosen), len(people.features)
@@ -82,12 +85,12 @@ def by_person(entries: Array, people: People) -> Detail:
 
 
 def one_class(tastes: Array, features: int = 1) -> Array:
-    """The entries of a plain logit."""
+    """Return a plain logit's tastes as the entries [1, entry] of a model with one class."""
     return np.concatenate([tastes, np.zeros(features)])[None]
 
 
 def symmetric(upper: Array) -> Array:
-    """Matrices made whole from their upper triangles."""
+    """Complete symmetric matrices from their upper triangles."""
     whole = upper + upper.swapaxes(-1, -2)
     np.einsum("...ii->...i", whole)[...] /= 2
     return whole

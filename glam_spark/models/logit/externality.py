@@ -15,7 +15,8 @@ from glam_spark.engine.cases import Array, Cases, Design, slope_label
 from glam_spark.models.logit.estimator import LogitFit
 from glam_spark.models.shares import softmax, utilities
 
-_ROUNDS, _SETTLED = 100, 1e-7  # of the outer iteration; its last change, in standard errors
+_ROUNDS = 100  # the most refits
+_SETTLED = 1e-7  # a change of the tastes, in standard errors, at which refitting stops
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Slopes:
     multiple: float = 1.0
 
     def of(self, cases: Cases) -> Array:
-        """Return them as [case or 1, term]."""
+        """Return the slopes for a block of cases, times `multiple`: [case or 1, term]."""
         own = np.flatnonzero(np.isnan(self.common))
         slopes = np.tile(self.common, (len(cases) if len(own) else 1, 1))
         for term in own:
@@ -44,7 +45,7 @@ class Slopes:
 
 @dataclass(frozen=True)
 class Feedback:
-    """The strongest feedback in some cases."""
+    """The strongest feedback, in some cases, from an alternative's probability to its utility."""
 
     eta: Array  # [alternative]: the η furthest from zero
     is_unique: bool  # whether every case meets the theorem's condition for one fixed point
@@ -71,7 +72,7 @@ def _feedback(design: Design, slopes: Array, tastes: Array) -> Array:
 def fit_externality(
     sample: Blocks[Cases], slopes: Slopes, plain: LogitFit, fit: Callable[[Blocks[Cases]], LogitFit]
 ) -> Corrected:
-    """Eqs. 5 and 6: from the plain logit, refit until the tastes settle."""
+    """Fit MNLE (Eqs. 5 and 6): from the plain logit, correct and refit until the tastes settle."""
     last = plain
     for iteration in range(1, _ROUNDS + 1):
         corrected = sample.map(partial(_corrected, slopes, last.tastes))
@@ -83,7 +84,10 @@ def fit_externality(
 
 
 def _corrected(given: Slopes, tastes: Array, cases: Cases) -> Cases:
-    """With x + (p − δ) · slope, p solving Eq. 4 at these tastes, so that no case keeps a state."""
+    """Replace each term x by x + (p − δ) · slope, where δ is the observed choice (Eq. 6).
+
+    The probabilities p solve Eq. 4 at these tastes, so that no case need keep a state.
+    """
     design, chosen, slopes = cases.design, cases.counts.T > 0, given.of(cases)
     eta = _feedback(design, slopes, tastes)
     utility = np.where(cases.available.T, utilities(cases, tastes[None]), -np.inf)

@@ -55,14 +55,14 @@ class Totals(NamedTuple):
 
 
 class Detail(NamedTuple):
-    """Results for each person, kept unless the arrays are empty."""
+    """Each person's posterior and scores, which the kernel fills unless the arrays are empty."""
 
     posterior: Array  # [class, person]
     scores: Array  # [class, parameter, person]: the gradient of choices_s
 
 
 class Scratch(NamedTuple):
-    """The last axis runs over a tile's cases or people."""
+    """The kernel's working arrays, whose last axis runs over a tile's cases or people."""
 
     probability: Array  # [class, alternative, :]
     mean: Array  # [class, parameter, :]: Σ probability · x
@@ -85,7 +85,7 @@ def _by_person(line: Array, first: Array, people: int, cases: int) -> None:
 
 @inline
 def _choices(data: People, tastes: Array, low: int, cases: int, p: Array, lines: Array) -> None:
-    """One class's probabilities `p`, and in `lines[0]` each case's log-likelihood."""
+    """Put one class's probabilities in `p`, and each case's log-likelihood in `lines[0]`."""
     likelihood, size = lines[0], data.size[low:]
     fill(likelihood, 0.0, cases)
     for j in range(len(p)):
@@ -151,7 +151,7 @@ def _between(
 
 @inline
 def _scores(data: People, person: int, people: int, work: Scratch) -> None:
-    """Each class's gradient of `odds + choices`, for each person of a tile."""
+    """Put each class's gradient of `odds + choices`, for a tile's people, in `work.scores`."""
     first, parameters = data.first[person:], len(data.chosen)
     cases, size = first[people] - first[0], data.size[first[0] :]
     for s in range(len(work.scores)):

@@ -24,7 +24,7 @@ class Predictive(Sums):
 
 @dataclass(frozen=True)
 class ChoiceModel:
-    """A plain logit has one class."""
+    """A fitted latent class logit. A plain logit is the case of one class."""
 
     parameters: tuple[str, ...]
     entries: Array  # [class, :]: tastes, then the coefficients of the features
@@ -36,16 +36,19 @@ class ChoiceModel:
         return self.entries[:, : len(self.parameters)]
 
     def prior(self, traits: Array) -> Array:
-        """Membership given only `traits[row, trait]`: [class, row]. Bhat's Eq. 2, Sfeir's 29."""
+        """Return the chance of each class given only `traits[row, trait]`: [class, row].
+
+        This is Bhat's Eq. 2 and Sfeir's Eq. 29.
+        """
         return softmax(self.entries[:, len(self.parameters) :] @ self.features.of(traits))
 
     def predict(self, cases: Cases) -> Array:
-        """Bhat's Eq. 3: [case, alternative]. The choices play no part."""
+        """Return the shares [case, alternative] by Bhat's Eq. 3. The choices play no part."""
         classes = zip(self.prior(cases.traits), self.tastes, strict=True)
         return np.sum([p[:, None] * logit_shares(cases, b[None]) for p, b in classes], axis=0)
 
     def score(self, sampling: Sampling, cases: Cases) -> Predictive:
-        """On informative cases, by Sfeir's Eq. 28."""
+        """Score the predictions for informative cases. The likelihood is Sfeir's Eq. 28."""
         people = sampling.pack(cases)
         fitted, null = (
             evaluate(entries, VALUE, False, None, people).log_likelihood

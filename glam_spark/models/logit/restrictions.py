@@ -14,7 +14,7 @@ from glam_spark.models.logit.estimator import Baseline, LogitFit, maximise_logit
 
 
 def without(dropped: Array, cases: Cases) -> list[Cases]:
-    """The cases that still have a choice once the alternatives in a mask are gone."""
+    """Remove the alternatives in the mask `dropped`; keep the cases that still have a choice."""
     fewer = replace(
         cases,
         available=cases.available & ~dropped,
@@ -25,10 +25,10 @@ def without(dropped: Array, cases: Cases) -> list[Cases]:
 
 
 def independence(full: LogitFit, names: Sequence[str], max_passes: int) -> Steps[HypothesisTest]:
-    """Hausman and McFadden's test, on the `People` of a smaller choice set.
+    """Test the independence of irrelevant alternatives, by Hausman and McFadden's method.
 
-    Parameters that this set does not identify, such as a dropped alternative's constant, are left
-    out of the comparison.
+    The blocks are the `People` of a smaller choice set. Parameters that this set does not identify,
+    such as a dropped alternative's constant, are left out of the comparison.
     """
     baseline = yield from ask(Baseline.of)
     box, lost = full.box, np.logical_or(*baseline.unidentified(full.box.free))

@@ -15,7 +15,10 @@ _FOLDS = 2  # the stream of draws
 
 @dataclass(frozen=True)
 class Features:
-    """What class membership is linear in: 1, the first traits shifted and scaled, and products."""
+    """The features in which the log odds of class membership are linear.
+
+    They are a constant, the first traits shifted and scaled, and products of those.
+    """
 
     centre: Array = field(default_factory=lambda: np.empty(0))  # [variable]
     scale: Array = field(default_factory=lambda: np.empty(0))
@@ -25,7 +28,7 @@ class Features:
         return 1 + len(self.centre) + len(self.products)
 
     def of(self, traits: Array) -> Array:
-        """[feature, row] from `traits[row, trait]`."""
+        """Compute the features [feature, row] from `traits[row, trait]`."""
         z = ((traits[:, : len(self.centre)] - self.centre) / self.scale).T
         rows = [np.ones((1, len(traits))), z, z[self.products[:, 0]] * z[self.products[:, 1]]]
         return np.ascontiguousarray(np.concatenate(rows))
@@ -48,7 +51,7 @@ class Panels:
 
     @property
     def heads(self) -> Array:
-        """Each person's first case."""
+        """The position of each person's first case."""
         return self.first[:-1]
 
     @property
@@ -57,7 +60,7 @@ class Panels:
         return labels["panel" if "panel" in labels.column_names else "market"].take(self.heads)
 
     def total(self, by_case: Array) -> Array:
-        """Sums over each person's cases, along the first axis."""
+        """Sum an array over each person's cases, along its first axis."""
         return by_case if len(self.heads) == len(by_case) else np.add.reduceat(by_case, self.heads)
 
     def repeat(self, by_person: Array) -> Array:
@@ -77,21 +80,24 @@ class Sampling:
     seed: int | None = None  # for drawing folds, if there are any
 
     def weights(self, panels: Panels) -> Array:
-        """[person]."""
+        """Return the weight of each person's log-likelihood: [person]. It is one unless `mixed`."""
         if not self.mixed:
             return np.ones(len(panels.heads))
         cases, heads = panels.cases, panels.heads
         return cases.weight[heads] * self.by_choice[cases.counts[heads].argmax(axis=1)]
 
     def inflation(self, weight: Array) -> Array:
-        """A sampling weight enters an outer product of scores twice, and a frequency once."""
+        """Return the extra factor that a weight gives to an outer product of scores.
+
+        A sampling weight enters that product twice, and a frequency only once.
+        """
         return np.ones_like(weight) if self.frequencies else weight
 
     def pack(self, cases: Cases) -> People:
         return self.people(Panels.of(cases))
 
     def people(self, panels: Panels) -> People:
-        """The kernel's form of informative cases."""
+        """Convert the informative cases of some decision-makers to the kernel's form."""
         cases, design = panels.cases, panels.cases.design
         counts = cases.counts * (1 / cases.weight[:, None] if self.mixed else self.by_choice)
         counts, values = np.ascontiguousarray(counts.T), _centred(cases)
@@ -116,7 +122,10 @@ class Sampling:
 
 
 def _centred(cases: Cases) -> Array:
-    """Terms [term, case], less what all alternatives share, which would only cost precision."""
+    """Return the terms [term, case], less what all alternatives share.
+
+    That part changes no probability, and would only cost precision.
+    """
     design, values = cases.design, cases.values.T.copy()
     base, each = cases.counts.argmax(axis=1), np.arange(len(cases))
     for k in range(len(design.parameters)):

@@ -11,7 +11,10 @@ from glam_spark.models.shares import logit_shares
 def outer_products(
     sampling: Sampling, tastes: Array, clustered: bool, cases: Cases
 ) -> Tally[str, Array]:
-    """`robust` takes every choice as independent, and `clustered` every panel or market."""
+    """Sum the outer products of a block's scores, by kind of standard error.
+
+    `robust` takes every choice as independent, and `clustered` every panel or market.
+    """
     design, values, counts = cases.design, cases.values.T, cases.counts.T
     shares = np.fmax(logit_shares(cases, tastes[None]).T, 0)
     terms = list(enumerate(zip(design.alternative, design.parameter, strict=True)))

@@ -16,7 +16,10 @@ _LEAST_CHANCE = 1e-4  # a less likely cluster is left out of a market's mixture
 
 @dataclass(frozen=True)
 class Beliefs:
-    """A cluster that a market has no chance of being in has zeros throughout."""
+    """Each market's posterior of tastes, as a mixture with one Gaussian for each cluster.
+
+    A cluster that a market has no chance of being in has zeros throughout.
+    """
 
     chance: Array  # [market, cluster]
     means: Array  # [market, cluster, parameter]
@@ -24,7 +27,7 @@ class Beliefs:
 
     @classmethod
     def of(cls, chance: Array, means: Array, covariances: Array) -> "Beliefs":
-        """From whole covariance matrices."""
+        """Make beliefs from whole covariance matrices, dropping each market's unlikely clusters."""
         kept = ~(chance < _LEAST_CHANCE)
         rows, columns = np.tril_indices(means.shape[2])
         return cls(
@@ -46,7 +49,11 @@ class Beliefs:
 
     @classmethod
     def pooled(cls, numbers: Array, clusters: int, parameters: int) -> "Beliefs":
-        """That a market is like any one of its neighbours, packed as [market, neighbour, :]."""
+        """Make the belief that each market is like one of its neighbours, any being as likely.
+
+        `numbers` are the neighbours' packed beliefs, [market, neighbour, :]. Within a cluster,
+        their mixture is replaced by a Gaussian with the same mean and covariance.
+        """
         each = [cls.unpacked(some, clusters, parameters) for some in numbers.swapaxes(0, 1)]
         total, (rows, columns) = sum(b.chance for b in each), np.tril_indices(parameters)
         shares = [(b.chance / np.maximum(total, 1e-300))[:, :, None] for b in each]
@@ -58,7 +65,7 @@ class Beliefs:
         return cls(np.divide(total, len(each)), means, covariances)
 
     def packed(self) -> Array:
-        """[market, :], to be stored."""
+        """Flatten the beliefs to an array [market, `width`], which is how they are stored."""
         parts = self.chance[:, :, None], self.means, self.covariances
         return np.concatenate(parts, axis=2).reshape(len(self.chance), -1)
 
@@ -67,7 +74,7 @@ class Beliefs:
 
     @property
     def mean(self) -> Array:
-        """The mean tastes [market, parameter], whatever the bounds."""
+        """The mean tastes [market, parameter], ignoring the bounds."""
         return np.einsum("tm,tmk->tk", self.chance, self.means)
 
     def gaussian(self, markets: Array, cluster: Array) -> tuple[Array, Array]:
@@ -78,9 +85,9 @@ class Beliefs:
         return self.means[markets, cluster], whole
 
     def nodes(self, data: Counts, box: Box) -> Iterator[tuple[Array, Array, Array]]:
-        """The points that stand for the mixtures, from each market's likeliest cluster down.
+        """Yield the points that stand for the mixtures, from each market's likeliest cluster down.
 
-        Each item has the markets that have so many clusters, the weight of each of their points,
+        The n-th item has the markets with at least n clusters, the weight of each of their points,
         and the points' tastes [market, parameter, point].
         """
         normal = points(self.means.shape[2])

@@ -11,7 +11,7 @@ _CHUNK_NUMBERS = 250_000  # of a matrix for each market, so that a chunk stays i
 
 
 class Counts(NamedTuple):
-    """A block of markets."""
+    """A block of markets' terms and counts, in the form that the posterior's kernels take."""
 
     start: Array  # [alternative + 1], as in Design
     parameter: Array  # [term]

@@ -1,4 +1,4 @@
-"""The priors that make the counts likeliest: first for a sample, and then for all the markets."""
+"""Fitting the priors that make the counts likeliest: on a sample, and then on all the markets."""
 
 import warnings
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from glam_spark.models.shares import term_scales
 
 _FIRST_SPREAD = 0.3  # in utility
 _CONVERGED = 1e-3  # the log-likelihood left to gain, which is under 0.05 standard errors away
-_ROUGHLY = 0.002  # the same for each market, in a fit that only gives the next its start
+_ROUGHLY = 0.002  # the gain left for each market, in a fit that only starts the next one
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def fit_posterior(
     progress: Callable[[int], None],
     start: Start | None = None,
 ) -> PosteriorFit:
-    """Fit on `count` informative markets. Most of the way is found on the driver's sample."""
+    """Fit the priors on `count` informative markets, going most of the way on a sample."""
     fraction = max(SAMPLE, 20 * clusters) / count
     sample = _sample(markets, fraction)
     scale, correlated = term_scales(sample), _correlated(sample, box.free)
@@ -88,7 +88,7 @@ def fit_posterior(
 
 
 def _sample(markets: Blocks[Cases], fraction: float) -> Cases:
-    """The markets with the smallest draws, in the order of their draws."""
+    """Fetch the markets whose draws are under `fraction` to the driver, in order of draw."""
     drawn = Cases.concatenate(markets.total(lambda cases: cases.part(cases.draw < fraction)))
     return drawn.take(np.argsort(drawn.draw))
 
@@ -99,7 +99,7 @@ def _in_utility(scale: Array, cases: Cases) -> Counts:
 
 
 def _correlated(cases: Cases, free: Array) -> Array:
-    """The parameters whose correlations are estimated: those in the most utilities."""
+    """Mark the parameters whose correlations are estimated: the free ones in most utilities."""
     uses = np.bincount(cases.design.parameter.astype(int)) * free
     return free & (np.argsort(np.argsort(-uses, kind="stable")) < MOST_CORRELATED)
 
@@ -117,14 +117,14 @@ def _limits(layout: Layout, box: Box, x: Array) -> Box:
 
 
 def _earlier(start: Start, layout: Layout, scale: Array, box: Box) -> Array:
-    """An earlier fit's priors as entries. A parameter that had no spread gets the usual first."""
+    """Pack an earlier fit's priors as entries. A parameter with no spread gets `_FIRST_SPREAD`."""
     spreads = np.where(start.spreads > 0, start.spreads * scale, _FIRST_SPREAD)
     covariances = start.correlations * spreads[:, :, None] * spreads[:, None]
     return layout.pack(1.0 + start.markets, box.clip(start.means * scale), covariances)
 
 
 def _split(data: Counts, layout: Layout, x: Array, box: Box, clusters: int, seed: int) -> Array:
-    """Clusters to start from: k-means on the markets' mean tastes under one prior."""
+    """Split one prior into clusters to start from, by k-means on the markets' mean tastes."""
     from sklearn.cluster import KMeans  # here, so that executors need not import it
     from sklearn.exceptions import ConvergenceWarning
 
@@ -146,7 +146,10 @@ def _split(data: Counts, layout: Layout, x: Array, box: Box, clusters: int, seed
 def _priors(
     found: Position, layout: Layout, scale: Array, box: Box, keep_order: bool
 ) -> tuple[Priors, Array]:
-    """The priors in the tastes' own units, the largest first; and the unidentified parameters."""
+    """Return the priors in the tastes' own units, and a mask of the unidentified parameters.
+
+    The largest cluster comes first, unless `keep_order`.
+    """
     weights, means, covariances = layout.unpack(found.x)
     order = np.arange(len(weights)) if keep_order else np.argsort(-weights, kind="stable")
     among, flat = np.ix_(box.free, box.free), np.zeros(len(scale), bool)

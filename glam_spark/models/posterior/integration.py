@@ -12,13 +12,13 @@ from glam_spark.models.posterior import kernel
 from glam_spark.models.posterior.counts import Counts
 from glam_spark.models.posterior.kernel import Basis, Evidence, Scratch
 
-_LEAST_PAIRS = 16  # of points
+_LEAST_PAIRS = 16  # the fewest pairs of opposite points
 _NEGLIGIBLE = 15.0  # a cluster whose log odds are lower by this much needs no exact posterior
 
 
 @cache
 def points(parameters: int) -> Array:
-    """Standard normal points [parameter, point], in opposite pairs and with unit covariance.
+    """Return standard normal points [parameter, point], in opposite pairs, with unit covariance.
 
     They start as a Latin hypercube. Whitening is triangular, so any leading rows are white too.
     """
@@ -31,7 +31,10 @@ def points(parameters: int) -> Array:
 
 
 def evidence(data: Counts, weights: Array, means: Array, covariances: Array) -> list[Evidence]:
-    """What the counts say under each cluster's prior. Each bound includes the log weight."""
+    """Find the markets' variational posteriors under each cluster's prior.
+
+    Each bound on the log marginal likelihood includes the cluster's log weight.
+    """
     (markets, alternatives), count = data.counts.shape, means.shape[1]
     drawn, best, found = points(count), np.full(markets, -np.inf), {}
     shapes = {
@@ -56,7 +59,7 @@ def evidence(data: Counts, weights: Array, means: Array, covariances: Array) -> 
 
 
 def spread_over(data: Counts, means: Array, covariances: Array, normal: Array, box: Box) -> Array:
-    """Tastes [market, parameter, draw] within the bounds, from each market's own Gaussian.
+    """Turn normal draws into bounded tastes [market, parameter, draw], by each market's Gaussian.
 
     `normal` has standard normal draws [parameter, draw], or such draws for each market.
     """

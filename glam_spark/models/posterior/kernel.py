@@ -21,15 +21,15 @@ _SLACK = 0.1  # by how much the points' error may lower the bound in a sound ste
 
 
 class Basis(NamedTuple):
-    """Directions of taste that are orthonormal under a covariance. The last row is for work."""
+    """Directions of taste that are orthonormal under a covariance. The last row is for scratch."""
 
     weights: Array  # [direction, parameter]: a coordinate is weights · (tastes − mean)
-    moves: Array  # the same times the covariance: how tastes move with a coordinate
-    loadings: Array  # [offer, direction]: how an available alternative's utility does
+    moves: Array  # `weights` times the covariance: how tastes move with a coordinate
+    loadings: Array  # [offer, direction]: how an offer's utility moves with a coordinate
 
 
 class Scratch(NamedTuple):
-    """An offer is an available alternative."""
+    """The working arrays for one market. An offer is an alternative that is available in it."""
 
     counts: Array  # [offer]
     base: Array  # [offer]: the utility at the prior's mean, less that of the first
@@ -40,15 +40,19 @@ class Scratch(NamedTuple):
     mean: Array  # [direction]
     gradient: Array  # [direction]
     information: Array  # [direction, direction]: the precision less I, in the lower triangle
-    target: Array  # the same: what the current posterior expects it to be
-    root: Array  # the same: the Cholesky factor of the posterior's covariance
+    target: Array  # [direction, direction]: the information that the current posterior expects
+    root: Array  # [direction, direction]: the Cholesky factor of the posterior's covariance
     work: Array  # [direction, parameter]
     last: Array  # [5, direction]: the last mean, update and diagonal of `root`, and room for work
     last_information: Array
 
 
 class Evidence(NamedTuple):
-    """With Σ the prior's covariance, the posterior has mean + Σ·pull and Σ − Σ·explained·Σ."""
+    """What each market's counts add to a prior, from which its posterior follows.
+
+    With Σ the prior's covariance, the posterior has the mean (prior mean + Σ·pull) and the
+    covariance Σ − Σ·explained·Σ.
+    """
 
     bound: Array  # [market]: on the log marginal likelihood, less that of a perfect fit
     pull: Array  # [market, parameter]: also the bound's gradient in the prior's mean
@@ -151,7 +155,7 @@ def _factor(s: Scratch, rank: int) -> None:
 
 @inline
 def _solve(s: Scratch, rank: int, whitened: Array, step: Array) -> None:
-    """Newton's step from `gradient`, and the same in the posterior's standard deviations."""
+    """Put Newton's step for `s.gradient` in `step`, and in posterior deviations in `whitened`."""
     for e in range(rank):
         total = 0.0
         for f in range(e, rank):
@@ -204,7 +208,7 @@ def _start(b: Basis, s: Scratch, offers: int, rank: int, trips: float) -> None:
 
 @reordered
 def _expect(b: Basis, s: Scratch, offers: int, rank: int, trips: float, points: Array) -> float:
-    """The bound at the current posterior, leaving its `gradient` and the `target` information."""
+    """Return the bound at the current posterior, and set `s.gradient` and `s.target` there."""
     n, top, total, value = points.shape[1], s.lines[0], s.lines[1], 0.0
     for i in range(n):
         top[i], total[i] = -1e300, 0.0
@@ -325,7 +329,10 @@ def approximate(
     s: Scratch,
     out: Evidence,
 ) -> None:
-    """Fill `out`, which starts at zero. A bound far under `least[market]` is found roughly."""
+    """Find each market's variational posterior under one prior, and add it to a zeroed `out`.
+
+    A bound that is far under `least[market]` is found only roughly.
+    """
     for t in range(len(d.counts)):
         offers, rank, trips, perfect = _gather(d, t, mean, s), _span(d, t, covariance, b), 0.0, 0.0
         for j in range(offers):

@@ -27,7 +27,7 @@ _CERTAIN = 1e-6  # a smaller chance of a cluster adds nothing to the information
 
 @dataclass(frozen=True)
 class Layout:
-    """Which entries of a covariance are estimated."""
+    """Which entries of a cluster's covariance are estimated, and where they lie in the vector."""
 
     parameters: int
     rows: Array  # [entry]
@@ -35,7 +35,7 @@ class Layout:
 
     @classmethod
     def of(cls, free: Array, correlated: Array) -> "Layout":
-        """The variances of the `free` parameters, and the covariances of the `correlated`."""
+        """Lay out the `free` parameters' variances and the `correlated` ones' covariances."""
         return cls(
             len(free), *np.nonzero(np.tril(np.outer(correlated, correlated)) | np.diag(free))
         )
@@ -70,7 +70,10 @@ class Layout:
         return softmax(x[:, 0]), x[:, self.means], covariances
 
     def information(self, products: Array) -> Array:
-        """Fisher's for the entries, ½ Σ A ⊗ A, from the sums of products of the entries of A."""
+        """Return Fisher's information on the covariance's entries, which is ½ Σ A ⊗ A.
+
+        `products` are the sums of products of the entries of the matrices A.
+        """
         padded, (first, second, third, fourth) = np.pad(products, (0, 1)), self._crossed
         return (padded[first, second] + padded[third, fourth]) * np.outer(self.halves, self.halves)
 
@@ -82,7 +85,7 @@ class Layout:
         return [at[np.ix_(a, b)] for a, b in ((i, i), (j, j), (i, j), (j, i))]
 
     def penalty(self, x: Array) -> float:
-        """Minus infinity unless every covariance is positive definite."""
+        """Return the covariances' penalty; minus infinity unless all are positive definite."""
         covariances = self._definite(x)
         try:
             roots = np.einsum("mkk->mk", np.linalg.cholesky(covariances))
@@ -93,7 +96,10 @@ class Layout:
         return float((of_correlations + _VARIANCE_PULL * (np.log(variances) + 1 - variances)).sum())
 
     def penalty_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        """The penalty's gradient; and minus its Hessian, as a definite part less a diagonal."""
+        """Return the penalty's gradient, then minus its Hessian in two parts.
+
+        Minus the Hessian is the second result, a definite matrix, less the third, a diagonal.
+        """
         x, covariances = x.reshape(-1, self.width), self._definite(x)
         precisions = np.linalg.inv(covariances)[:, self.rows, self.columns]
         is_variance, net = self.rows == self.columns, _CORRELATION_PULL - _VARIANCE_PULL
@@ -132,7 +138,10 @@ class Scores(Sums):
 
 
 def scores(layout: Layout, x: Array, data: Counts) -> Scores:
-    """A block's sums. They are not finite if some market has no posterior under these priors."""
+    """Sum a block's likelihood and derivatives.
+
+    The sums are not finite if some market has no posterior under these priors.
+    """
     parts = (take(data, chunk) for chunk in chunks(len(data.draw), layout.parameters))
     with np.errstate(invalid="ignore", over="ignore"):
         return reduce(add, (_scores(layout, x, part) for part in parts))
@@ -168,6 +177,7 @@ def _variance(own: list[Array], chance: Array) -> Array:
     variance = np.zeros((len(own), width, len(own), width))
     for m, first in enumerate(own):
         for n, second in enumerate(own[: m + 1]):
-            variance[m, :, n] = first.T * (chance[m] * ((m == n) - chance[n])) @ second
+            same = 1.0 if m == n else 0.0
+            variance[m, :, n] = first.T * (chance[m] * (same - chance[n])) @ second
             variance[n, :, m] = variance[m, :, n].T
     return variance.reshape(len(own) * width, -1)

@@ -33,7 +33,7 @@ class Scratch(NamedTuple):
 
 @inline
 def _value(d: Counts, prior: Prior, t: int, z: Array, shares: Array) -> float:
-    """The log posterior, leaving the shares in `shares`."""
+    """Return market t's log posterior at the standard scores z, and put its shares in `shares`."""
     top, value, trips, total = -math.inf, 0.0, 0.0, 0.0
     for j in range(len(shares)):
         utility = -math.inf
@@ -57,7 +57,7 @@ def _value(d: Counts, prior: Prior, t: int, z: Array, shares: Array) -> float:
 
 @inline
 def _derivatives(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> None:
-    """The gradient, the mean term, and the lower triangle of minus the Hessian."""
+    """Put the gradient, the mean term and the lower triangle of minus the Hessian in `s`."""
     gradient, mean, hessian = s.vectors[0], s.vectors[1], s.factor
     for k in range(len(z)):
         gradient[k], mean[k] = -z[k], 0.0
@@ -85,7 +85,10 @@ def _derivatives(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scr
 
 @inline
 def _cholesky(a: Array) -> None:
-    """In place, with reciprocals on the diagonal. No pivot of I + A is under 1 but by rounding."""
+    """Replace `a` by its Cholesky factor, with reciprocals on the diagonal.
+
+    The matrix is I + A with A semidefinite, so only rounding can make a pivot less than 1.
+    """
     for j in range(len(a)):  # by columns, whose entries do not wait for each other
         rest = a[j, j]
         for k in range(j):
@@ -100,7 +103,7 @@ def _cholesky(a: Array) -> None:
 
 @inline
 def _solve(a: Array, b: Array) -> None:
-    """In place, from the factor."""
+    """Replace `b` by the solution of the system whose factor `_cholesky` left in `a`."""
     for i in range(len(b)):
         rest = b[i]
         for k in range(i):
@@ -121,7 +124,10 @@ def _outward(prior: Prior, z: Array, k: int, slope: float) -> bool:
 
 @inline
 def _direction(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
-    """The Newton step, holding tastes that it or the slope takes out of bounds; its decrement."""
+    """Put Newton's step in `s.vectors[2]`, and return its decrement.
+
+    Tastes are held where the step or the gradient would take them out of bounds.
+    """
     gradient, step, held = s.vectors[0], s.vectors[2], s.vectors[3]
     for k in range(len(z)):
         held[k] = 0.0
@@ -147,7 +153,7 @@ def _direction(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scrat
 
 @inline
 def _leap(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
-    """From zero to weighted least squares on the observed log shares, if better; the value there.
+    """Move z from zero to a least-squares fit of the log shares, if better; return the value at z.
 
     With many trips that is close to the mode, which Newton's first steps would overshoot.
     """
@@ -180,7 +186,7 @@ def _leap(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -
 
 @inline
 def _climb(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) -> float:
-    """Projected Newton steps. Returns the value at the mode, or NaN if they did not settle."""
+    """Move z to the mode by projected Newton steps; return its value, or NaN if unsettled."""
     step, trial = s.vectors[2], s.vectors[3]
     value = _leap(d, prior, t, z, trips, s)
     for _ in range(_STEPS):
@@ -209,7 +215,10 @@ def _climb(d: Counts, prior: Prior, t: int, z: Array, trips: float, s: Scratch) 
 
 @kernel
 def _modes(d: Counts, priors: Prior, s: Scratch, out: Array) -> None:
-    """But for the spread, `priors` has a row for each market. `out` starts at zero."""
+    """Put each market's mode, in standard scores, in `out`, which starts at zero.
+
+    Every array of `priors` but the spread has a row for each market.
+    """
     for t in range(len(d.counts)):
         prior = Prior(priors.mean[t], priors.spread, priors.lower[t], priors.upper[t])
         trips = 0.0

@@ -20,7 +20,7 @@ _FIRST_STREAM = 100  # of the draws for intervals
 
 @dataclass(frozen=True)
 class Priors:
-    """A Gaussian for each cluster. A parameter that its bounds fix has no spread."""
+    """The fitted priors: a Gaussian for each cluster. A fixed parameter has no spread."""
 
     weights: Array  # [cluster]
     means: Array  # [cluster, parameter]
@@ -30,7 +30,7 @@ class Priors:
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Priors":
-        """From a summary. The first release's priors had no correlations."""
+        """Read the priors from a summary. Those of the first release had no correlations."""
         clusters, count = np.shape(record["means"])
         given = {"correlations": np.tile(np.eye(count), (clusters, 1, 1)), **record}
         return cls(**{name: np.array(values, float) for name, values in given.items()})
@@ -63,7 +63,10 @@ class Priors:
     def draws(
         self, data: Counts, beliefs: Beliefs, box: Box, ids: Array, count: int, seed: int
     ) -> Iterator[Array]:
-        """Tastes that the markets might have. All markets of a draw share the priors' error."""
+        """Yield `count` posterior draws of the tastes [market, parameter].
+
+        All the markets in a draw share one draw of the error in the priors' means.
+        """
         markets, parameters = np.arange(len(ids)), self.means.shape[1]
         numbers = ids[:, None] + np.arange(1 + parameters, dtype=np.uint64)
         shifts = np.array([self._shifts(m, count, seed) for m in range(len(self.weights))])

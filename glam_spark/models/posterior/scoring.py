@@ -36,16 +36,17 @@ class Position:
 
 @dataclass
 class Ascent:
-    """A maximisation, whose secants can serve the next one on more markets."""
+    """The state of a maximisation. Its secants can be reused by the next one, on more markets."""
 
     layout: Layout
-    limit: int  # of passes
+    limit: int  # the most passes that it may take
     passes: int = 0
     converged: bool = False
-    secants: list[tuple[Array, Array]] = field(default_factory=list)  # for each market
+    # Each is a step and the fall of the gradient along it, divided by the number of markets.
+    secants: list[tuple[Array, Array]] = field(default_factory=list)
 
     def climb(self, x: Array, box: Box, tolerance: float) -> Steps[Position]:
-        """Go on until a full step would gain under `tolerance`, or to the limit of passes."""
+        """Maximise from `x` until a full step would gain under `tolerance`, or passes run out."""
         here, damping, self.converged = (yield from self._look(x)), 0.0, False
         if here is None:
             raise InputError("estimate: some market has no posterior; rescale its attributes")
@@ -88,7 +89,10 @@ class Ascent:
         return Position(x, sums, sums.value + np.log(weights).sum(), gradient.ravel(), known)
 
     def _gain(self, here: Position, there: Position) -> float:
-        """What a step gained: by the gradients, which set the optimum, unless values disagree."""
+        """Return what a step gained, with the penalty.
+
+        The gradients measure it, since they set the optimum, unless the values disagree with them.
+        """
         by_value = there.value - here.value
         by_gradient = float((here.gradient + there.gradient) @ (there.x - here.x)) / 2
         agree = abs(by_value - by_gradient) < _INCONSISTENT * here.sums.markets
@@ -114,7 +118,7 @@ class Ascent:
         return curvature
 
     def _step(self, here: Position, curvature: Array, box: Box) -> tuple[Array, float]:
-        """The model's maximum within the bounds, and its gain.
+        """Return the quadratic model's maximum within the bounds, and the gain that it promises.
 
         The penalty is also the barrier of an interior-point method, and so starts heavier.
         """
@@ -156,7 +160,7 @@ class _Model:
             moving &= ~stuck
 
     def centred(self, x: Array, weight: float, tolerance: float) -> Array:
-        """The maximum, by Newton's method from `x`."""
+        """Find the maximum at this weight of the penalty, by Newton's method from `x`."""
         for _ in range(100):
             (step, decrement), value = self.newton(x, weight), self.value(x, weight)
             trials = (self.box.toward(x, step / 2**n)[0] for n in range(40))
@@ -168,7 +172,7 @@ class _Model:
 
 
 def _factor(definite: Array, diagonal: Array) -> tuple[Array, bool]:
-    """The Cholesky factor of a definite matrix, less as much of a diagonal as leaves it so."""
+    """Return the Cholesky factor of a definite matrix less as much of a diagonal as keeps it so."""
     for part in (1.0, 0.9, 0.6):
         with suppress(np.linalg.LinAlgError):
             return cho_factor(definite - np.diag(part * diagonal), check_finite=False)

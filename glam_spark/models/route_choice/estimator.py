@@ -30,7 +30,7 @@ NO_VALUES = (
 
 @dataclass(frozen=True)
 class Holdout:
-    """One random split of the trips, and which side of it."""
+    """One side of a random split of the trips: those held out if `held`, and else the rest."""
 
     number: int
     fraction: float
@@ -44,7 +44,10 @@ class Holdout:
 
 @dataclass(frozen=True)
 class Specification:
-    """Parameters are the tastes, then any link size's, then the scales'."""
+    """A route choice model to estimate: its graph, parameters and bounds.
+
+    The parameters are the tastes, then that of any link size, then those of the scales.
+    """
 
     graph: Shared[Graph]
     names: Sequence[str]
@@ -60,11 +63,14 @@ class Specification:
 
     @property
     def _scales(self) -> slice:
-        return slice(self.tastes + (self.reference is not None), None)
+        return slice(self.tastes if self.reference is None else self.tastes + 1, None)
 
     @property
     def used(self) -> Array:
-        """[parameter]. Link size, or all the scales, fixed at zero leave a simpler model."""
+        """Which parameters the model has: a mask [parameter].
+
+        Link size is left out if it is fixed at zero, and so are the scales if all of them are.
+        """
         used = (self.box.lower != 0) | (self.box.upper != 0)
         used[: self.tastes], used[self._scales] = True, used[self._scales].any()
         return used
@@ -79,7 +85,7 @@ class Specification:
         )
 
     def plain(self) -> "Specification":
-        """RL: no link size and no scales."""
+        """Return the plain recursive logit (RL), with link size and the scales fixed at zero."""
         beyond = np.arange(len(self.names)) >= self.tastes
         return replace(self, box=self.box.fixing(beyond, np.zeros(len(beyond))))
 
@@ -89,7 +95,10 @@ class Specification:
         return ask(partial(_sums, self.graph, self.model(x), level, tolerance, split))
 
     def at(self, tolerance: float, split: Holdout | None, x: Array) -> Steps[Point | None]:
-        """None where there is no value function, so that the optimiser steps back."""
+        """Evaluate the log-likelihood and its derivatives at `x`.
+
+        The result is None where there is no value function, so that the optimiser steps back.
+        """
         sums = yield from self.sums(x, HESSIAN if self.box.free.any() else VALUE, tolerance, split)
         if not np.isfinite(sums.value):
             return None
@@ -139,7 +148,10 @@ def fit_routes(
     split: Holdout | None = None,
     key: str = "fixed",
 ) -> Steps[RouteFit]:
-    """From `start`, or from one of its own; either is made more negative until it has values."""
+    """Maximise the likelihood of the paths, from `start` or else from a default.
+
+    While the start has no value function, its tastes are doubled and its other parameters halved.
+    """
     box, limit = specification.box, specification.max_passes
     x = box.clip(_start(specification) if start is None else start)
     model, estimating = specification.model(x), box.free.any()
@@ -173,7 +185,7 @@ def fit_routes(
 
 
 def validate(fit: RouteFit, split: Holdout) -> Steps[tuple[RouteFit, PathSums]]:
-    """Section 6.3: refit without the held-out trips, and score them."""
+    """Refit without the held-out trips, and score them (Section 6.3)."""
     other = yield from fit_routes(fit.specification, fit.optimiser.point.x, split)
     return other, (
         yield from fit.specification.sums(
@@ -194,7 +206,10 @@ def _sums(
 
 
 def _start(specification: Specification) -> Array:
-    """Each term of one sign makes turns costly, no more than it takes for RL to have values."""
+    """Choose tastes that make turns costly enough, with a margin, for RL to have values.
+
+    Only the terms that always have one sign get a taste other than zero.
+    """
     graph, box, x = specification.graph.value, specification.box, np.zeros(len(specification.names))
     terms = graph.terms * specification.typical
     sign: Any = 1.0 * (terms >= 0).all(axis=0) - (terms <= 0).all(axis=0)

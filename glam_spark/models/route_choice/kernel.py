@@ -18,7 +18,11 @@ _NEGLIGIBLE = 1e-15  # of the largest given flow
 
 
 class States(NamedTuple):
-    """In the new numbering. Arrays are longer than their `size` states, or their moves."""
+    """The links that can reach one destination, as states numbered from the nearest.
+
+    The arrays are sized for the whole network, so only the first `size` states and their moves are
+    in use.
+    """
 
     size: Array  # [1]
     link: Array  # [state]
@@ -31,7 +35,7 @@ class States(NamedTuple):
     stops: Array  # [state]: whether a trip may end there, with utility zero
     scale: Array  # [state]
     value: Array  # [state]
-    entropy: Array  # [state]: of the choice made there
+    entropy: Array  # [state]: the entropy of the choice made there
     reward: Array  # [state]: its value, less that of what follows
 
     @classmethod
@@ -97,9 +101,10 @@ def _choose(s: States, i: int) -> float:
 
 @kernel
 def solve(s: States, tolerance: float) -> bool:
-    """Whether the values converged. If they do not exist they grow without end instead.
+    """Iterate the values to their fixed point (Eq. 5), and return whether they converged.
 
-    A sweep of log-sums alternates with cheap linear ones that hold the probabilities.
+    Values that do not exist grow without end instead. A sweep of log-sums alternates with cheap
+    linear ones that hold the probabilities.
     """
     reward = s.reward
     for _ in range(_IMPROVEMENTS):
@@ -129,7 +134,10 @@ def solve(s: States, tolerance: float) -> bool:
 
 @kernel
 def spread(s: States, waiting: Array, visits: Array) -> bool:
-    """Follow the flows in `waiting` through the network, adding them to `visits`. Uses them up."""
+    """Follow the flows in `waiting` through the network, moving them into `visits`.
+
+    Return whether they died away within the limit of sweeps.
+    """
     least = 0.0
     for i in range(s.size[0]):
         least = max(least, _NEGLIGIBLE * abs(waiting[i]))
@@ -149,7 +157,7 @@ def spread(s: States, waiting: Array, visits: Array) -> bool:
 
 @kernel
 def immediate(s: States, among: Array, terms: Array, scale_terms: Array, out: Array) -> None:
-    """Some states' derivatives [among, parameter], were the values that follow to stay."""
+    """Fill `out[among, parameter]` with some states' value derivatives, holding later values."""
     count = terms.shape[1]
     for n in range(len(among)):
         i = among[n]
@@ -164,7 +172,10 @@ def immediate(s: States, among: Array, terms: Array, scale_terms: Array, out: Ar
 def tangents(
     s: States, among: Array, direct: Array, reach: Array, tolerance: float, out: Array
 ) -> bool:
-    """The whole derivatives [state, parameter], each as exact as its `reach` asks."""
+    """Fill `out[state, parameter]` with the values' total derivatives; True if they converged.
+
+    A state's derivatives are only as exact as its `reach` asks.
+    """
     for _ in range(_SWEEPS):
         moved = 0.0
         for n in range(len(among)):

@@ -31,7 +31,7 @@ _CHUNK = 16  # destinations in one linear solve
 
 
 class _Part(NamedTuple):
-    """For some of the trips. Derivatives are by the model's own parameters."""
+    """The log-probabilities of some trips, with derivatives by the model's own parameters."""
 
     rows: Array
     log_chance: Array  # [trip]
@@ -46,17 +46,17 @@ class PathSums(Sums):
     weight: float
     gradient: Array
     hessian: Array
-    outer: Array  # of the trips' scores
+    outer: Array  # the weighted outer products of the trips' scores
     sampled_outer: Array  # the same with the squares of their weights
     trips: int
 
 
 def path_sums(graph: Graph, model: Model, trips: Trips, level: int, tolerance: float) -> PathSums:
-    size = (
-        len(model.tastes)
-        + (model.link_size is not None)
-        + (0 if model.scales is None else len(model.scales))
-    )
+    size = len(model.tastes)
+    if model.link_size is not None:
+        size += 1
+    if model.scales is not None:
+        size += len(model.scales)
     value, gradient, (hessian, outer, sampled) = 0.0, np.zeros(size), np.zeros((3, size, size))
     try:
         for part in _parts(graph, model, trips, level, tolerance):
@@ -75,7 +75,7 @@ def path_sums(graph: Graph, model: Model, trips: Trips, level: int, tolerance: f
 
 
 def log_chances(graph: Graph, model: Model, trips: Trips, tolerance: float) -> Array:
-    """Eq. 9 for each trip."""
+    """Return the log of the probability of each trip's path (Eq. 9): [trip]."""
     found = np.empty(len(trips))
     for part in _parts(graph, model, trips, VALUE, tolerance):
         found[part.rows] = part.log_chance
@@ -106,7 +106,10 @@ def _parts(
 
 
 def _linear(graph: Graph, tastes: Array, trips: Trips, level: int) -> Iterator[_Part]:
-    """RL, from one factorisation. It leaves out the trips whose values underflow."""
+    """Yield the likelihood of the plain recursive logit, in parts, from one factorisation.
+
+    It leaves out the trips whose values underflow.
+    """
     utility = graph.terms @ tastes
     if (factors := factorise(graph, utility)) is None:
         raise NoValues
@@ -151,7 +154,10 @@ def _linear(graph: Graph, tastes: Array, trips: Trips, level: int) -> Iterator[_
 def _swept(
     values: Values, terms: Array, scale_terms: Array, trips: Trips, level: int, tolerance: float
 ) -> tuple[Array, ...]:
-    """Any model, from a solved value function. Each trip's stop follows all the trips' turns."""
+    """Return the fields of a `_Part` after `rows`, for any model, from a solved value function.
+
+    The choices are laid out as all the trips' turns, followed by each trip's stop.
+    """
     graph, s, turns, stop = values.graph, values.states, len(trips.turns), np.zeros(len(trips))
     last = trips.origin.copy()
     last[trips.trip] = graph.target[trips.turns]

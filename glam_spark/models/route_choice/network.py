@@ -31,7 +31,10 @@ def closed_links(terms: Array, target: Array, links: int) -> Array:
 
 @dataclass(frozen=True)
 class Graph:
-    """After the `links` real ones may come a link for each node, on which its trips start."""
+    """A network's links and the turns between them, with their terms of utility and scale.
+
+    After the `links` real ones there may be an extra link for each node, on which its trips start.
+    """
 
     links: int
     first: Array  # [link + 1]: the turns from link k are first[k]:first[k + 1]
@@ -55,7 +58,7 @@ class Graph:
         return self.stop_links[self.stop_first[destination] : self.stop_first[destination + 1]]
 
     def real(self) -> "Graph":
-        """Without the links that nodes' trips start on, which no turn enters."""
+        """Return the graph without the nodes' extra starting links, which no turn enters."""
         turns, first = slice(self.first[self.links]), self.first[: self.links + 1]
         cut = {name: getattr(self, name)[turns] for name in ("source", "target", "terms")}
         return replace(self, first=first, scale_terms=self.scale_terms[: self.links], **cut)
@@ -90,7 +93,7 @@ class Trips:
 
     @staticmethod
     def concatenate(blocks: list["Trips"]) -> "Trips":
-        """In order of destination, origin and draw, whatever the order of the blocks."""
+        """Join blocks into one, sorted by destination, origin and draw, whatever their order."""
         origin, destination, weight, draw, turns = (
             np.concatenate([getattr(block, name) for block in blocks])
             for name in ("origin", "destination", "weight", "draw", "turns")
@@ -109,6 +112,8 @@ class Trips:
         return np.repeat(np.arange(len(self)), np.diff(self.first))
 
     def groups(self, by_origin: bool) -> Iterator[Array]:
-        """The rows of each run of one destination, or of one origin and destination."""
-        changes = (np.diff(self.destination) != 0) | (by_origin & (np.diff(self.origin) != 0))
+        """Yield the rows of each run of one destination, or if `by_origin` of one pair."""
+        changes = np.diff(self.destination) != 0
+        if by_origin:
+            changes |= np.diff(self.origin) != 0
         yield from np.split(np.arange(len(self)), np.flatnonzero(changes) + 1) if len(self) else ()

@@ -14,7 +14,7 @@ _STREAM, _LONGEST = 5, 1_000_000
 
 @dataclass(frozen=True)
 class Loaded:
-    """For a block of pairs."""
+    """A block of origin-destination pairs loaded onto the network: flows, skims and paths."""
 
     pairs: Trips
     flows: Array  # [link]
@@ -24,7 +24,7 @@ class Loaded:
 
 
 def link_flows(graph: Graph, model: Model, pairs: Trips) -> Array:
-    """NaN if there is no value function."""
+    """Return the pairs' expected flow on each real link; NaN if there is no value function."""
     flows = np.zeros(len(graph))
     try:
         for rows, values, _ in solved_groups(graph, model, pairs, EXACT):
@@ -35,7 +35,10 @@ def link_flows(graph: Graph, model: Model, pairs: Trips) -> Array:
 
 
 def load(graph: Graph, model: Model, paths: int, seed: int, pairs: Trips) -> Loaded:
-    """With `paths` simulated for each pair. The flows are NaN if there is no value function."""
+    """Load pairs onto the network, and simulate `paths` paths for each.
+
+    The flows are NaN if there is no value function.
+    """
     flows, logsum = np.zeros(len(graph)), np.empty(len(pairs))
     expected, walks = np.empty((len(pairs), len(model.tastes))), [np.empty((4, 0), int)]
     try:
@@ -54,7 +57,10 @@ def load(graph: Graph, model: Model, paths: int, seed: int, pairs: Trips) -> Loa
 
 
 def _walk(values: Values, rows: Array, start: Array, paths: int, draw: Array) -> list[Array]:
-    """All the paths take a step at a time. Their draws depend on the pair and the seed alone."""
+    """Simulate paths for some pairs, all a step at a time; return a part of `walks` for each step.
+
+    The draws depend on the pair and the seed alone.
+    """
     s, pair, number = values.states, np.repeat(rows, paths), np.tile(np.arange(paths), len(rows))
     key = (np.repeat(draw, paths) * 2.0**53).astype(np.uint64) + number.astype(np.uint64)
     state, step = np.repeat(start, paths), np.zeros(len(pair), int)

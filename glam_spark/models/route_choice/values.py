@@ -13,7 +13,7 @@ from glam_spark.engine.cases import Array
 from glam_spark.models.route_choice import kernel
 from glam_spark.models.route_choice.network import Graph, Trips
 
-EXACT = 1e-12  # the last change of a value
+EXACT = 1e-12  # values count as exact once a sweep changes none by more than this
 TINY = 1e-200  # an exponentiated value under this is left to the sweeps
 
 
@@ -23,7 +23,7 @@ class NoValues(Exception):
 
 @dataclass(frozen=True)
 class Model:
-    """Parameters as values use them."""
+    """A route choice model's parameters, in the form that value functions use."""
 
     tastes: Array  # [term]
     link_size: float | None  # None for a model without it
@@ -32,7 +32,7 @@ class Model:
 
 
 def factorise(graph: Graph, utility: Array) -> SuperLU | None:
-    """Of I − M (Eq. 7), or None if RL has no values.
+    """Return the LU factors of I − M (M as in Eq. 7), or None if RL has no value function.
 
     It has them just when that is an M-matrix, whose pivots are all positive. Elimination then needs
     no exchange of rows and subtracts nothing off the diagonal, so tiny values keep their precision.
@@ -65,7 +65,10 @@ def distances(graph: Graph, cost: Array, destination: int) -> Array:
 
 
 class Values:
-    """Solves for one destination after another, each from the solution of the nearest RL."""
+    """A solver of value functions, for one destination at a time.
+
+    Each starts from the solution of the nearest plain recursive logit (RL).
+    """
 
     def __init__(self, graph: Graph, tastes: Array, scales: Array | None = None) -> None:
         self.graph, self.utility = graph, graph.terms @ tastes
@@ -86,7 +89,7 @@ class Values:
         return factorise(self.graph, self.utility / typical), typical
 
     def solve(self, destination: int, tolerance: float) -> None:
-        """Fill `states`."""
+        """Solve one destination's value function into `states`, or raise `NoValues`."""
         if not self._guessed or self._guessed[0] != destination:
             guess = self._guess(destination)
             self._guessed = destination, guess, np.argsort(-guess)[: np.isfinite(guess).sum()]
@@ -100,7 +103,7 @@ class Values:
             raise NoValues
 
     def visits(self, links: Array, flows: Array) -> Array:
-        """How often each state is passed, the first too, by flows that start on these links."""
+        """Count the visits to each state by flows that start on these links, starts included."""
         waiting = np.bincount(self.states.state[links], flows, len(self.graph))
         visits = np.zeros(len(self.graph))
         if not kernel.spread(self.states, waiting, visits):
@@ -108,7 +111,7 @@ class Values:
         return visits
 
     def flows(self, links: Array, flows: Array) -> Array:
-        """The same by link."""
+        """Count the visits to each link by flows that start on these links, starts included."""
         state = self.states.state
         return np.where(state >= 0, self.visits(links, flows)[state], 0)
 
@@ -133,7 +136,7 @@ class Values:
         return among, slopes
 
     def _guess(self, destination: int) -> Array:
-        """RL's values; or, where those underflow or do not exist, those of the best paths."""
+        """Guess the values by link: RL's, or the best paths' if RL's underflow or do not exist."""
         factors, typical = self._linear
         if factors is not None:
             stops = np.bincount(self.graph.stops(destination), minlength=len(self.graph))
@@ -160,7 +163,10 @@ def by_traveller(model: Model, trips: Trips) -> Iterator[tuple[Array, Model, Arr
 def solved_groups(
     graph: Graph, model: Model, trips: Trips, tolerance: float
 ) -> Iterator[tuple[Array, Values, Array]]:
-    """The rows that share a value function, that function, and their terms with any link size."""
+    """Yield the rows that share a value function, that function, and their terms.
+
+    The terms include link size if the model has it.
+    """
     for own, seen, factors in by_traveller(model, trips):
         some = trips if trips.factors is None else trips.take(own)
         for rows, values, terms in _solved_alike(
@@ -172,7 +178,7 @@ def solved_groups(
 def _solved_alike(
     graph: Graph, model: Model, terms: Array, trips: Trips, tolerance: float
 ) -> Iterator[tuple[Array, Values, Array]]:
-    """Do as `solved_groups` does, for one kind of traveller, whose `terms` are given."""
+    """Yield what `solved_groups` does, for one kind of traveller, whose `terms` are given."""
     values = Values(graph, model.tastes, model.scales)
     if model.link_size is None:
         for rows in trips.groups(by_origin=False):
