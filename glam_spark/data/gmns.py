@@ -20,7 +20,10 @@ _NO_ZONE = "\x01"
 
 
 def for_uses(sheet: Sheet, uses: Sequence[str], noun: str) -> tuple[Sheet, list[JobWarning]]:
-    """The links or movements that allow any of some uses. A blank, or `all`, allows every use."""
+    """Keep the links or movements that allow any of `uses`; return them and any warnings.
+
+    A blank in `allowed_uses`, or `all`, allows every use.
+    """
     if not sheet.has("allowed_uses"):
         if uses and noun == "link":
             raise InputError("network.uses: the links have no column allowed_uses")
@@ -35,8 +38,7 @@ def for_uses(sheet: Sheet, uses: Sequence[str], noun: str) -> tuple[Sheet, list[
             return sheet, []
         text = (
             f"the {noun}s differ in allowed_uses ({', '.join(partial[:10])}), and all were taken "
-            "as "
-            f"open; to keep those of one use, write under network `uses: [{partial[0]}]`"
+            f"as open; to keep those of one use, write under network `uses: [{partial[0]}]`"
         )
         return sheet, [JobWarning("mixed_uses", text)]
     for use in uses if noun == "link" and named else ():
@@ -44,13 +46,16 @@ def for_uses(sheet: Sheet, uses: Sequence[str], noun: str) -> tuple[Sheet, list[
             raise InputError(f"network.uses: no link allows '{use}': {suggest(use, named)}")
     wanted = {"all", *(use.lower() for use in uses)}
     kept = np.array([bool(some & wanted) for some in lists])[coded.indices.to_numpy()]
-    text = f"{counted((~kept).sum(), noun)} left out, whose allowed_uses have none of network.uses"
+    text = (
+        f"{counted((~kept).sum(), noun)} left out, whose allowed_uses have none of network.uses; "
+        "to keep any, add its use to network.uses"
+    )
     warnings = [] if kept.all() else [JobWarning("other_uses", text)]
     return Sheet(sheet.table.filter(kept), sheet.name), warnings
 
 
 def undirected(links: Sheet, ids: pa.Array) -> Array:
-    """The links that can be taken both ways. One whose `directed` is blank cannot."""
+    """Return the positions of the links that go both ways. A blank `directed` means one way."""
     if not links.has("directed"):
         return np.empty(0, int)
     is_directed = Expression.parse("1 if missing(directed) else directed")
@@ -59,10 +64,13 @@ def undirected(links: Sheet, ids: pa.Array) -> Array:
 
 @dataclass(frozen=True)
 class Movements:
-    """The turns that a table allows. At a node that it has none for, every turn is allowed."""
+    """The turns that GMNS's table of movements allows.
+
+    At a node that the table has no rows for, every turn is allowed.
+    """
 
     turns: Array  # [movement]: source × links + target, in order
-    nodes: Array  # those at which it lists any
+    nodes: Array  # the nodes at which the table lists any movement
     table: pa.Table  # [movement]: their attributes
 
     @classmethod
@@ -75,9 +83,10 @@ class Movements:
         ends: Array,
         twin: Array,
     ) -> "Movements":
-        """`given` is the whole table, and `kept` its rows for the network's uses.
+        """Read the movements between the links that were kept.
 
-        `ids`, `twin` and `ends` [2, link], their tails and heads, are of the links that were kept.
+        `given` is the whole table, and `kept` its rows for the network's uses. `ids`, `twin` and
+        `ends` describe the kept links; `ends` [2, link] has their tails and heads.
         """
         for column in ("ib_link_id", "ob_link_id"):
             given.among(column, every_link, "link")
@@ -100,7 +109,11 @@ class Movements:
         return np.isin(turns, self.turns) | ~np.isin(nodes, self.nodes)
 
     def attributes(self, turns: Array) -> dict[str, pa.Array]:
-        """Each column as `movement_<name>`, blank for other turns; and `penalty`, zero there."""
+        """Return the table's columns for some turns, each as `movement_<name>`.
+
+        For a turn that is not listed they are blank, except that `movement_type` is `none`. Any
+        `penalty` also keeps its own name, and is zero there.
+        """
         found = pc.index_in(pa.array(turns), pa.array(self.turns))
         names = [name for name in self.table.column_names if name != MALFORMED]
         columns = {f"movement_{name}": self.table[name].take(found) for name in names}
@@ -116,7 +129,10 @@ class Movements:
 
 
 def _joined_up(sheet: Sheet, ids: pa.Array, ends: Array, twin: Array) -> tuple[Array, Array, Array]:
-    """The links of each movement whose links were kept, in directions that meet; and its row."""
+    """Return the source link, the target link and the row of each movement between kept links.
+
+    An undirected link is taken in the direction that meets the other link.
+    """
     (tail, head), found = ends, []
     into, out = (positions(sheet.ids(column), ids) for column in ("ib_link_id", "ob_link_id"))
     rows = np.flatnonzero((into >= 0) & (out >= 0))

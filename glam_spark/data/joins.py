@@ -24,12 +24,14 @@ from glam_spark.study.data_sections import Join
 from glam_spark.study.expression import Expression
 from glam_spark.study.schema import Study
 
-_SMALL = 4_000_000  # the cells of a table that is sent to every worker, or of a matrix taken whole
-_MOST_ALTERNATIVES = 200  # of a table with a row for each
+_SMALL = 4_000_000  # the most cells in a table sent to every worker, or in a matrix taken whole
+_MOST_ALTERNATIVES = 200  # in a table that has a row for each key and alternative
 
 
 @dataclass(frozen=True)
 class Joined:
+    """The rows after one join, and the check that each found a match."""
+
     table: Table
     meanings: dict[str, Meaning]  # of the added columns
     unmatched: Check
@@ -37,7 +39,7 @@ class Joined:
 
 @dataclass(frozen=True)
 class Joining:
-    """One entry of `data.join`, on the rows so far."""
+    """One entry of `data.join`, to be applied to the rows as the earlier joins left them."""
 
     settings: Join
     key: str  # its place in the study
@@ -61,7 +63,10 @@ class Joining:
         keyed = self.rows.extend(dict(zip(on, ours, strict=True)))
         marked = table.extend({self._mark: x.TRUE})
         found = keyed.join(marked, on, is_small=size * len(table.schema) < _SMALL)
-        mend = "their joined columns are missing"
+        mend = (
+            "their joined columns are missing; add the rows there, or leave these out with "
+            "data.where"
+        )
         if self.settings.unmatched == "error":
             mend = (
                 "add the rows there, leave these out with data.where, or give the join "
@@ -106,7 +111,11 @@ class Joining:
     def _table(
         self, table: Table, own: list[Expr]
     ) -> tuple[list[Expr], Table, dict[str, Meaning], int]:
-        """The data's keys, and a table that has the same and the wanted columns, checked."""
+        """Check a table and prepare it for the join.
+
+        Returns the data's keys, a table of the matching keys and the wanted columns, what those
+        columns mean, and the number of rows.
+        """
         if self.settings.lookup:
             raise InputError(f"{self.key}.lookup: {self.name} is no OMX file")
         scope = Scope(table.schema, self.name, meanings=table.meanings)
@@ -145,7 +154,7 @@ class Joining:
         return [a for a, _ in pairs], table.select(self._keyed(keys) | picked), meanings, size
 
     def _checked_size(self, table: Table, keys: list[Expr], shown: list[Expr]) -> int:
-        """The number of a table's rows, once it is known that no two have the same keys."""
+        """Count a table's rows; raise if it is empty or malformed, or has the same keys twice."""
         lines = Checks(table, self.name, row_label(shown), legibility(table, [], []))
         totals: Totals = {"rows": ("sum", x.ONE), "failing": ("sum", x.number(lines.failing))}
         groups = table.group(self._keyed(keys), totals)
@@ -161,10 +170,9 @@ class Joining:
             some = groups.where(repeated).select({"key": row_label(known)}).collect(100)["key"]
             raise InputError(
                 f"{self.key}: {self.name} has {counted(sums['repeated'], 'duplicate key')}, such "
-                "as "
-                f"{', '.join(sorted(some.to_pylist())[:3])}, which would multiply the data's rows; "
-                "keep one row for each, add to `keys` what tells them apart, or if that is the "
-                "mode, name its column as the join's `alternative`"
+                f"as {', '.join(sorted(some.to_pylist())[:3])}, which would multiply the data's "
+                "rows; keep one row for each, add to `keys` what tells them apart, or if that is "
+                "the mode, name its column as the join's `alternative`"
             )
         if not sums["rows"]:
             raise InputError(f"{self.key}: {self.name} has 0 rows")
@@ -173,7 +181,7 @@ class Joining:
     def _spread(
         self, table: Table, keys: list[Expr], alternative: Expr, columns: list[str]
     ) -> tuple[Table, dict[str, Meaning]]:
-        """A row for each key, where `time` for the alternative `bus` is the column `time_bus`."""
+        """Pivot a table to one row for each key, so that `time` for `bus` becomes `time_bus`."""
         found = table.group({"name": alternative}, {}).collect(_MOST_ALTERNATIVES + 1)["name"]
         if len(found) > _MOST_ALTERNATIVES:
             raise InputError(f"{self.key}.alternative: it has over {_MOST_ALTERNATIVES} values")
@@ -202,7 +210,10 @@ class Joining:
     def _cells(
         self, matrices: Matrices, own: list[Expr]
     ) -> tuple[list[Expr], Table, dict[str, Meaning], int]:
-        """The data's keys, and a table of the wanted matrices at the pairs that it may have."""
+        """Prepare matrices for the join, as a table of their values at the pairs needed.
+
+        Returns the same four things as `_table`. Small matrices are taken whole.
+        """
         if len(own) != 2:
             raise InputError(
                 f"{self.key}.keys: a matrix needs two, the row's zone and the column's"
@@ -228,7 +239,7 @@ class Joining:
         return ours, self.rows.engine.from_arrow(pa.table(columns)), {}, len(cell)
 
     def _pairs(self, keys: list[Expr], zones: list[pa.Array]) -> list[np.ndarray]:
-        """The cells that the data's rows lie in, each once, a part at a time."""
+        """Find the distinct cells of a matrix that the data's rows need, as flat positions."""
         found = []
         for part in self.rows.group(self._keyed(keys), {}).stream():
             row, column = (
@@ -245,7 +256,7 @@ class Joining:
 
 
 def _comparable(ours: Expr, theirs: Expr) -> tuple[Expr, Expr]:
-    """Two keys in one type: as numbers if either is typed so, and else as text.
+    """Convert two keys to one type: numbers if either is typed so, and otherwise text.
 
     So 7 matches 7.0 always, and 007 only where one side has lost its zeros by being a number.
     """

@@ -1,4 +1,7 @@
-"""The levels of the text columns that terms test, so that a new one is not taken for the base."""
+"""The levels of the text columns that terms test, kept so that an unseen level is noticed.
+
+Otherwise a level that the fit never saw would silently be taken for the base level.
+"""
 
 import ast
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,7 +25,7 @@ MOST_LEVELS = 100  # a column with more holds names, of which new ones are to be
 def levels_in(
     table: Table, holdout: Expr, scope: Scope, study: Study
 ) -> tuple[dict[str, list[str]], list[JobWarning]]:
-    """Each tested column's levels in order; and a warning of any that only held-out rows have."""
+    """Return each tested column's levels in order, and warnings of any only the holdout has."""
     levels, warnings = {name: list(order) for name, order in _orders(scope, study).items()}, []
     for name, (column, named) in _tested(scope, study).items():
         totals = {"rows": x.ONE, "held": x.number(x.holds(holdout))}
@@ -38,14 +41,14 @@ def levels_in(
             text = (
                 f"{counted(sum(row['rows'] for row in unseen), 'held-out row')} with a level of "
                 f"'{name}' that no training row has, such as '{min(r['level'] for r in unseen)}', "
-                "scored as the base level"
+                "scored as the base level; change data.holdout so that training rows have it too"
             )
             warnings.append(JobWarning("unseen_level", text))
     return levels, warnings
 
 
 def unseen_levels(levels: Levels, scope: Scope, study: Study) -> tuple[list[Check], list[Check]]:
-    """The checks on rows for a model that has seen these levels, and the notices.
+    """Make the checks and the notices for rows with a level that is not among a model's `levels`.
 
     A market's keys get a notice only, since new markets have new ones.
     """
@@ -56,7 +59,11 @@ def unseen_levels(levels: Levels, scope: Scope, study: Study) -> tuple[list[Chec
             fails = ~x.is_null(column) & ~x.among(column, dict.fromkeys([*levels[name], *named]))
             problem = f"a level of '{name}' that the fit never saw"
             if name in study.keys:
-                notices.append(Check(fails, problem, "it is taken for the base level", column))
+                mend = (
+                    "it is taken for the base level; if that is wrong, correct the value, or fit "
+                    "on rows that have it and give it a term in `utilities`"
+                )
+                notices.append(Check(fails, problem, mend, column))
             else:
                 mend = f"give it one of {', '.join(levels[name][:20])}, or fit on rows that have it"
                 checks.append(Check(fails, problem, mend, column))
@@ -64,7 +71,7 @@ def unseen_levels(levels: Levels, scope: Scope, study: Study) -> tuple[list[Chec
 
 
 def _comparisons(study: Study) -> Iterator[tuple[str, set[str], bool]]:
-    """Each column that a term compares with quoted texts, those, and whether it is by order."""
+    """Yield the column, the texts and whether it goes by order, for each comparison with text."""
     membership = study.latent_class.membership if study.latent_class else None
     scales = study.logit.scales if study.logit else None
     for node in study.comparisons(study.utilities, membership, scales):
@@ -78,7 +85,7 @@ def _comparisons(study: Study) -> Iterator[tuple[str, set[str], bool]]:
 
 
 def _passed_on(node: ast.expr) -> list[str]:
-    """The columns whose own values an expression may have."""
+    """Name the columns whose values an expression may return unchanged."""
     match node:
         case ast.Name(id=name):
             return [name]
@@ -101,7 +108,10 @@ def _orders(scope: Scope, study: Study) -> dict[str, tuple[str, ...]]:
 
 
 def _tested(scope: Scope, study: Study) -> dict[str, tuple[Expr, set[str]]]:
-    """Each column that a term tests for equality with quoted text: as text, and those texts."""
+    """Find the columns that terms test for equality with quoted text.
+
+    Returns, by name, the column as text and the texts that it is compared with.
+    """
     named: dict[str, set[str]] = {}
     for name, texts, is_by_order in _comparisons(study):
         if not is_by_order and scope.has(name):

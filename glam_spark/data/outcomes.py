@@ -13,7 +13,7 @@ from glam_spark.study.fields import EVERY, listed
 
 SHARE_SLACK = 0.005  # shares this near a sum of one are taken as rounded, and rescaled
 _EXACT = 1e-6
-_ROUNDING = 1e-12  # the most that subtracting shares from one another leaves of nothing
+_ROUNDING = 1e-12  # the largest rounding error that subtracting shares can leave in place of zero
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,15 @@ class Slot:
 
 @dataclass(frozen=True)
 class Outcomes:
+    """What each row says was offered and chosen, as expressions, with their checks."""
+
     table: Table  # the rows, with any totals by case that the expressions below use
     slots: list[Slot]
     size: Expr  # the case's trips, unweighted
     checks: list[Check] = field(default_factory=list)
-    rescaled: Expr = x.FALSE  # on one row of each case whose shares miss one by rounding
-    first: Expr = x.TRUE  # on one row of each case
-    notices: list[Check] = field(default_factory=list)  # of what was filled in as asked
+    rescaled: Expr = x.FALSE  # true on one row of each case whose shares were rescaled
+    first: Expr = x.TRUE  # true on one row of each case
+    notices: list[Check] = field(default_factory=list)  # warn of blanks that were read as zero
 
 
 def availability(data: Data, scope: Scope, alternative: str) -> Expr:
@@ -48,7 +50,7 @@ def availability(data: Data, scope: Scope, alternative: str) -> Expr:
 def read_outcomes(
     naming: Naming, data: Data, scope: Scope, case: list[Expr], observed: bool
 ) -> Outcomes:
-    """Interpret the layout. Where outcomes are not `observed`, every count is zero."""
+    """Read what was offered and chosen in any layout. Unless `observed`, every count is zero."""
     table, name = naming.table, naming.name
     inside = [name for name in naming.alternatives if name != data.outside]
     if data.layout == "wide":
@@ -197,7 +199,11 @@ class _Amount:
 
 def _filled(blanks: list[Expr]) -> list[Check]:
     is_blank = x.any_of(blanks)
-    notice = Check(is_blank, "a blank count", "read as zero, as data.blank_counts asks")
+    mend = (
+        "read as zero, as data.blank_counts asks; if any is not zero, supply it, or leave its case "
+        "out with data.where"
+    )
+    notice = Check(is_blank, "a blank count", mend)
     return [] if is_blank == x.FALSE else [notice]
 
 

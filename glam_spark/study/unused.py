@@ -8,19 +8,28 @@ from glam_spark.summaries import JobWarning
 
 _FITTING = ("estimate", "compare", "logit", "latent_class")
 _JOBS = (*_FITTING, "aggregate", "assign", "policy", "route_choice")
+# What to do about an unused key, where there is more to say than "remove it".
+_REMEDIES = {
+    "data": "remove it and `utilities`, or add a job that reads them",
+    "instruments": "name an `endogenous` attribute, or add `compare`",
+    "data.segment": "for a fit to each segment, set the model's `by`",
+}
 
 
 def unused_keys(study: Study, running: Collection[str]) -> list[JobWarning]:
-    """A warning for each key that serves neither a job with a section nor one that is running."""
+    """Warn of each key that is set, but used by no job that has a section or is `running`."""
     jobs = {job for job in _JOBS if getattr(study, job)} | set(running)
     found = [
-        JobWarning("unused_key", f"{key} is not used: {why}")
+        JobWarning("unused_key", f"{key} is not used: {why}; {_REMEDIES.get(key, 'remove it')}")
         for key, is_used, why in _rules(study, jobs)
         if not is_used and _is_set(study, key)
     ]
     read = study.columns
     if idle := [name for name in study.data.derive if name not in read]:
-        text = f"data.derive is not used for {', '.join(idle)}: nothing in the study reads that"
+        text = (
+            f"data.derive is not used for {', '.join(idle)}: nothing in the study reads that; "
+            "use it in an expression, or remove it from data.derive"
+        )
         found.append(JobWarning("unused_key", text))
     return found
 
@@ -36,18 +45,18 @@ def _is_set(section: Any, key: str) -> bool:
 
 
 def _rules(study: Study, jobs: set[str]) -> Iterator[tuple[str, bool, str]]:
-    """Each key that may go unused, whether it is used, and what it would need."""
+    """Yield each key that may go unused, whether it is used, and the reason to give if not."""
     data, instruments, fits = study.data, study.instruments, bool(jobs & set(_FITTING))
     on_data = bool(jobs - {"route_choice"})
     yield "data", on_data, "the study has no job but route_choice"
     yield "network", "route_choice" in jobs, "it is for `route_choice`"
     yield "bounds", fits or bool(jobs & {"route_choice", "policy"}), "no model is fitted"
     is_instrumented = "compare" in jobs or bool(instruments.endogenous)
-    yield "instruments", is_instrumented, "name an `endogenous` attribute, or add `compare`"
+    yield "instruments", is_instrumented, "no attribute is endogenous"
     is_grouped = "compare" in jobs or (is_instrumented and bool(instruments.from_groups))
     yield "groups", is_grouped, "it is for `compare` and instruments.from_groups"
     is_segmented = bool(jobs & {"aggregate", "estimate", "assign", "compare", "policy"})
-    yield "data.segment", is_segmented, "for a fit to each segment, set the model's `by`"
+    yield "data.segment", is_segmented, "none of the study's jobs reads it"
     yield "data.blank_counts", bool(data.amounts), "the data has no columns of counts or shares"
     is_drawn = isinstance(data.holdout, float)
     is_resampled = bool(study.estimate and (study.estimate.bootstrap or study.estimate.tune))
