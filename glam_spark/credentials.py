@@ -25,6 +25,7 @@ _SECRET_KEY = re.compile(
 
 
 def refuse_credentials(uri: str) -> None:
+    """Raise InputError if a URI holds a password, a token or a key."""
     if _IN_URI.search(uri):
         raise InputError(
             f"{hiding({})(uri)} holds a credential, which Spark would log; take it out, and give "
@@ -33,12 +34,12 @@ def refuse_credentials(uri: str) -> None:
 
 
 def is_secret(key: str, value: object) -> bool:
-    """Whether a setting of Spark's is a credential, or holds one."""
+    """Whether a Spark setting is a credential, judged by its key or by a URI in its value."""
     return bool(_SECRET_KEY.search(key) or _IN_URI.search(str(value)))
 
 
 def hiding(settings: Mapping[str, object]) -> Callable[[str], str]:
-    """A function that takes out of a text the settings' secrets, and any in a URI."""
+    """Return a function that masks, in any text, these settings' secrets and those in URIs."""
     found = {
         v for k, v in settings.items() if isinstance(v, str) and len(v) > 3 and is_secret(k, v)
     }
@@ -53,6 +54,11 @@ def hiding(settings: Mapping[str, object]) -> Callable[[str], str]:
 
 @contextmanager
 def hidden_in_errors(hide: Callable[[str], str]) -> Iterator[None]:
+    """Mask secrets in any error that is raised within a `with`.
+
+    An unexpected error whose traceback holds one is replaced by a RuntimeError with the masked
+    traceback.
+    """
     try:
         yield
     except InputError as error:

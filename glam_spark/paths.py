@@ -1,4 +1,4 @@
-"""Telling the kinds of path apart."""
+"""Telling local paths, URIs, catalog tables and Delta versions apart."""
 
 import re
 
@@ -19,6 +19,6 @@ def local_path(path: str) -> str | None:
 
 
 def split_version(path: str) -> tuple[str, int | None]:
-    """A Delta table's path or name, and the version of one that ends like `@v12`."""
+    """Split an ending like `@v12` from a Delta table's path or name; the version may be None."""
     found = re.fullmatch(r"(.+)@v(\d{1,18})", path)
     return (found[1], int(found[2])) if found else (path, None)

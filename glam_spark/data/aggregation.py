@@ -1,4 +1,4 @@
-"""From trips to markets, in one scan of the trips."""
+"""Aggregating trips into markets, in one scan of the trips."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,19 +13,21 @@ from glam_spark.engine.table import Columns, Table, Totals
 from glam_spark.errors import InputError, counted
 from glam_spark.study.schema import Study
 
-_SLACK = 1e-9  # relative: a sum of weights that rounding left just short of min_trips reaches it
+_SLACK = 1e-9  # a sum of weights this near to min_trips, relatively, counts as reaching it
 
 
 @dataclass(frozen=True)
 class Aggregated:
+    """The aggregated markets, and the counts of what was kept, dropped and filled."""
+
     offers: Offers  # cached, with the further columns trips and source
     counts: dict[str, Any]
 
 
 def markets_of(sums: Table, rows: Rows, study: Study, skims: Table | None) -> Aggregated:
-    """Counts and trip-weighted mean attributes for each market and alternative.
+    """Turn partial sums into counts and trip-weighted mean attributes by market and alternative.
 
-    `rows` explain any failed check that the sums report.
+    `rows` are read again only to explain a failed check that the sums report.
     """
     assert study.aggregate
     sums = merged(sums).cache()
@@ -72,7 +74,7 @@ def markets_of(sums: Table, rows: Rows, study: Study, skims: Table | None) -> Ag
 
 
 def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
-    """Partial sums by market, alternative and the columns `apart`: all that the rest needs.
+    """Sum the rows by market, alternative and the columns `apart`, for `markets_of` to finish.
 
     Text is slow to handle, so the rows are grouped as they come, by keys in their own types. Only
     then are the keys tidied and checked, and a wide row spread over its alternatives.
@@ -100,7 +102,7 @@ def sums_of(rows: Rows, study: Study, apart: Columns) -> Table:
 
 
 def _divided(fails: Expr, keys: dict[Expr, Expr], summed: dict[Expr, str]) -> tuple[Expr, Expr]:
-    """A check as a test on each row and a test on each group, leaving all it can to the second.
+    """Split a check into a test on each row and one on each group, which does all that it can.
 
     `keys` and `summed` have the groups' columns. A sum shows whether any of its values was NaN or
     infinite, so a row need only be tested for having one.
@@ -116,9 +118,9 @@ def _divided(fails: Expr, keys: dict[Expr, Expr], summed: dict[Expr, str]) -> tu
 
 
 def merged(sums: Table) -> Table:
-    """Add up partial sums to a row for each value of their text columns.
+    """Add up partial sums, leaving one row for each combination of their text columns.
 
-    Days, keys that differ only in spelling, and the outside alternative's parts all meet here.
+    This merges days, keys that differ only in spelling, and the parts of the outside alternative.
     """
     keys = [name for name in sums.schema.names if sums[name].kind == "text"]
     totals: Totals = {name: ("sum", sums[name]) for name in sums.schema.names if name not in keys}
@@ -126,12 +128,12 @@ def merged(sums: Table) -> Table:
 
 
 def _ruled(rows: Rows) -> dict[str, str]:
-    """The column of each alternative that is not always on offer."""
+    """Name a column for each alternative that has a rule of availability."""
     return numbered("offered", (name for name, rule in rows.offered.items() if rule != x.TRUE))
 
 
 def _addends(rows: Rows, study: Study) -> list[dict[str, Expr]]:
-    """What a row adds to each slot's sums. Totals of the whole market go with the first slot."""
+    """Return what a row adds to each slot's sums. The market's totals go with the first slot."""
     outcomes, slots = rows.outcomes, rows.outcomes.slots
     size = outcomes.size * rows.weight
     trips = x.choose(outcomes.first, size, 0)
@@ -183,7 +185,7 @@ def _markets(sums: Table, rows: Rows, study: Study) -> Table:
 
 
 def _census(markets: Table, enough: Expr, rows: Rows, study: Study) -> dict[str, Any]:
-    """What was kept and dropped, once the checks have passed."""
+    """Count the markets and trips that are kept and dropped; raise if a check has failed."""
     assert study.aggregate
     split = (markets["held"] > 0) & (markets["held"] < markets["rows"])
     wanted = {
@@ -215,7 +217,7 @@ def _census(markets: Table, enough: Expr, rows: Rows, study: Study) -> dict[str,
 
 
 def _grid(markets: Table, sums: Table, rows: Rows, study: Study) -> Table:
-    """Every kept market with every alternative, and its mean attributes where it has any."""
+    """Make a row for each kept market and alternative, with its count and any mean attributes."""
     keys, own = numbered("key", study.keys), numbered("own", rows.own)
     offered = _ruled(rows)
     common = {

@@ -20,16 +20,16 @@ from glam_spark.study.limits import ALTERNATIVES
 from glam_spark.study.schema import Study
 
 _POSITION = "\x01position"
-_MOST_CELLS = 10**8  # of cases times named alternatives, each of which takes memory
-_FEW = 100  # alternatives: so few keep their names whatever the number of cases
+_MOST_CELLS = 10**8  # past this many cases times names, alternatives go by position
+_FEW = 100  # up to this many alternatives keep their names, whatever the number of cases
 
 
 @dataclass(frozen=True)
 class Naming:
-    """How rows name their alternatives."""
+    """The alternatives of a table, and the expressions that give each row's."""
 
     alternatives: list[str]
-    table: Table  # the rows, with any positions
+    table: Table  # the rows, with a column of positions if alternatives go by those
     source: Expr  # the column that the names come from
     name: Expr  # each row's alternative, which the study may not have
     own_name: Expr | None = None  # what the data calls it, if alternatives go by their positions
@@ -52,7 +52,7 @@ def name_in(scope: Scope, data: Data, alternatives: Collection[str]) -> tuple[Ex
 
 
 def with_codes(labels: Mapping[str, str], codes: Mapping[str, str]) -> dict[str, str]:
-    """A file's own labels under the study's `codes`, which may name a code or rename a label."""
+    """Merge a file's labels with the study's `codes`, which may name a code or rename a label."""
     return {**{code: codes.get(label, label) for code, label in labels.items()}, **codes}
 
 
@@ -65,7 +65,11 @@ def naming_of(
     may_grow: bool,
     observed: bool,
 ) -> Naming:
-    """The alternatives of a study or of a `fitted` model, to which new markets `may_grow` some."""
+    """Work out which alternatives there are, and which one each row names.
+
+    They are those of a `fitted` model, or else of the study, or else of the data. With `may_grow`,
+    new markets may add to the fitted ones if the study is generic.
+    """
     data, alternatives = study.data, list(fitted or study.alternatives or ())
     if not data.named_by or (data.layout == "wide" and not observed):
         return Naming(alternatives, table, x.null("text"), x.null("text"))
@@ -108,7 +112,7 @@ def naming_of(
 
 
 def is_generic(study: Study) -> bool:
-    """Whether the study treats all alternatives alike, so that it can serve any."""
+    """Whether the study treats all alternatives alike, so that it can serve unseen ones."""
     data, terms = study.data, study.utilities.get(EVERY, {}).values()
     return (
         EVERY in study.utilities
@@ -121,7 +125,7 @@ def is_generic(study: Study) -> bool:
 
 
 def known_check(name: Expr, alternatives: Sequence[str]) -> Check:
-    """That each row names one of the alternatives."""
+    """Make the check that each row names one of the alternatives."""
 
     def mend(found: list[str]) -> str:
         text = f"the study has {', '.join(alternatives[:20])}; add a utility or use data.where"
@@ -146,9 +150,9 @@ def _are_positions(alternatives: Sequence[str]) -> bool:
 def _by_position(
     table: Table, data: Data, case: list[Expr], source: Expr, name: Expr, fitted: list[str]
 ) -> Naming:
-    """Alternatives called #1, #2 and so on, in order of their names within each case.
+    """Name the alternatives #1, #2 and so on, in order of their own names within each case.
 
-    Any `fitted` ones are all that there may be.
+    If there are `fitted` alternatives, no positions beyond theirs are added.
     """
     table = table.ranked(case, name, _POSITION)
     most = int(table.totals({"most": ("max", x.number(table[_POSITION]))})["most"])
@@ -157,7 +161,7 @@ def _by_position(
             f"data.id: a case has over {ALTERNATIVES} rows; are those the right columns?"
         )
     if fitted:
-        most = len(fitted) - bool(data.outside)
+        most = len(fitted) - 1 if data.outside else len(fitted)
     positions = {str(n): f"#{n}" for n in range(1, most + 1)}
     position = x.renamed(x.text(table[_POSITION]), positions)
     alternatives = [*positions.values(), *filter(None, [data.outside])]

@@ -16,7 +16,7 @@ _DOCUMENTS = (".md", ".pdf", ".doc", ".docx", ".htm", ".html", ".xml", ".json", 
 
 
 def is_workbook(file: IO[bytes]) -> bool:
-    """Whether a zip file is a spreadsheet, or too damaged to be anything else."""
+    """Whether a zip file is an Excel workbook. One that cannot be opened counts as one."""
     try:
         return "[Content_Types].xml" in zipfile.ZipFile(file).namelist()
     except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
@@ -24,7 +24,7 @@ def is_workbook(file: IO[bytes]) -> bool:
 
 
 def unpack(file: IO[bytes], wanted: str, name: str) -> str:
-    """Unpack the only table, or those that a name or a pattern picks. Returns their folder."""
+    """Unpack a zip file's only table, or those that `wanted` picks; return their folder."""
     with zipfile.ZipFile(file) as archive:
         members = _picked(archive.infolist(), wanted, name)
         size, packed = (sum(getattr(m, n) for m in members) for n in ("file_size", "compress_size"))
@@ -39,7 +39,7 @@ def unpack(file: IO[bytes], wanted: str, name: str) -> str:
                 f"{name} unpacks to {size / 1e9:,.1f} GB, more than {folder.parent} has"
             )
         for number, member in enumerate(members):
-            # Names are our own, so that none can lead out of the folder.
+            # The archive's own names are not used, so that none can lead out of the folder.
             suffix = "".join(filter(str.isalnum, PurePosixPath(member.filename).suffix[:9]))
             _copy(archive, member, folder / f"{number:05}.{suffix}", name)
     return f"file:{folder}"

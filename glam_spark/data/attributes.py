@@ -1,4 +1,4 @@
-"""Which values the utilities need from the data.
+"""The attributes of a study: the values that its utilities need from the data.
 
 Aggregation averages columns, and utilities are evaluated on the averages, so that a scenario can
 later change a column. Codes and text cannot be averaged, so a test such as `purpose == 3` is an
@@ -22,20 +22,23 @@ _SORTS_AS_IT_IS = r"(\d+\.?\d*$|\d{4}-\d\d-\d\d|\d\d?:\d\d$)"  # a number, a dat
 
 @dataclass(frozen=True)
 class Attributes:
+    """The attributes that a study needs, and its terms rewritten to read them."""
+
     alternatives: tuple[str, ...]
     terms: dict[str, dict[str, Expression]]  # alternative: parameter: in terms of attributes
-    instruments: dict[str, dict[str, Expression]]  # the same for the instruments' columns
-    slopes: dict[tuple[str, str], Expression]  # the same for an externality's, by term
+    instruments: dict[str, dict[str, Expression]]  # alternative: the instruments' columns
+    slopes: dict[tuple[str, str], Expression]  # (alternative, parameter): an externality's slope
     own: dict[str, Expression]  # attributes with a value for each alternative
     shared: dict[str, Expression]  # attributes of the whole market, coordinates among them
     users: dict[str, tuple[str, ...]]  # own attribute: the alternatives that need it
-    asked_by: dict[str, str]  # attribute: the study key to blame
+    asked_by: dict[str, str]  # attribute: the study key to name in an error
     coordinates: tuple[str, ...]
     traits: tuple[str, ...]  # shared attributes that describe the decision-maker
     personal: tuple[str, ...]  # those of them that class membership depends on
     conditions: tuple[str, ...]  # shared attributes that pick out cases; keys need none
-    # For a policy, by alternative and for PERSON: how attributes are worked out again, and all
-    # that the cases must carry for that. Those read only for it may be blank, unless averaged.
+    # For a policy, by alternative and for PERSON: `recipes` say how attributes are worked out
+    # again, and `carried` names all that the cases must carry for that. `optional` ones are read
+    # only for the policy, and may be blank; aggregated markets have no such attributes.
     recipes: dict[str, Recipes]
     carried: dict[str, set[str]]
     optional: set[str]
@@ -139,7 +142,7 @@ class Attributes:
         )
 
     def predicts_with(self, name: str) -> bool:
-        """Whether new markets need this attribute: some are kept only for the markets table."""
+        """Whether new markets need this attribute. Some are kept only for the markets table."""
         terms = (
             term
             for by in (self.terms, self.instruments)
@@ -152,7 +155,7 @@ class Attributes:
         )
 
     def covers(self, other: "Attributes") -> bool:
-        """Whether markets aggregated for these attributes also serve for the others."""
+        """Whether markets aggregated for these attributes have all that `other` needs."""
         own = all(
             set(users) <= set(self.users.get(name, ())) for name, users in other.users.items()
         )
@@ -165,7 +168,10 @@ class Attributes:
 def _for_policy(
     study: Study, terms: dict[str, dict[str, Expression]], definitions: dict[str, Expression]
 ) -> tuple[dict[str, Recipes], dict[str, set[str]]]:
-    """Each owner's recipes, and the attributes of its terms that a policy may evaluate again."""
+    """Return the recipes of each alternative and of PERSON, and the attributes each must carry.
+
+    The cases carry those attributes so that a policy can evaluate its terms again.
+    """
     read = {
         owner: {name: definitions[name] for term in own.values() for name in term.columns}
         for owner, own in terms.items()
@@ -188,14 +194,17 @@ def condition_name(condition: Expression) -> str:
 
 
 def _as_test(condition: Expression) -> Expression:
-    """One or zero, so that its mean over a market shows whether it splits that."""
+    """Make a condition one or zero, so that its mean shows whether it splits a market."""
     return Expression(
         condition_name(condition), ast.UnaryOp(ast.Not(), ast.UnaryOp(ast.Not(), condition.tree))
     )
 
 
 def _is_on_keys(condition: Expression, study: Study) -> bool:
-    """Whether the text of a market's keys settles a condition. An order of levels needs more."""
+    """Whether a condition can be decided from the text of a market's keys alone.
+
+    One that compares ordered levels, or measures a time or a distance, cannot.
+    """
     for node in ast.walk(condition.tree):
         if isinstance(node, ast.Compare) and not _is_equality(node):
             if not all(re.match(_SORTS_AS_IT_IS, text) for text in _texts(node)):
@@ -233,12 +242,15 @@ def _is_by_row(study: Study, node: ast.AST) -> bool:
 
 
 def _tests_rows(study: Study, test: ast.expr) -> bool:
-    """A bare column as a condition is compared with zero, which its mean must not be."""
+    """Whether a test must be decided row by row.
+
+    A bare column must be when aggregating, since it is compared with zero and its mean may not be.
+    """
     return (bool(study.aggregate) and isinstance(test, ast.Name)) or _is_by_row(study, test)
 
 
 def _was_by_row(node: ast.AST) -> bool:
-    """The same, as the first release had it."""
+    """Whether the first release worked out this part of a term on the rows; see `_is_by_row`."""
     if isinstance(node, ast.Compare):
         bare = all(isinstance(n, ast.Name) for n in (node.left, *node.comparators))
         return bool(_texts(node)) or (bare and isinstance(node.ops[0], ast.Eq | ast.NotEq))

@@ -1,5 +1,8 @@
-"""Checks on rows. A job carries their verdict along with its own work, and only when one has
-failed is the data read again to count the rows and find examples."""
+"""Checks on the data's rows, with messages that count the failures and give examples.
+
+A job evaluates the checks in the same pass as its own work. The data is read again, for the counts
+and the examples, only if one has failed.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,15 +22,17 @@ _EXAMPLES = 3
 
 @dataclass(frozen=True)
 class Check:
+    """A test that bad rows meet, with the words for the problem and for its remedy."""
+
     fails: Expr
     problem: str  # completes "3 rows with ..."
-    mend: str | Callable[[list[str]], str]  # or what makes it from the values that were shown
+    mend: str | Callable[[list[str]], str]  # the remedy, or a function of the `shown` values
     shown: Expr | None = None  # a value to quote beside each example
 
 
 @dataclass(frozen=True)
 class Checks:
-    """Checks on the rows of a table, which `label` names in examples."""
+    """The checks on a table's rows. `label` identifies a row in the examples."""
 
     table: Table
     name: str
@@ -44,7 +49,10 @@ class Checks:
         return InputError("\n  ".join([f"{self.name} cannot be used:", *lines]))
 
     def lines(self) -> list[str]:
-        """The failures with counts and examples. A row counts under the first check it fails."""
+        """Describe each failed check, with a count of rows and examples.
+
+        A row counts only under the first check that it fails.
+        """
         checks = [check for check in self.checks if check.fails != x.FALSE]
         if not checks:
             return []
@@ -86,7 +94,11 @@ def row_label(keys: Sequence[Expr]) -> Expr:
 
 
 def legibility(table: Table, numbers: Iterable[Expr], texts: Iterable[Expr]) -> list[Check]:
-    """That lines were split, that numbers are numbers, and that names are decoded and no totals."""
+    """Make the checks that a file was read properly.
+
+    Lines must have the header's number of fields, and the columns that `numbers` read must hold
+    numbers. In a text file, `texts` must be decoded, and must not mark a row of totals.
+    """
     checks = []
     if MALFORMED in table.schema.names:
         line = table[MALFORMED]
@@ -111,7 +123,7 @@ def legibility(table: Table, numbers: Iterable[Expr], texts: Iterable[Expr]) -> 
 
 
 def legible_times(times: Mapping[Expr, Expr]) -> list[Check]:
-    """That each column which is read as times has them. `times` gives its seconds."""
+    """Make the checks that the columns read as times hold times. `times` maps each to seconds."""
     return [
         Check(
             x.is_null(seconds) & ~x.missing(column), f"no time in '{column.value}'", FORMS, column

@@ -1,4 +1,4 @@
-"""What expressions make of durations, 32-bit floats and ordered numbers, judged by their use."""
+"""Special handling of durations, 32-bit floats and ordered numbers, by how expressions use them."""
 
 import ast
 import re
@@ -19,7 +19,10 @@ from glam_spark.study.expression import Expression, quoted
 def without_scaled_durations(
     meanings: Meanings, scope: Scope, expressions: Sequence[Expression]
 ) -> Meanings:
-    """A duration that is always divided by a million or more, as nanoseconds are, is a number."""
+    """Return `meanings` with the durations that the study scales itself made plain numbers.
+
+    Those are the ones that are always divided by a million or more, as nanoseconds are.
+    """
     found = dict(meanings)
     names = {name for expression in expressions for name in expression.columns}
     for name in names if any(meaning.seconds for meaning in found.values()) else ():
@@ -41,8 +44,8 @@ def _is_always_scaled(name: str, expressions: Sequence[Expression]) -> bool:
                 uses += 1
             case ast.BinOp(
                 ast.Name(id=found), ast.Div(), ast.Constant(value=int() | float() as by)
-            ):
-                scaled += found == name and by >= 1e6
+            ) if found == name and by >= 1e6:
+                scaled += 1
     return uses == scaled
 
 
@@ -52,9 +55,10 @@ def thresholds(
     expressions: Sequence[Expression],
     derive: Mapping[str, Expression],
 ) -> dict[str, Expr]:
-    """Where a 32-bit float is the nearest to a number that it is compared with, it is that number.
+    """Return replacements for the 32-bit float columns that are compared with numbers.
 
-    So `km >= 0.7` holds for 0.7, as in pandas, although in 32 bits that is 0.699999988.
+    A value that is the nearest 32-bit float to such a number becomes that number. So `km >= 0.7`
+    holds for 0.7, as in pandas, although in 32 bits that is 0.699999988.
     """
     single = {field.name for field in schema if field.type == pa.float32()}
     exact: dict[str, Expr] = {}
@@ -73,7 +77,7 @@ def thresholds(
 
 
 def in_32_bits(number: float) -> float:
-    """The nearest number that such a float can hold, or itself if it is beyond them all."""
+    """Round a number to the nearest 32-bit float, unless it is too large for one."""
     return float(np.float32(number)) if abs(number) < 3.4e38 else number
 
 
@@ -87,7 +91,7 @@ def _with_derived(root: ast.AST, derive: Mapping[str, Expression]) -> Iterator[a
 
 
 def require_quoted_levels(meanings: Meanings, scope: Scope, terms: Sequence[Expression]) -> None:
-    """A term compares numbers by their size, which would belie levels such as 3, 2, 1."""
+    """Refuse a comparison by size of a column whose levels are ordered otherwise, as 3, 2, 1."""
     for node in (node for node in _nodes(terms) if isinstance(node, ast.Compare)):
         sides = (node.left, *node.comparators)
         is_quoted = any(isinstance(getattr(side, "value", None), str) for side in sides)

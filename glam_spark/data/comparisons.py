@@ -1,4 +1,4 @@
-"""Comparing two values as their types mean it."""
+"""Comparisons between values, which allow for times, durations, labels and ordered levels."""
 
 import ast
 import re
@@ -11,7 +11,7 @@ from glam_spark.errors import InputError, suggest
 
 
 def compared(left: Value, op: ast.cmpop, right: Value) -> Expr:
-    """One comparison: `==`, `!=`, or of order."""
+    """Build the expression for one comparison: `==`, `!=`, `<`, `<=`, `>` or `>=`."""
     if isinstance(op, ast.NotEq):
         return ~compared(left, ast.Eq(), right)
     if isinstance(op, ast.Gt | ast.GtE):
@@ -44,7 +44,7 @@ def compared(left: Value, op: ast.cmpop, right: Value) -> Expr:
 
 
 def _typed_like(value: Value, other: Value) -> Value:
-    """A quoted constant as the column that it meets would hold it."""
+    """Convert a quoted constant to the type or the label of the column that it is compared with."""
     text, labels = value.constant, other.meaning.labels
     if not isinstance(text, str) or not other.column:
         return value
@@ -77,7 +77,7 @@ def _duration(value: Value) -> Expr:
 
 
 def _moments(left: Value, right: Value) -> list[Expr]:
-    """Two times on one scale. One that names no zone is by the local clock."""
+    """Put two times on one scale of seconds. One that names no zone is by the local clock."""
     if left.constant is None and right.constant is None:
         return [times.elapsed(left), times.elapsed(right)]
     constant, other = (left, right) if right.constant is None else (right, left)
@@ -92,7 +92,10 @@ def _moments(left: Value, right: Value) -> list[Expr]:
 
 
 def _ranks(left: Value, right: Value) -> list[Expr] | None:
-    """Each side's place among the levels, if one is ordered or has its label compared."""
+    """Return each side's rank among the levels, or None if the sides have no order of levels.
+
+    A labelled column that is compared with one of its labels goes by the codes.
+    """
     labelled, other = (left, right) if left.meaning.labels else (right, left)
     codes = [code for code, label in labelled.meaning.labels.items() if label == other.constant]
     if len(codes) == 1 and re.match(DECIMAL, codes[0]):
@@ -124,7 +127,7 @@ def _level(value: Value) -> str:
 
 
 def _same_codes(left: Value, right: Value) -> Expr:
-    """A column also equals its quoted code, and True as any program spells it."""
+    """Test whether a column equals a quoted code, or "true" or "false" in any letter case."""
     constant, other = (left, right) if right.constant is None else (right, left)
     text = str(constant.constant).lower()
     if text in ("true", "false") and other.expr.kind == "text":
@@ -136,7 +139,7 @@ def _same_codes(left: Value, right: Value) -> Expr:
 
 
 def _same_columns(left: Value, right: Value, as_numbers: Expr) -> Expr:
-    """Two columns may both hold numbers or both hold names."""
+    """Test two columns for equality, as numbers if both hold numbers and otherwise as text."""
     spelt = x.compare("equal", x.text(left.expr), x.text(right.expr))
     if left.is_id or right.is_id:
         return spelt

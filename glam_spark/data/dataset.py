@@ -1,4 +1,4 @@
-"""A user's table made ready for a study: numbered, joined, and with its codes made missing."""
+"""Preparing a user's table for a study: numbering its rows, joining, and blanking missing codes."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,21 +18,26 @@ from glam_spark.study.fields import expressions_in
 from glam_spark.study.schema import Study
 
 ROW_NUMBER = "\x01row"
-OpenJoined = Callable[[str], tuple[str, Table | Matrices]]  # by study key: its name, and itself
+OpenJoined = Callable[[str], tuple[str, Table | Matrices]]  # a join's name and table, by its key
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """A user's table after its joins, with what its columns mean and the joins' checks."""
+
     table: Table
     name: str  # what messages call it
     meanings: Mapping[str, Meaning] = field(default_factory=dict)
-    checks: Sequence[Check] = ()  # of its joins
-    notices: Sequence[Check] = ()  # the same, where the study asks only to be told
-    levels: Levels = field(default_factory=dict)  # those that a model has seen, if it is for one
+    checks: Sequence[Check] = ()  # that every row found a match in each join
+    notices: Sequence[Check] = ()  # such checks that only warn, for `unmatched: missing`
+    levels: Levels = field(default_factory=dict)  # for new rows: the levels that the fit saw
     source: Table | None = None  # the rows before any join, which are quicker to count
 
     def scope(self, study: Study) -> Scope:
-        """Levels keep the order that they had in the fit, though a file has lost it."""
+        """Return the scope that binds the study's expressions to this table.
+
+        Ordered levels keep the order that they had in the fit, even if this file has lost it.
+        """
         opaque, meanings = {*study.data.id, *study.keys}, dict(self.meanings)
         for name, levels in self.levels.items():
             column = Scope(self.table.schema, self.name).spelling(name)
@@ -47,7 +52,7 @@ class Dataset:
 def prepare(
     source: Table, name: str, study: Study, joined: OpenJoined | None = None, is_new: bool = False
 ) -> Dataset:
-    """The rows that a study is fitted on; or with `is_new`, those that it predicts."""
+    """Prepare the rows that a study is fitted on or, with `is_new`, those that it predicts."""
     if not set(source.schema.names) - {ROW_NUMBER}:
         raise InputError(f"{name} has 0 rows and no columns")
     table = source
@@ -58,7 +63,7 @@ def prepare(
     for key, settings in zip(study.data_keys[1:], study.data.join, strict=True):
         scope = data.scope(study)
         if is_new and not all(map(scope.has, settings.keys)):
-            continue  # they must then hold the joined columns themselves
+            continue  # new rows without the keys must hold the joined columns themselves
         assert joined
         title, other = joined(key)
         joining = Joining(
@@ -69,7 +74,7 @@ def prepare(
         added = [column for column in found.table.schema.names if column not in before]
         data = replace(data, table=without_codes(found.table, data.scope(study), study, added))
         if is_new and not any(column.isprintable() for column in added):
-            continue  # they hold all its columns themselves
+            continue  # the new rows already hold all of this join's columns
         if settings.unmatched == "error":
             data = replace(data, checks=[*data.checks, found.unmatched])
         else:

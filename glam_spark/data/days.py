@@ -21,7 +21,11 @@ _Found = list[tuple[Entry | None, str | None]]  # each file, with the text of ea
 
 
 class Days:
-    """Where the date names the folders, no trip is read to find the days; else only that column."""
+    """The days in a table of trips, and the files that hold each.
+
+    If the files are in folders named by date, no trip is read to find the days. Otherwise only the
+    date column is read.
+    """
 
     def __init__(self, source: Source, column: str, name: str) -> None:
         scope = Scope(source.table.schema, name)

@@ -16,15 +16,15 @@ from glam_spark.errors import InputError
 from glam_spark.study.file_section import Files
 
 UTF8, USUAL_CODE_PAGE = "UTF-8", "windows-1252"
-_SEPARATORS = "\t;|,"  # of two that fit as well, a comma is likelier to be a decimal one
-_TELLING = 200  # records
+_SEPARATORS = "\t;|,"  # in a tie the first wins, since a comma may be a decimal mark
+_TELLING = 200  # how many records the separator and the header are told from
 _MARKS = {codecs.BOM_UTF8: UTF8, codecs.BOM_UTF16_LE: "UTF-16", codecs.BOM_UTF16_BE: "UTF-16"}
 Record = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """Files with equal dialects are read together."""
+    """How a text file was saved. Files with equal dialects are read together."""
 
     encoding: str
     separator: str
@@ -37,6 +37,7 @@ class Dialect:
 
 
 def dialect_of(head: bytes, whole: bool, settings: Files, name: str) -> Dialect:
+    """Work out a text file's dialect from its first bytes, which may be the `whole` file."""
     if head.startswith(b"\x1f\x8b"):
         unzipping = zlib.decompressobj(31)
         head = unzipping.decompress(head, 1 << 20)
@@ -50,7 +51,8 @@ def dialect_of(head: bytes, whole: bool, settings: Files, name: str) -> Dialect:
     except csv.Error:
         raise InputError(f"{name} is not CSV, or has a quotation mark that never closes") from None
     records = [r for r in (records if whole or len(records) < 2 else records[:-1]) if any(r)]
-    at = header_at(records[bool(declared) :], name) + bool(declared)
+    start = 1 if declared else 0  # a `sep=` line cannot be the header
+    at = start + header_at(records[start:], name)
     if separator == " " and _has_row_names(records):
         titles, header, rows = records[:1], ("", *records[0]), records[1:]
     else:
@@ -61,7 +63,7 @@ def dialect_of(head: bytes, whole: bool, settings: Files, name: str) -> Dialect:
 
 
 def header_at(records: Sequence[Record], name: str) -> int:
-    """The first record of words that is as wide as the data; those above it are titles."""
+    """Find the header: the first record of words as wide as the data. Any above it are titles."""
     if not records:
         raise InputError(f"{name} is empty")
     some = records[:_TELLING]
@@ -82,7 +84,7 @@ def column_names(header: Record, name: str) -> list[str]:
 
 
 def aligned(names: Sequence[str], first: Sequence[str], name: str) -> list[str]:
-    """A part's columns, spelt as in the first part."""
+    """Spell a part's column names as the first part does; raise if its columns are others."""
     spelling = {folded(column): column for column in first}
     found = [
         column if column in first else spelling.get(folded(column), column) for column in names
@@ -112,7 +114,10 @@ def _encoding(head: bytes, settings: Files, name: str) -> str:
 
 
 def _separator(text: str) -> str:
-    """The one that splits the first records most evenly. Spaces must also leave mostly numbers."""
+    """Choose the separator that splits the first records most evenly.
+
+    Spaces are chosen only if they also give numbers: mostly numbers, where another separator fits.
+    """
     best = max(_SEPARATORS, key=lambda mark: _regularity(text, mark))
     spaced = list(islice(filter(None, _records(text, " ")), _TELLING))
     cells = [cell for record in spaced[1:] for cell in record]

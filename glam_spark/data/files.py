@@ -44,7 +44,7 @@ class Source:
     kind: Literal["text", "parquet", "delta", "whole", "catalog"]
     files: Sequence[Entry]
     read_whole: Sequence[Entry] = ()  # workbooks and the like, whose rows do not know their file
-    # By the location of each of some files, what else than its size and time tells of its rows.
+    # For some Delta files, by location: which of their rows survive any deletions.
     surviving_rows: Callable[[Collection[Entry]], Mapping[str, Any]] = lambda files: {}
     contents: str = ""  # for a table that has no files of its own: what changes with its rows
 
@@ -61,7 +61,10 @@ class Source:
 
 
 def open_source(engine: Engine, path: str, kind: str | None, key: str, settings: Files) -> Source:
-    """A file, a folder of parts or a pattern. CSV columns are text, so that ids stay as typed."""
+    """Open a file, a folder of parts, a pattern or a catalog's table as a source.
+
+    CSV columns are read as text, so that ids stay as typed.
+    """
     system = engine.files
     with engine.reporting_failure(f"{key}: cannot read {path}"):
         if path.startswith(CATALOG):
@@ -102,7 +105,10 @@ def _from_delta(engine: Engine, path: str, version: int | None) -> Source:
 
 
 def _from_catalog(engine: Engine, name: str, version: int | None, key: str) -> Source:
-    """A Delta table is read where it lies, so that its files show which of its days changed."""
+    """Open a table of Spark's catalog.
+
+    A Delta table is read from its own folder, so that its files show which of its days changed.
+    """
     location = engine.delta_location(name)
     with suppress(OSError):  # some catalogs let nobody see their files
         if location and engine.files.is_delta(location):
@@ -123,7 +129,7 @@ def _container(system: FileSystem, path: str) -> tuple[Entry, str] | None:
 
 
 def _read_whole(engine: Engine, file: Entry, member: str, key: str, settings: Files) -> Source:
-    """An archive, or a file of Stata, SPSS or R."""
+    """Read a zip archive, or a file of Stata, SPSS or R, whole in this process."""
     form, name = form_of(engine.files, file), f"{key}: {_shown(file)}"
     if form == "zip":
         with binary_file(engine.files, file) as opened:
@@ -146,7 +152,7 @@ def _read_whole(engine: Engine, file: Entry, member: str, key: str, settings: Fi
 
 
 def open_matrices(engine: Engine, path: str, key: str) -> tuple[Matrices, dict[str, Any]] | None:
-    """The OMX file at a path and its fingerprint, if that is what is there."""
+    """Open an OMX file and return it with its fingerprint; None if the path is anything else."""
     system = engine.files
     with engine.reporting_failure(f"{key}: cannot read {path}"):
         file = None if path.startswith(CATALOG) else system.status(path)
@@ -166,7 +172,7 @@ def _fingerprint(named: dict[str, Entry], more: str = "") -> dict[str, Any]:
 
 
 def read_bytes(engine: Engine, path: str, key: str) -> bytes:
-    """A small file, whole."""
+    """Read the whole of a small file."""
     with engine.reporting_failure(f"{key}: cannot read {path}"):
         return engine.files.read(path)
 
@@ -181,7 +187,7 @@ def _existing(system: FileSystem, paths: Iterable[str]) -> list[Entry]:
 
 
 def _data_files(system: FileSystem, entries: Iterable[Entry]) -> Iterator[Entry]:
-    """The data files under some entries, passing over what Spark does and Excel's locks."""
+    """Yield the data files under some entries, skipping what Spark skips and Excel's lock files."""
     for entry in sorted(entries, key=lambda entry: entry.name):
         names_a_column = entry.is_folder and "=" in entry.name
         if entry.name.startswith((".", "~$")) or (entry.name[:1] == "_" and not names_a_column):
@@ -220,10 +226,10 @@ def _parquet_parts(files: list[Entry], matches: list[Entry], key: str) -> list[E
 
 
 def _text_and_workbooks(engine: Engine, parts: Parts, key: str, settings: Files) -> Source:
-    """Parts that may each be saved in another way, as one table."""
+    """Read text files and workbooks as one table, although each may be saved in another way."""
     size, workbooks = max(_HEADS // len(parts.files), _LEAST_HEAD), []
     groups: dict[Dialect, list[Entry]] = defaultdict(list)
-    unseen: set[Dialect] = set()  # those of which some file goes on beyond its head
+    unseen: set[Dialect] = set()  # the dialects with a file that is longer than was read
     for file in parts.files:
         head = engine.files.read(file.path, size)
         if head.startswith(b"PK\x03\x04"):
@@ -249,7 +255,10 @@ def _text_and_workbooks(engine: Engine, parts: Parts, key: str, settings: Files)
 
 
 def _read_text(engine: Engine, parts: Parts, dialect: Dialect, is_seen: bool, key: str) -> Table:
-    """The rows below the header, with plain numbers. A line that does not fit it is kept."""
+    """Read the rows below the header of text files, with numbers rewritten like 1234.5.
+
+    A line with the wrong number of fields is kept, in the column MALFORMED, for the checks.
+    """
     name = f"{key}: {_shown(parts.files[0])}"
     names = column_names(dialect.header, name)
     for notice, holds in {

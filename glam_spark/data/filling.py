@@ -1,4 +1,4 @@
-"""Attributes for the alternatives that nobody in a market chose, which trips cannot show.
+"""Filling in the attributes of alternatives that nobody in a market chose, which no trip shows.
 
 Each step fills only what the earlier ones left. An alternative's `source` is the last step that
 it needed, and it is unavailable if any attribute of its utility is still missing.
@@ -26,7 +26,10 @@ def fill_attributes(
     attributes: Attributes,
     study: Study,
 ) -> Table:
-    """Complete the grid of markets and alternatives. Markets under `min_trips` still lend."""
+    """Fill the missing attributes in the grid of markets and alternatives, by `aggregate.fill`.
+
+    The trips of markets under `min_trips` still count in the coarser means and the regressions.
+    """
     assert study.aggregate
     fill, keys, own = (
         study.aggregate.fill,
@@ -106,7 +109,7 @@ def skim_warnings(table: Table, attributes: Attributes, study: Study) -> list[Jo
 
 
 def _skims(table: Table, attributes: Attributes, study: Study) -> Table:
-    """The skim table, checked, under the grid's column names. It may lack attributes or cells."""
+    """Check the skim table and give it the grid's column names. It may lack attributes or cells."""
     assert study.aggregate and study.aggregate.fill.skims
     (table, scope, given), key = _skim_values(table, attributes, study), "aggregate.fill.skims"
     keys = numbered("key", study.keys)

@@ -1,4 +1,4 @@
-"""Telling a file's format, and what it says of itself."""
+"""Telling a file's format, and reading what a Parquet file records about its columns."""
 
 import io
 from typing import IO
@@ -29,7 +29,7 @@ def form_of(system: FileSystem, file: Entry) -> str:
 
 
 def binary_file(system: FileSystem, file: Entry) -> IO[bytes]:
-    """A file to seek in. One that is not on this machine is fetched whole."""
+    """Open a file for reading and seeking. One that is not on this machine is fetched whole."""
     if file.store == "file:":
         return open(file.location, "rb")
     if file.size > MOST_WHOLE:
@@ -38,7 +38,7 @@ def binary_file(system: FileSystem, file: Entry) -> IO[bytes]:
 
 
 def parquet_meanings(file: Entry) -> Meanings:
-    """What Arrow has noted in a local file of its durations, zones and ordered levels."""
+    """Read the durations, time zones and ordered levels that Arrow noted in a local file."""
     from pyarrow import parquet
 
     meanings: dict[str, Meaning] = {}

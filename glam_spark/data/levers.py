@@ -20,13 +20,16 @@ from glam_spark.study.expression import Expression
 from glam_spark.study.policy_sections import Change, Lever, Scenario
 from glam_spark.study.schema import Study
 
-Effect = tuple[Lever, Array, Array]  # what multiplies its column and what is added, by case
+Effect = tuple[Lever, Array, Array]  # a lever, its column's factor [case] and its addend [case]
 Columns = Mapping[str, Mapping[str, Array]]  # alternative: attribute: its values by case
 
 
 @dataclass(frozen=True)
 class Changed:
-    """Cases after some changes, with the attributes that are no longer those of their labels."""
+    """Cases after some changes, with the new values of the attributes that changed.
+
+    The cases' labels still hold the old values.
+    """
 
     cases: Cases
     columns: Columns = field(default_factory=dict)
@@ -37,19 +40,22 @@ class Changed:
         return changed[name] if name in changed else column_of(self.cases, owner, name)
 
     def evaluate(self, owner: str, expression: Expression) -> Array:
-        """An expression in an alternative's attributes: [case]."""
+        """Evaluate an expression on an alternative's attributes, giving an array [case]."""
         table = {"": self.cases.draw, **{n: self.column(owner, n) for n in expression.columns}}
         return evaluate_on(pa.table(table))(expression, "policy")
 
 
 @dataclass(frozen=True)
 class Levers:
-    """A control's term is not among these, so that no change moves a first stage's residual."""
+    """Applies a policy's changes to packed cases, and evaluates their terms again.
+
+    The terms of controls are left out, so that no change moves a first stage's residual.
+    """
 
     terms: dict[str, dict[str, Expression]]  # alternative: parameter: in terms of attributes
     recipes: dict[str, Recipes]  # by alternative, and for PERSON
     traits: tuple[str, ...]
-    owners: dict[tuple[str | None, str], list[str]]  # whom each lever moves, PERSON among them
+    owners: dict[tuple[str | None, str], list[str]]  # by lever: its alternatives, and any PERSON
 
     @classmethod
     def of(cls, study: Study, alternatives: list[str]) -> "Levers":
@@ -71,7 +77,10 @@ class Levers:
         return cls(terms, attributes.recipes, attributes.traits, owners)
 
     def moved(self, lever: Lever) -> list[str]:
-        """The alternatives whose utilities it changes; all, if it changes class membership."""
+        """Name the alternatives whose utilities a lever changes.
+
+        A lever that names no alternative and changes class membership moves them all.
+        """
         owners = self.owners[lever.alternative, lever.column]
         if PERSON in owners and lever.alternative is None:
             return list(self.terms)
@@ -102,7 +111,10 @@ class Levers:
     def evaluated(
         self, cases: Cases, available: Array, effects: Sequence[Effect], held: Columns | None = None
     ) -> Changed:
-        """The cases with these alternatives and effects, but for attributes that are `held`."""
+        """Return the cases with a new availability and with `effects` applied to their columns.
+
+        The attributes in `held` take the values given there instead.
+        """
         design, held = cases.design, held or {}
         columns = {o: self._columns(o, cases, effects, held.get(o, {})) for o in self.recipes}
         changed, values, traits = Changed(cases, columns), cases.values, cases.traits
@@ -144,7 +156,10 @@ class Levers:
 
 
 def _require_changeable(study: Study, column: str, key: str) -> None:
-    """A change is made to packed numbers, which know neither their joins nor their labels."""
+    """Refuse to change a column that a join goes by, or that is compared with quoted text.
+
+    A change is made to packed numbers, which know neither their joins nor their labels.
+    """
     joined_by = [Expression.of_column(name) for join in study.data.join for name in join.keys]
     if column in study.ingredients(*joined_by):
         raise InputError(
@@ -170,7 +185,7 @@ def lever_labels(
     row: Array,
     has_row: Array,
 ) -> dict[str, Array]:
-    """For packing: every attribute that the policy may change or work something out from.
+    """Make the labels in which packed cases carry the attributes that a policy may change or read.
 
     `shared` has values by market and `own` by row; `row` and `has_row` are [market, alternative].
     """
@@ -192,7 +207,10 @@ def condition_labels(
     shared: dict[str, Array],
     faults: Tally[str, Examples],
 ) -> dict[str, Array]:
-    """For packing: whether each market meets each condition, adding to `faults` if none can say."""
+    """Make the labels that say whether each packed market meets each condition.
+
+    A market for which a condition has no answer, or several, is added to `faults`.
+    """
     labels, on_keys = {}, evaluate_on(pa.table(keys), keys)
     for condition, key in conditions.items():
         met = shared.get(condition_name(condition))
@@ -211,7 +229,7 @@ def condition_labels(
 
 
 def column_of(cases: Cases, alternative: str, column: str) -> Array:
-    """Meaningless where the alternative is unavailable."""
+    """Return an alternative's attribute by case. It is meaningless where that is unavailable."""
     return floats(cases.labels[attribute_label(alternative, column)])
 
 
@@ -223,5 +241,8 @@ def meeting(condition: Expression | None, cases: Cases) -> Array:
 
 
 def _effect(change: Change, within: Array) -> Effect:
-    multiply = (1 if change.multiply is None else change.multiply) * (change.set is None)
+    if change.set is not None:
+        multiply = 0.0
+    else:
+        multiply = 1.0 if change.multiply is None else change.multiply
     return change, np.where(within, multiply, 1), np.where(within, change.add or change.set or 0, 0)

@@ -56,7 +56,7 @@ class OpenMatrices(Matrices):
             }
 
     def zones(self, lookup: Sequence[str]) -> tuple[pa.Array, pa.Array]:
-        """Without any lookup in the file, zones are numbered from one."""
+        """Return the zone ids of the rows and the columns, from one if the file has no lookup."""
         if not lookup and not self._lookups:
             return _ids(np.arange(self._shape[0]) + 1), _ids(np.arange(self._shape[1]) + 1)
         possible = [name for name, ids in self._lookups.items() if len(ids.unique()) == len(ids)]
@@ -133,7 +133,7 @@ class OpenMatrices(Matrices):
 
 
 class SquareTable(Matrices):
-    """A matrix with a row for each origin, named first, and a column for each destination."""
+    """A matrix given as a table, with origins in its first column and a column per destination."""
 
     def __init__(self, table: Table, title: str, name: str) -> None:
         if len(table.schema) > MOST_SQUARE + 2:

@@ -69,24 +69,29 @@ def read_as_amounts(root: Expr) -> list[Expr]:
 
 
 class Suspects:
-    """The columns that terms read as numbers, each with the rows that need it; and any counts."""
+    """Looks for codes such as -999 that `data.missing` does not name, and warns of them.
+
+    `needed` maps each column that terms read as a number to the test of whether a row needs it.
+    `counts` are the columns of counts or shares.
+    """
 
     def __init__(
         self, needed: Mapping[Expr, Expr], study: Study, counts: Collection[Expr] = ()
     ) -> None:
         self._needed, self._handled = {**dict.fromkeys(counts, x.TRUE), **needed}, _handled(study)
-        # In many trips or counts some real value is always 99, which would cost a further pass.
+        # Trips and counts are so many that some real value is always 99, and looking into it
+        # would cost a further pass. So 97 to 99 are not suspected there.
         usual = _USUAL if study.aggregate else (*_USUAL, 97, 98, 99)
         self._codes = dict.fromkeys(counts, tuple(code for code in _HIGH if code > 999))
         self._codes |= dict.fromkeys(needed, usual)
 
     @property
     def found(self) -> Expr:
-        """Whether a row has a number that is a usual code. It may still be a real value."""
+        """Whether a row holds a usual code for no value, which may still be a real value."""
         return x.any_of(x.among_numbers(column, codes) for column, codes in self._codes.items())
 
     def warnings(self, table: Table) -> list[JobWarning]:
-        """A warning for each column in which such numbers lie apart from all the others."""
+        """Warn of each column in which a usual code lies far from all the other values."""
         totals: dict[str, tuple[str, Expr]] = {}
         for n, (column, needed) in enumerate(self._needed.items()):
             value, is_code = x.number(column), x.among_numbers(column, self._codes[column])
@@ -126,15 +131,16 @@ class Suspects:
 def _is_apart(code: float, low: float, high: float) -> bool:
     if code > 0:
         return code > _APART * max(high, -low)
-    if code == -1:  # with 0 and 1 alone, it codes an effect
+    if code == -1:  # a column of only -1, 0 and 1 is effects coding
         return low >= 0 and high > 1
     return low >= 0 or code < _APART * min(low, -high)
 
 
 def _handled(study: Study) -> set[tuple[str, bool]]:
-    """The columns whose codes the study has in mind, each with whether those are the high ones.
+    """Find the columns whose codes the study's expressions already deal with.
 
-    So it has in `x if x >= 0 else 0`, in `max(x, 0)` and in `0 if x == 999 else x`.
+    Examples are `x if x >= 0 else 0`, `max(x, 0)` and `0 if x == 999 else x`. Each column comes
+    with True if its high codes are dealt with, and with False if its negative ones are.
     """
     found = set()
     for expression in (*study.expressions, *study.data.derive.values()):

@@ -25,12 +25,12 @@ REVERSE = ":reverse"  # ends the id of an undirected link's other direction
 
 @dataclass(frozen=True)
 class Places:
-    """The ids by which paths and demand name things."""
+    """The ids by which paths and demand name links and destinations, and the links' nodes."""
 
     links: pa.Array
     destinations: pa.Array
-    tail: Array | None = None  # [link]: its nodes, which are the destinations, if there are any
-    head: Array | None = None
+    tail: Array | None = None  # [link]: its first node, as a destination; None without nodes
+    head: Array | None = None  # [link]: its last node
     twin: Array | None = None  # [link]: its other direction if it is undirected, or else itself
     points: Array | None = None  # [node, 2]
 
@@ -46,9 +46,11 @@ class Places:
 
 @dataclass(frozen=True)
 class Network:
+    """A network's links, turns and destinations, with their attributes."""
+
     places: Places
-    links: pa.Table  # their attributes
-    turns: pa.Table  # likewise, in order of source and target
+    links: pa.Table  # the links' attributes
+    turns: pa.Table  # the turns' attributes, in order of source and target
     source: Array
     target: Array
     stops: tuple[Array, Array]  # destinations and links
@@ -56,11 +58,14 @@ class Network:
     zones: Zones | None = None
     without_heading: Sequence[str] = ()  # the links of no length whose way cannot be told
     warnings: Sequence[JobWarning] = ()
-    has_closures: bool = True  # as in Graph
+    has_closures: bool = True  # whether huge terms mark closed links; see Graph
     meanings: Meanings = field(default_factory=dict)  # of the attributes
 
     def graph(self, settings: RouteChoice, flow: Array | None) -> Graph:
-        """With the terms evaluated. A column of the user's outranks one of ours."""
+        """Build the graph that the model works on, with the route terms evaluated.
+
+        A column of the user's outranks a supplied attribute of the same name, such as `out_degree`.
+        """
         ids, count = self.places.links, len(self.places.links)
         states = count + (0 if self.places.head is None else len(self.places.destinations))
         first = np.searchsorted(self.source, np.arange(states + 1))
@@ -95,7 +100,7 @@ class Network:
         scale_terms[:count] = Sheet(links, "network.links", self.meanings).numbers(
             {f"route_choice.scale.{name}": term for name, term in settings.scale.items()}, ids
         )
-        if self.has_closures:  # such a link is never left, and its scale would overflow
+        if self.has_closures:  # a closed link is never left, and its scale would overflow
             closed = closed_links(terms, self.target, states)
             scale_terms[closed[:, None] & is_huge(scale_terms)] = 0
         destination, link = np.unique(self.stops, axis=1)
@@ -155,7 +160,10 @@ def _from_turns(sheets: Mapping[str, Sheet]) -> Network:
 
 
 def _from_nodes(sheets: Mapping[str, Sheet], settings: NetworkSection) -> Network:
-    """Every turn is allowed, but through a centroid or where movements say otherwise."""
+    """Build a network from links and their nodes.
+
+    Every turn is allowed, except through a centroid or where the movements say otherwise.
+    """
     links, nodes, ends = sheets["links"], sheets.get("nodes"), ("from_node_id", "to_node_id")
     if links.has("link") and not links.has("link_id"):
         raise InputError("network.turns: links without nodes need `turns` and `destinations`")
@@ -232,7 +240,7 @@ def _from_nodes(sheets: Mapping[str, Sheet], settings: NetworkSection) -> Networ
 def _spelt_alike(
     links: Sheet, nodes: Sheet | None, ends: Sequence[str]
 ) -> tuple[Sheet, Sheet | None]:
-    """Where a node is written both as 1 and as 1.0, every node loses its decimals."""
+    """Drop the decimals of all node ids, if any node is written both as 1 and as 1.0."""
     columns = [(links, end) for end in ends] + ([(nodes, "node_id")] if nodes else [])
     written, coded = (
         pa.concat_arrays([read(sheet, column) for sheet, column in columns]).unique()

@@ -20,6 +20,8 @@ from glam_spark.study.expression import Expression
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table held in memory, whose methods read columns and refuse bad rows by name."""
+
     table: pa.Table
     name: str  # its study key
     meanings: Meanings = field(default_factory=dict)
@@ -36,6 +38,7 @@ class Sheet:
         return Scope(self.table.schema, self.name).has(column)
 
     def refuse(self, which: Array, problem: str, shown: pa.Array) -> None:
+        """Raise InputError if the mask `which` marks any row, quoting examples from `shown`."""
         if which.any():
             examples = ", ".join(map(str, dict.fromkeys(shown.filter(which)[:3].to_pylist())))
             raise InputError(
@@ -43,7 +46,7 @@ class Sheet:
             )
 
     def ids(self, column: str) -> pa.Array:
-        """As text, none being blank."""
+        """Return a column of ids as text; raise if any is blank."""
         scope = Scope(self.table.schema, self.name)
         found = scope.column(column, self.name)
         scope.verify()
@@ -76,7 +79,11 @@ class Sheet:
         return found
 
     def numbers(self, wanted: Mapping[str, Expression], shown: pa.Array) -> Array:
-        """[row, expression], from expressions by the key that asks for each."""
+        """Evaluate expressions as an array [row, expression]; raise if a value is not finite.
+
+        `wanted` has each expression under the study key that asks for it, and `shown` names the
+        rows.
+        """
         table, expressions = self.table, list(wanted.values())
         plain = Scope(table.schema, self.name)
         for name, exact in thresholds(table.schema, plain, expressions, {}).items():
@@ -98,7 +105,7 @@ class Sheet:
 
 
 def positions(ids: pa.Array, known: pa.Array) -> Array:
-    """−1 for an unknown id."""
+    """Return each id's position among the `known` ones, or −1 for an unknown id."""
     return pc.index_in(ids, known).fill_null(-1).to_numpy().astype(np.int64)
 
 

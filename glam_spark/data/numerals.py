@@ -27,7 +27,7 @@ _FITS = {mark: re.compile("(?={}){}".format(*both)).match for mark, both in _PAT
 
 
 def plainly(cell: Expr, mark: str) -> Expr:
-    """A cell with any number in it written like 1234.5."""
+    """Rewrite a cell that holds a number like 1234.5, and leave any other cell as it is."""
     bare = x.replaced(x.translated(cell, f"{mark}−{_OTHER[mark]}{_GAPS}", ".-"), "%", "e-2")
     start, form = (x.matches(cell, pattern) for pattern in _PATTERNS[mark])
     return x.choose(start & form, bare, cell)
@@ -40,7 +40,10 @@ def is_number(cell: str) -> bool:
 def decimal_marks(
     header: Sequence[str], rows: Sequence[Sequence[str]], separator: str, settings: Files, name: str
 ) -> tuple[str | None, ...]:
-    """A column that could be read either way, such as 1,234, follows the others."""
+    """Choose each column's decimal mark, or None for a column to leave as it is.
+
+    A column that could be read either way, such as 1,234, follows the others.
+    """
     whole = (row for row in rows if len(row) == len(header))
     columns = [set(column) for column in zip(*whole, strict=True)] or [set() for _ in header]
     columns = [{c for c in cells if c and c.lower() not in MISSING_WORDS} for cells in columns]

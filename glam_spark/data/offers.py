@@ -24,18 +24,20 @@ SQUARED = "squared_weights"  # a count as it would be with the squares of its tr
 
 @dataclass(frozen=True)
 class Offers:
+    """A table in the common form, and the attributes that its numbered columns stand for."""
+
     table: Table
     attributes: Attributes
-    rows: Rows | None = None  # what explains `failing` and `doubtful`
+    rows: Rows | None = None  # the source rows, to explain `failing` and `doubtful`
 
 
 def numbered(prefix: str, names: Iterable[str]) -> dict[str, str]:
-    """The column that stands for each of a user's names."""
+    """Map each of a user's names to the internal column that stands for it, such as `key0`."""
     return {name: f"{prefix}{i}" for i, name in enumerate(names)}
 
 
 def offers_of(rows: Rows, study: Study) -> Offers:
-    """Offers from rows that already describe markets."""
+    """Make offers from rows that already describe markets, and so need no aggregation."""
     keys = [x.text(key) for key in rows.keys]
     market = x.coalesce(x.identifier(keys), "")
     common = {
@@ -78,9 +80,9 @@ def offers_of(rows: Rows, study: Study) -> Offers:
 
 
 def markets_table(offers: Offers, study: Study) -> Table:
-    """Aggregated offers as they are stored, users' names being the keys of maps."""
+    """Turn aggregated offers into the table that is stored, with users' names as keys of maps."""
     table, attributes = offers.table, offers.attributes
-    drawn = isinstance(study.data.holdout, float)  # later, when the markets are packed
+    drawn = isinstance(study.data.holdout, float)  # a fraction is drawn later, during packing
 
     def mapped(prefix: str, names: Iterable[str]) -> Expr:
         return x.mapping({name: table[column] for name, column in numbered(prefix, names).items()})
@@ -102,7 +104,7 @@ def markets_table(offers: Offers, study: Study) -> Table:
 
 
 def stored_offers(markets: Table, study: Study, alternatives: list[str]) -> Offers:
-    """The inverse of `markets_table`."""
+    """Turn a stored table of markets back into offers: the inverse of `markets_table`."""
     attributes = Attributes.of(study, alternatives)
 
     def spread(source: str, prefix: str, names: Iterable[str], kind: x.Kind) -> dict[str, Expr]:

@@ -1,4 +1,4 @@
-"""From offers to blocks of cases."""
+"""Packing offers into the blocks of cases that the models work on."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -31,7 +31,10 @@ _HOLDOUT, _DRAW = 0, 1  # independent streams of draws
 
 @dataclass(frozen=True)
 class Census(Sums):
-    """What a block holds. Training and held-out markets are the informative ones."""
+    """Counts of the markets in a block, and of their faults.
+
+    `training` and `held_out` count only the informative markets.
+    """
 
     markets: int
     training: int
@@ -39,10 +42,10 @@ class Census(Sums):
     uninformative_training: int
     offered: Array  # [alternative]: markets that have it
     rescaled: int
-    without_squared_weights: int  # rows of weighted markets
-    doubtful: int  # rows
+    without_squared_weights: int  # rows stored by the first release, which kept none
+    doubtful: int  # rows that may call for a warning
     projected: int  # markets whose locations were taken for metres
-    failing: int  # rows
+    failing: int  # rows that fail a check
     faults: Tally[str, Examples]  # problem: the markets that have it
 
 
@@ -58,7 +61,7 @@ class Packed:
 
 
 def pack_offers(offers: Offers, study: Study) -> Packed | None:
-    """Cached blocks, once they have passed every check; None if there are no rows."""
+    """Pack offers into cached blocks; raise if a check fails, and return None without rows."""
     attributes = offers.attributes
     design = Design.of({name: list(terms) for name, terms in attributes.terms.items()})
     together = "panel" if "panel" in offers.table.schema.names else "market"
@@ -262,7 +265,7 @@ def _columns(columns: list[Array], rows: int) -> Array:
 def _labels(
     study: Study, markets: pa.Array, rows: pa.Table, first: Array, trips: Array
 ) -> dict[str, Any]:
-    """What names each market in the results. `first` [market] points at one of its rows."""
+    """Make the labels that name each market in results. `first` [market] has a row of each."""
     keys = {name: x.column(column, "text") for name, column in numbered("key", study.keys).items()}
     heads = rows.select([*(key.value for key in keys.values()), "segment"]).take(first)
     labels = {
@@ -282,7 +285,10 @@ def _labels(
 
 
 def _steady(values: Array) -> Array:
-    """To 32 bits. A mean's last digits depend on the order of its sum, and would break ties."""
+    """Round values to 32 significant bits.
+
+    A mean's last digits depend on the order of its sum, and would otherwise break ties.
+    """
     fraction, power = np.frexp(values)
     return np.ldexp(np.rint(np.ldexp(fraction, 32)), power - 32)
 
@@ -290,7 +296,10 @@ def _steady(values: Array) -> Array:
 def _place(
     coordinates: list[Array], settings: Assign | None, markets: int
 ) -> tuple[Array, Array, Array]:
-    """Points whose distance is in km, the markets with impossible degrees, and those in metres.
+    """Turn coordinates into points [market, axis] whose distances are in kilometres.
+
+    Also returns two masks [market]: the markets with impossible degrees, and those that were taken
+    to be in metres.
 
     A location in degrees becomes a point in space, so distances hold at any latitude and across
     180°. A projected one lies in the plane where the third coordinate is zero.

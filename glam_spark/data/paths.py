@@ -27,26 +27,30 @@ from glam_spark.errors import InputError, counted
 from glam_spark.models.route_choice.network import Graph, Trips
 from glam_spark.study.route_sections import RouteChoice
 
-_TRIPS = 200_000  # about the most in a block
+_TRIPS = 200_000  # about the most trips in a block
 _ENDS = (("origin", "destination"), ("o_node_id", "d_node_id"), ("o_zone_id", "d_zone_id"))
 Faults = Tally[str, Examples]
 
 
 @dataclass(frozen=True)
 class Counts(Sums):
+    """Counts of the trips or pairs in a block, and of their faults."""
+
     kept: int
     turns: int
     intrazonal: int  # pairs with no fault, but no route either
     failing: int  # rows that cannot be read
     faults: Faults
     weight: float
-    factors: (
-        Array  # [3, term]: the travellers' sum of squares, and how many are over and under zero
-    )
+    # [3, term]: the sum of the squared traveller factors, and how many are over and under zero.
+    factors: Array
 
     @property
     def typical(self) -> Array | float:
-        """The size of each term's factor, with its sign; zero where it has both signs."""
+        """The root mean square of each term's traveller factor, with the factor's sign.
+
+        It is zero for a factor that has both signs, and one if there are no such factors.
+        """
         squares, positive, negative = self.factors
         sign = np.sign(positive) - np.sign(negative)
         return sign * np.sqrt(squares / self.kept) if len(sign) else 1.0
@@ -58,12 +62,17 @@ class Journeys:
     counts: Counts
 
 
-_Packer = Callable[[Places, Graph, pa.Table], tuple[Trips, Faults, int]]  # and intrazonal
+# Packs rows into trips, and also returns their faults and the number of intrazonal pairs.
+_Packer = Callable[[Places, Graph, pa.Table], tuple[Trips, Faults, int]]
 Context = Shared[tuple[Places, Graph]]
 
 
 def read_paths(table: Table, context: Context, settings: RouteChoice) -> Journeys:
-    """A trip with any fault is refused, or dropped whole. Its last node may be its destination."""
+    """Check observed paths and pack them in blocks by destination.
+
+    A trip with any fault is refused, or dropped whole. On a network of nodes, a table without
+    `destination` takes each trip's last node for it.
+    """
     scope, key = Scope(table.schema, "network.paths"), "network.paths"
     named = scope.has("destination") or context.value[0].head is None
     texts = {n: x.text(scope.column(n, key)) for n in ("trip", "link")}
@@ -90,7 +99,10 @@ def read_paths(table: Table, context: Context, settings: RouteChoice) -> Journey
 
 @dataclass(frozen=True)
 class DemandColumns:
-    """A demand's columns, under our names or GMNS's. Without a column of trips, a pair has one."""
+    """The columns of a demand table, found under our names or GMNS's.
+
+    Without a column of trips, each pair has one trip.
+    """
 
     origin: Expr
     destination: Expr
@@ -239,7 +251,10 @@ def _paths(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults,
 
 
 def _directed(places: Places, link: Array, starts: Array, destination: Array | None) -> Array:
-    """Undirected links in the direction that joins a path up, working back from its end."""
+    """Turn each undirected link of a path in the direction that joins the path up.
+
+    It works back from each path's end.
+    """
     assert places.head is not None and places.tail is not None and places.twin is not None
     head, tail, twin, found = (a.tolist() for a in (places.head, places.tail, places.twin, link))
     for first, end in zip(starts.tolist(), [*starts[1:].tolist(), len(link)], strict=True):
@@ -266,7 +281,7 @@ def _pairs(places: Places, graph: Graph, rows: pa.Table) -> tuple[Trips, Faults,
     # A trip within a node uses no link, so it is no fault and has no route.
     routed = known & ((origin != destination) | (places.head is None))
     reached, size = np.zeros(len(ids), bool), len(graph)
-    # Backwards, with a vertex for each destination.
+    # Search the graph backwards, from an added vertex for each destination.
     ends = size + np.repeat(np.arange(len(places.destinations)), np.diff(graph.stop_first))
     edges = np.r_[graph.target, ends], np.r_[graph.source, graph.stop_links]
     backwards = csr_array(

@@ -22,7 +22,7 @@ RULE = "\x01available"  # the attribute that says whether an alternative is avai
 
 @dataclass
 class Recipes:
-    """For one alternative, the attributes that depend on some `watched` columns."""
+    """How one alternative's attributes are worked out again when `watched` columns change."""
 
     study: Study
     watched: set[str]
@@ -49,7 +49,7 @@ class Recipes:
             self.formulas[name] = Expression(definition.text, tree)
 
     def closure(self, names: Iterable[str]) -> set[str]:
-        """Some attributes, and all that they are worked out from."""
+        """Return these attributes together with all those that they are worked out from."""
         found, waiting = set(), list(names)
         while waiting:
             if (name := waiting.pop()) not in found:
@@ -87,7 +87,10 @@ class _Splitter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def _blended(self, node: ast.IfExp) -> ast.AST:
-        """In a market, a test on trips is the fraction of them that meet it."""
+        """Rewrite `a if test else b` as a mean of the branches, weighted by the test.
+
+        In an aggregated market, a test on trips is the fraction of them that meet it.
+        """
         fails = ast.UnaryOp(ast.Not(), node.test)
         parts = (
             ast.BinOp(test, ast.Mult(), branch)

@@ -30,7 +30,11 @@ from glam_spark.summaries import JobWarning
 
 @dataclass(frozen=True)
 class Rows:
-    """Expressions over `table`: the rows that `where` keeps, with some totals by case."""
+    """A study bound to a table: an expression for each thing that a row says, and the checks.
+
+    The expressions are over `table`, which has the rows that `data.where` keeps, and some totals by
+    case.
+    """
 
     kept: Table  # the same rows, without the totals
     table: Table
@@ -47,7 +51,7 @@ class Rows:
     offered: dict[str, Expr]  # for trips: the availability of alternatives that have a rule
     checks: Checks
     naming: Naming
-    notices: Sequence[Check]  # of what is no fault, but must be told
+    notices: Sequence[Check]  # checks that give a warning and not an error
     suspects: Suspects
     scope: Scope
 
@@ -57,7 +61,7 @@ class Rows:
         return x.holds(x.any_of([self.suspects.found, *(n.fails for n in self.notices)]))
 
     def warnings(self) -> list[JobWarning]:
-        """What the rows must be read again for, once any of them has proved `doubtful`."""
+        """Read the rows again to make their warnings. Call it only if some row is `doubtful`."""
         told = (replace(self.checks, table=self.kept, checks=[n]).lines() for n in self.notices)
         found = [JobWarning("data_notice", line) for lines in told for line in lines]
         return found + self.suspects.warnings(self.naming.table)
@@ -187,7 +191,7 @@ def read_rows(
 
 
 def _weight_holdout_panel(data: Data, scope: Scope, observed: bool) -> tuple[Expr, Expr, Expr]:
-    """How a row enters the sample. New markets have none of the three."""
+    """Bind a row's weight, holdout and panel. New markets have none of the three."""
     weight, holdout, panel = x.ONE, x.FALSE, x.null("text")
     if observed and data.weight:
         weight = x.number(scope.bind(data.weight, "data.weight"))
@@ -199,7 +203,7 @@ def _weight_holdout_panel(data: Data, scope: Scope, observed: bool) -> tuple[Exp
 
 
 def _presence_checks(kept: Expr, identities: dict[str, Expr], holdout: Expr) -> list[Check]:
-    """That a row says whether it is kept, where it belongs and whether it is held out."""
+    """Make the checks that a row has a value for `data.where`, its keys and `data.holdout`."""
     mend = "test for it first with missing(column)"
     return [
         Check(
@@ -216,7 +220,10 @@ def _presence_checks(kept: Expr, identities: dict[str, Expr], holdout: Expr) -> 
 
 
 def _may_be_missing(test: Expr) -> Expr:
-    """Whether a test can be missing, as told from its fallbacks, which need no parsing of times."""
+    """Make a cheap test for whether a condition may be missing in a row.
+
+    It looks only at each comparison's fallback, which needs no parsing of times.
+    """
     if test.op in ("and", "or", "not"):
         return x.any_of(map(_may_be_missing, test.args))
     return _may_be_missing(test.args[-1]) if test.op == "either" else x.is_null(test)
@@ -225,7 +232,7 @@ def _may_be_missing(test: Expr) -> Expr:
 def _attribute_checks(
     attributes: Attributes, own: dict[str, Expr], shared: dict[str, Expr], slots: list[Slot]
 ) -> list[Check]:
-    """That attributes are finite wherever an available alternative needs them."""
+    """Make the checks that attributes are finite wherever an available alternative needs them."""
     checks = [
         finite(value, f"value of '{name}'")
         for name, value in shared.items()
@@ -246,7 +253,7 @@ def _columns_needed(
     weight: Expr,
     slots: list[Slot],
 ) -> dict[Expr, Expr]:
-    """Each column that is an amount in a term or a weight, and whether a row needs it."""
+    """Map each column that a term or the weight reads as an amount to whether a row needs it."""
     uses = [(e, x.TRUE) for n, e in shared.items() if n not in attributes.coordinates]
     for name, value in own.items():
         users = attributes.users[name]
@@ -259,7 +266,7 @@ def _columns_needed(
 
 
 def _distinct(table: Table, keys: list[Expr], what: str) -> tuple[Table, list[Check]]:
-    """A check that no two rows have the same keys, if there are keys."""
+    """Make the check that no two rows have the same keys, and the table that it needs."""
     if not keys:
         return table, []
     table = table.window(keys, {"\x01rows": ("sum", x.ONE)})
@@ -290,7 +297,7 @@ def _segment(study: Study, scope: Scope, observed: bool) -> Expr:
 def _constant_within(
     table: Table, case: list[Expr], values: dict[str, Expr]
 ) -> tuple[Table, list[Check]]:
-    """Checks that the rows of a case agree on what belongs to the whole case."""
+    """Make the checks that a case's rows agree on `values`, and the table that they need."""
     values = {name: x.text(value) for name, value in values.items() if value.op != "literal"}
     if values:
         table = table.window(

@@ -42,6 +42,7 @@ T = TypeVar("T")
 
 
 def folded(name: str) -> str:
+    """Normalise a column's name, so that letter case, underscores and extra spaces do not count."""
     return " ".join(name.replace("_", " ").split()).casefold()
 
 
@@ -77,7 +78,10 @@ class Scope:
         return name in self._derive and all(map(inner.has, self._derive[name].columns))
 
     def spelling(self, name: str) -> str | None:
-        """The column of this name, or else the only one that is so once `folded`."""
+        """Return the table's own spelling of a column's name, or None if it has no such column.
+
+        Failing an exact match, it takes the only column whose `folded` name is the same.
+        """
         if name in self._names:
             return name
         alike = [column for column in self._names if folded(column) == folded(name)]
@@ -87,11 +91,11 @@ class Scope:
         return self._meanings.get(column, PLAIN)
 
     def column(self, name: str, key: str) -> Expr:
-        """A column by name; `key` is the place in the study that asks for it."""
+        """Bind a column by its name. `key` is the place in the study that asks for it."""
         return self.value(Expression.of_column(name), key).expr
 
     def names(self, name: str, key: str) -> Expr:
-        """The same, with its labels in place of its codes if it has any."""
+        """Bind a column by its name, with its labels in place of its codes if it has any."""
         return self.value(Expression.of_column(name), key).named
 
     def bind(self, expression: Expression, key: str) -> Expr:
@@ -116,7 +120,10 @@ class Scope:
             )
 
     def _recipe(self, name: str) -> Expression | None:
-        """A file of new markets may hold a derived column itself, in place of its ingredients."""
+        """Return a derived column's definition, or None if the column is to be read as it is.
+
+        A file of new markets may hold a derived column itself, in place of its ingredients.
+        """
         recipe = self._derive.get(name)
         if not recipe or name in self._deriving:
             return None
@@ -207,7 +214,7 @@ class Scope:
         return x.calculate(function, *numbers)
 
     def _seconds(self, read: Callable[[Value], Expr], node: ast.expr) -> Expr:
-        """A time or a duration, or a sum or a difference of those."""
+        """Bind a time or a duration, or a sum or a difference of those, as seconds."""
         if isinstance(node, ast.Name) and self._recipe(node.id):
             return self._derived(node.id, partial(self._seconds, read))
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
@@ -219,7 +226,7 @@ class Scope:
         return read(value)
 
     def _plain(self, node: ast.expr) -> Value:
-        """Any value but a duration, which has no unit until a function gives it one."""
+        """Bind a value, refusing a duration, which has no unit until a function gives it one."""
         value = self._bind(node)
         if value.meaning.seconds:
             name = quoted(str(value.column))
@@ -252,12 +259,15 @@ class Scope:
 
 
 def _arithmetic(left: Value, op: ast.operator, right: Value) -> Value:
-    """Differences, quotients and remainders of long integers, such as ids, keep every digit."""
+    """Apply an arithmetic operator to two values.
+
+    Differences, quotients and remainders of long integers, such as ids, keep every digit.
+    """
     rounded = _ARITHMETIC[type(op)](x.number(left.expr), x.number(right.expr))
     other = right.exact
     if type(right.constant) is int:
         other = x.integer(right.constant)
-    # Most differences are of amounts, and exact ones make a long expression of text.
+    # Most differences are of ordinary amounts, for which exactness would only bloat the expression.
     are_texts = left.expr.kind == right.expr.kind == "text"
     is_of_amounts = isinstance(op, ast.Sub) and (are_texts or not (left.column and right.exact))
     if type(op) not in _EXACTLY or is_of_amounts or not left.exact or not other:
@@ -269,7 +279,7 @@ def _arithmetic(left: Value, op: ast.operator, right: Value) -> Value:
 
 
 def _great_circle(lon1: Expr, lat1: Expr, lon2: Expr, lat2: Expr) -> Expr:
-    """Kilometres, by the haversine formula; missing where a coordinate cannot be in degrees."""
+    """Return the haversine distance in km; it is missing where a coordinate cannot be degrees."""
     radians = math.pi / 180
     east, north = (x.calculate("sin", d * (radians / 2)) for d in (lon2 - lon1, lat2 - lat1))
     narrowing = x.calculate("cos", lat1 * radians) * x.calculate("cos", lat2 * radians)
@@ -285,7 +295,10 @@ def _straight_line(x1: Expr, y1: Expr, x2: Expr, y2: Expr) -> Expr:
 
 
 def _suggested(name: str, known: list[str]) -> str:
-    """The column that was meant. One such as `car-time` is read as two unless it is quoted."""
+    """Suggest the column that an unknown name was meant to be.
+
+    A name such as `car-time` is read as two columns unless it is in back-quotes.
+    """
     within = [n for n in known if quoted(n) != n and name in re.split(r"\W+", n)]
     if within:
         return f"for the column '{within[0]}', write {quoted(within[0])} with its back-quotes"

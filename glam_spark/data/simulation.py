@@ -40,7 +40,7 @@ _DESTINATIONS = 8  # for each origin
 
 @dataclass(frozen=True)
 class Markets:
-    """The truth about some markets."""
+    """The true tastes, attributes and shares of some simulated markets."""
 
     keys: dict[str, Array]  # origin, destination and segment numbers: [market]
     place: dict[str, Array]  # [market]

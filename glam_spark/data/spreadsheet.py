@@ -1,4 +1,4 @@
-"""An .xlsx workbook's sheet. It has at most a million rows, so the driver reads it."""
+"""Reading a sheet of an .xlsx workbook. It has at most a million rows, so the driver reads it."""
 
 import io
 import warnings
@@ -14,12 +14,12 @@ from glam_spark.errors import InputError, suggest
 
 
 def read_sheet(content: bytes, sheet: str | None, name: str) -> pa.Table:
-    """As text, like a CSV file. A formula gives the value that was last saved."""
+    """Read a sheet as columns of text, like a CSV file. A formula gives its last saved value."""
     from openpyxl import load_workbook
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions
+            warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions
             book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     except (BadZipFile, KeyError, OSError):
         raise InputError(

@@ -38,7 +38,7 @@ def read_statistical(
     read = {"Stata": _stata, "SPSS": _spss, "R": _r}[program]
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of encodings and of classes that need no conversion
+            warnings.simplefilter("ignore")  # they warn of encodings and of unconverted classes
             frame, labels = read(content, member, name)
     except InputError:
         raise
@@ -57,7 +57,7 @@ def read_statistical(
 
 
 def _distinct(labels: Mapping[Any, Any]) -> dict[str, str]:
-    """Labels by their codes' text. One that several codes share gains each one's code."""
+    """Key labels by their codes' text, appending the code to a label that several codes share."""
     named = {
         spelt(code): str(label).strip() for code, label in labels.items() if str(label).strip()
     }
@@ -91,7 +91,7 @@ def _r(content: bytes, member: str, name: str) -> tuple[pd.DataFrame, _Labels]:
     rdata, labelled = _library("rdata", name), {}
 
     def with_labels(values: Any, attributes: Mapping[str, Any]) -> Any:
-        """The haven package's labelled vectors."""
+        """Note the labels of one of the haven package's vectors, and return its values."""
         labels: Any = attributes.get("labels")
         names = labels.coords[labels.dims[0]].values if hasattr(labels, "coords") else ()
         labelled[id(values)] = values, dict(zip(getattr(labels, "values", ()), names, strict=True))
@@ -136,7 +136,7 @@ def _r_times(seconds: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 def _uncompressed(content: bytes, name: str) -> bytes:
-    """The library would uncompress it without limit."""
+    """Uncompress an R file within a limit on its size, which the library would not impose."""
     for mark, opened in _COMPRESSIONS.items():
         if content.startswith(mark):
             file, parts = opened(io.BytesIO(content)), []

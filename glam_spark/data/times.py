@@ -19,7 +19,10 @@ FORMS = "write dates and times like 2026-01-31, 2026-01-31 08:30:00 or 08:30"
 
 
 def on_the_clock(value: Value) -> Expr:
-    """Seconds since 1970 by the local clock, or those of a time of day or a duration."""
+    """Return a time as seconds since 1970 by the local clock.
+
+    A time of day or a duration gives its own length in seconds.
+    """
     if isinstance(value.constant, str):
         return x.literal(_of_constant(value.constant))
     if value.meaning.seconds:
@@ -33,7 +36,10 @@ def on_the_clock(value: Value) -> Expr:
 
 
 def of_stamp(text: Expr) -> Expr:
-    """The same for text that is a date, with or without a time; missing for any other."""
+    """Parse text that is a date, with or without a time, as seconds since 1970 by its own clock.
+
+    The result is missing for any other text.
+    """
     # The usual form comes first, since matching is far quicker than extracting.
     rarer = x.extracted(
         x.choose(x.matches(text, r"^\d{8}$"), x.day_of(text), text), f"^({_STAMP})(?:{_OFFSET})?$"
@@ -42,7 +48,10 @@ def of_stamp(text: Expr) -> Expr:
 
 
 def elapsed(value: Value) -> Expr:
-    """The same in UTC if the zone is known, so that a difference allows for summer time."""
+    """Return a time as seconds since 1970, in UTC if its zone is known.
+
+    A difference of two such times therefore allows for summer time.
+    """
     if value.in_utc:
         return value.in_utc
     if value.expr.kind != "text" or value.constant is not None:
@@ -63,7 +72,10 @@ def in_utc(column: Expr, has_zone: bool) -> Expr:
 
 
 def part_of(seconds: Expr, part: str) -> Expr:
-    """One of TIME_PARTS. A date is text, and the weekdays run from 0 for Monday, as in pandas."""
+    """Extract one of TIME_PARTS from seconds since 1970.
+
+    A date is text, and the weekdays run from 0 for Monday, as in pandas.
+    """
     return Expr("calendar", "text" if part == "date" else "number", (seconds,), part)
 
 
@@ -86,9 +98,9 @@ def has_zone(constant: object) -> bool:
 
 
 def like(constant: object, column: Value) -> Expr | None:
-    """Return a number that is missing where a text is no time in the form of a constant.
+    """Make a number that is missing where a text column is not a time in a constant's form.
 
-    Words pass. If the constant is no time, the result is None.
+    Text without digits passes. If the constant is not a time, the result is None.
     """
     text = x.text(column.expr)
     if is_time_of_day(constant):

@@ -39,7 +39,10 @@ def is_tntp(path: str) -> bool:
 
 
 def read_tntp(which: str, content: bytes, name: str) -> pa.Table:
-    """`links` and `nodes` with GMNS's names, links being numbered from 1; or `demand`."""
+    """Read a TNTP file as a table of `links`, `nodes` or `demand`.
+
+    Links and nodes get GMNS's column names, and links are numbered from 1.
+    """
     if which not in (*_COLUMNS, "demand"):
         raise InputError(f"{name}: TNTP files hold links, nodes or demand, not {which}")
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -79,7 +82,7 @@ def _heading(lines: list[str], which: str, width: int, name: str) -> list[str] |
     """The columns' names, from the last line above the rows that starts by naming nodes."""
     for line in reversed(lines):
         bare = re.sub(r"\(.*?\)|\[.*?\]", "", line.partition(";")[0].lower())
-        # Between spaces, the usual names of several words must be made one.
+        # Join the usual names of several words, which splitting at spaces would break up.
         joined = re.sub(
             r"(init|term|from|to|free|flow|speed|link) (?=node|flow|time|limit|type)", r"\1_", bare
         )
@@ -98,7 +101,10 @@ def _names(cells: list[str]) -> list[str]:
 
 
 def _regrouped(words: list[str], wider: list[str], which: str, width: int, name: str) -> list[str]:
-    """The names of a heading with more words than columns. `wider` is it split at wider gaps."""
+    """Work out the column names of a heading that has more words than there are columns.
+
+    `wider` is the same heading, split only at gaps of two spaces or more.
+    """
     usual = _COLUMNS[which]
     if set(words[:width]) <= set(usual) or not set(usual[:2]) <= set(words):
         return words
@@ -116,7 +122,10 @@ def _regrouped(words: list[str], wider: list[str], which: str, width: int, name:
 def _table(
     lines: list[tuple[int, str]], heading: list[str] | None, width: int, which: str, name: str
 ) -> dict[str, list[str | None]]:
-    """Without a heading the columns are the usual ones. Two tabs in a row hold a blank."""
+    """Split the lines of links or nodes into columns of text, by name.
+
+    Without a heading the columns are the usual ones. Two tabs in a row hold a blank.
+    """
     texts = [line.partition(";")[0] for _, line in lines]
     if width > _MOST_COLUMNS:
         raise InputError(f"{name} has over {_MOST_COLUMNS} columns, which is the limit")

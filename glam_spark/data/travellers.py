@@ -41,7 +41,7 @@ class Travellers:
         return factors | {"travellers": x.mapping(self.values)} if factors else {}
 
     def identifier(self, pair: Expr) -> Expr:
-        """Tell the rows of a demand apart: a pair may have one for each kind of traveller."""
+        """Make the id of a demand's row from its pair and its kind of traveller."""
         return x.identifier([pair, *(x.coalesce(value, "") for value in self.values.values())])
 
 
@@ -50,7 +50,7 @@ def factors_in(rows: pa.Table) -> list[Array]:
 
 
 def with_travellers(trips: Trips, rows: pa.Table) -> Trips:
-    """Give trips the travellers' own columns, if there are any, from a row for each."""
+    """Attach any travellers' columns to trips. `rows` has one row for each trip."""
     if not (factors := factors_in(rows)):
         return trips
     return replace(trips, factors=np.column_stack(factors), travellers=whole(rows["travellers"]))

@@ -8,6 +8,7 @@ _LONGEST_CHAIN = 20  # of links without length
 
 
 def are_degrees(x: Array, y: Array) -> bool:
+    """Guess from their range whether coordinates are degrees of longitude and latitude."""
     within = np.abs(x).max() <= 180 and np.abs(y).max() <= 90 and np.ptp(y) < 20
     return bool(within and (x % 1).any())
 
@@ -21,7 +22,7 @@ def headings(points: Array, tail: Array, head: Array, lon_lat: bool) -> Array:
 
 
 def carried_through(way: Array, source: Array, target: Array) -> Array:
-    """Headings in which a link of no length goes the way of the links before it, or else after.
+    """Give each link of no length the heading of the links before it, or else of those after.
 
     A turn across it then counts once, in full. It stays zero where neither agree on one way.
     `source` and `target` are the turns other than U-turns.

@@ -11,6 +11,8 @@ _LARGE = 2**53  # from here on, floating point cannot tell neighbouring integers
 
 @dataclass(frozen=True)
 class Value:
+    """An expression bound to a table, with what is known of its type and its origin."""
+
     expr: Expr
     meaning: Meaning = PLAIN
     constant: str | float | None = None
@@ -29,7 +31,7 @@ class Value:
 
     @property
     def is_text(self) -> bool:
-        """Whether it is text by construction, unlike a CSV column, which may hold numbers."""
+        """Whether the value is certainly text, unlike a CSV column, which may hold numbers."""
         return self.expr.kind == "text" and self.expr.op != "column"
 
     @property
@@ -38,20 +40,20 @@ class Value:
 
     @property
     def named(self) -> Expr:
-        """Its labels in place of its codes, if it has any."""
+        """The value with its labels in place of its codes, if it has any."""
         labels = self.meaning.labels
         return x.renamed(x.code(self.expr), labels) if labels else self.expr
 
 
 def alike(*values: Value) -> list[Expr]:
-    """Values as text if any is plainly text, and else as numbers."""
+    """Convert values to one type: text if any is certainly text, and otherwise numbers."""
     if any(value.is_text for value in values):
         return [x.text(value.named) for value in values]
     return [x.number(value.expr) for value in values]
 
 
 def one_of(options: list[Value], chosen: Expr) -> Value:
-    """The choice between some values. It is ordered if they all belong to one order."""
+    """Wrap `chosen`, which picks among `options`, as a value that keeps any order they share."""
     order = max(value.meaning.order for value in options)
     is_ordered = all(value.meaning.order == order or value.constant in order for value in options)
     return Value(chosen, Meaning(order=order) if is_ordered else PLAIN)

@@ -10,7 +10,10 @@ _ZERO, _ONE = ast.Constant(0), ast.Constant(1)
 
 
 def substituted(tree: ast.expr, recipes: Mapping[str, Expression]) -> ast.expr:
-    """A tree with each name that has a recipe written out, and so on within the recipes."""
+    """Return a copy of a tree with each name in `recipes` replaced by its definition.
+
+    Names within those definitions are replaced in turn.
+    """
     return _Substituter(recipes).visit(copy.deepcopy(tree))
 
 
@@ -29,7 +32,7 @@ class _Substituter(ast.NodeTransformer):
 
 
 def derivative(node: ast.expr, column: str) -> ast.expr:
-    """The slope of an expression in a column. Tests and other steps count as flat."""
+    """Differentiate an expression in a column. Comparisons and other steps count as flat."""
     if column not in columns_in(node):
         return _ZERO
     match node:
@@ -98,7 +101,7 @@ def _sum(a: ast.expr, b: ast.expr) -> ast.expr:
 
 
 def _product(a: ast.expr, b: ast.expr) -> ast.expr:
-    """A product, which is zero with a factor of zero even where the other is undefined."""
+    """Multiply two trees. A factor of zero gives zero, even where the other is undefined."""
     if a is _ZERO or b is _ZERO:
         return _ZERO
     return b if a is _ONE else ast.BinOp(a, ast.Mult(), b)
@@ -116,7 +119,7 @@ def factors_of(node: ast.expr, power: int = 1) -> list[tuple[ast.expr, int]]:
 
 
 def product_of(factors: list[tuple[ast.expr, int]]) -> ast.expr:
-    """Put factors together again."""
+    """Multiply factors with their powers into one tree: the inverse of `factors_of`."""
     product: ast.expr = ast.Constant(1)
     for factor, power in factors:
         product = ast.BinOp(product, ast.Mult() if power > 0 else ast.Div(), factor)

@@ -31,6 +31,8 @@ class Ratio(Section):
     scale: float = 1
     """A factor on the ratio of the two tastes, such as 60 to turn money a minute into money an
     hour."""
+    unit: Name | None = None
+    """What to call the result's unit where it is printed, such as "pounds per hour"."""
 
 
 class ChoiceJob(Section):
@@ -135,7 +137,7 @@ class Logit(Extensions, ChoiceJob):
 
     @property
     def held(self) -> dict[str, float]:
-        """The values of the fixed parameters, among which are the error components' means."""
+        """The values of the fixed parameters, including zero for each error component's mean."""
         return {n: 0.0 for n, kind in self.random.items() if kind == "error_component"} | self.fixed
 
     def named_parameters(self) -> list[tuple[str, str]]:
@@ -261,5 +263,5 @@ class LatentClass(ChoiceJob):
 
     @property
     def traits(self) -> list[Expression]:
-        """The membership variables, then the further ones that profiles show."""
+        """The expressions that describe a decision-maker: membership variables, then `profile`."""
         return list(dict.fromkeys([*self.membership.all_variables, *self.profile]))

@@ -1,4 +1,4 @@
-"""Mistakes that lie between a study's sections."""
+"""Checks that a study's sections agree with one another."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def mistakes(study: "Study") -> list[str]:
+    """Return a message for each way in which a study's sections disagree."""
     choices = ("aggregate", "estimate", "assign", "compare", "logit", "latent_class", "policy")
     if absent := [key for key in ("data", "utilities") if key not in study.model_fields_set]:
         routes_only = (
@@ -44,7 +45,10 @@ def mistakes(study: "Study") -> list[str]:
 
 
 def unknown_alternatives(study: "Study", known: list[str]) -> list[str]:
-    """Names of alternatives other than these. With `*` only the data can tell which there are."""
+    """Return a message for each alternative that the study names but that is not `known`.
+
+    If `known` is empty nothing is checked: with `*`, only the data can tell which there are.
+    """
     instruments, reference = study.instruments, study.compare and study.compare.reference
     named = [
         *(

@@ -12,7 +12,11 @@ from glam_spark.errors import InputError, suggest
 TIME_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}  # in seconds
 TIME_PARTS = ("date", "year", "month", "day", "weekday", "hour", "minute", "second")
 DISTANCES = ("distance", "planar_distance")
-MEASURES = (*TIME_UNITS, *TIME_PARTS, *DISTANCES)  # amounts of another kind than their arguments
+MEASURES = (
+    *TIME_UNITS,
+    *TIME_PARTS,
+    *DISTANCES,
+)  # their results have another unit than their input
 # name: the least and the most arguments
 FUNCTIONS = {
     **dict.fromkeys((*TIME_UNITS, *TIME_PARTS), (1, 1)),
@@ -33,12 +37,12 @@ _TOKENS = re.compile(
     r"""|(?<![\w.])(?P<word>[^\W\d]\w*)|(?P<comment>\#)"""
 )
 _KEYWORDS = {"and", "or", "not", "if", "else", "in", "True", "False"}
-DEEPEST = 150  # whatever copies or compiles an expression recurses
+DEEPEST = 150  # a limit on nesting, since copying or compiling an expression recurses
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A checked expression. Two are equal when their text is."""
+    """A parsed expression that uses only allowed syntax. Two are equal when their text is."""
 
     text: str
     tree: ast.expr = field(compare=False, repr=False)
@@ -79,23 +83,23 @@ class Expression:
 
     @property
     def columns(self) -> list[str]:
-        """The names of the columns it reads."""
+        """The names of the columns that the expression reads."""
         return columns_in(self.tree)
 
     @property
     def column(self) -> str | None:
-        """The column's name, if the expression is just that."""
+        """The column's name if the expression is a bare column, and otherwise None."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None
 
 
 def quoted(column: str) -> str:
-    """A column's name as an expression must write it."""
+    """Write a column's name for an expression, in back-quotes unless it is a plain word."""
     is_word = re.fullmatch(r"[^\W\d]\w*", column) and column not in _KEYWORDS
     return column if is_word else f"`{column}`"
 
 
 def _as_meant(text: str) -> str:
-    """A phrase that offers the text with back-quotes round its names, if that is an expression."""
+    """Suggest the text with back-quotes round its names; return "" if that does not parse."""
     word = rf"(?!(?:{'|'.join(_KEYWORDS)})\b)\w+"
     names = rf"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])({word}(?:[.:$ ]{word})*)"""
 
@@ -118,6 +122,7 @@ def columns_in(tree: ast.AST) -> list[str]:
 
 
 def _check(node: ast.AST, text: str, depth: int = 0) -> None:
+    """Raise InputError if a tree is too deep, or uses syntax outside the whitelist."""
     children = list(ast.iter_child_nodes(node))
     if depth > DEEPEST:
         raise InputError(

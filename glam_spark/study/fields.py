@@ -25,6 +25,7 @@ EVERY = "*"  # in place of an alternative's name: all of them
 
 
 def as_name(value: Any) -> Any:
+    """Turn a number or a path into text, so that `2`, `2.0` and `"2"` are the same name."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return str(value) if isinstance(value, int | float | Path) else value
@@ -40,6 +41,7 @@ def expression(value: Any) -> Expression:
 
 
 def listed(value: Any) -> Any:
+    """Wrap a single value in a list, and leave a list, a tuple or a range as it is."""
     return value if isinstance(value, list | tuple | range) else [value]
 
 
@@ -60,6 +62,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _located(path: str, info: ValidationInfo) -> str:
+    """Resolve a path from the study's folder. A URI stays, unless it holds a credential."""
     if is_uri(path):
         refuse_credentials(path)
         return path
@@ -80,7 +83,10 @@ Location = Annotated[str, BeforeValidator(as_name), AfterValidator(_located)]
 
 
 class Section(BaseModel):
-    """A part of a study: immutable, and strict about its keys."""
+    """The base of every part of a study: immutable, and strict about its keys.
+
+    The docstring under a field is that key's description in the JSON Schema; see `editors`.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 

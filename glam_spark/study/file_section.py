@@ -1,4 +1,4 @@
-"""The `files` section of a study: what a text file or a spreadsheet cannot say for itself."""
+"""The `files` section of a study: how to read its text files and workbooks."""
 
 import codecs
 from typing import Literal

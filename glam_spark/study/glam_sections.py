@@ -158,7 +158,7 @@ class Instruments(Section):
 
 
 def control(attribute: str) -> str:
-    """The parameter of an endogenous attribute's residual."""
+    """Name the parameter that multiplies an endogenous attribute's first-stage residual."""
     return f"control_{attribute}"
 
 

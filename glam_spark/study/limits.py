@@ -1,4 +1,4 @@
-"""How large a study may be. Past these, checking or compiling it could take without end."""
+"""Limits on a study's size, past which checking or compiling it might never finish."""
 
 import ast
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,10 @@ _REPEATING = {"floor", "ceil", "min", "max", *MEASURES}
 
 
 def require_modest(given: Any, name: str) -> None:
-    """Before validation, which would visit each repeat of a YAML alias."""
+    """Refuse raw study data that nests too deep or has too many values.
+
+    This must come before validation, which would visit each repeat of a YAML alias.
+    """
     waiting, values = [(given, 0)], 0
     while waiting:
         value, depth = waiting.pop()
@@ -33,6 +36,7 @@ def require_modest(given: Any, name: str) -> None:
 def excesses(
     study: BaseModel, alternatives: int, parameters: int, derive: Mapping[str, Expression]
 ) -> Iterator[str]:
+    """Yield a message if a study has too many alternatives, parameters or operations."""
     for what, count, most in (
         ("alternatives", alternatives, ALTERNATIVES),
         ("parameters", parameters, PARAMETERS),
@@ -53,7 +57,10 @@ def excesses(
 def _extent(
     node: ast.AST, derive: Mapping[str, Expression], known: dict[str, tuple[int, int]], above: int
 ) -> tuple[int, int]:
-    """The size and depth of a tree as it is compiled."""
+    """Return the size and depth of a tree as it is compiled, with derived columns written out.
+
+    `known` caches those of the derived columns, and `above` is the depth of the node itself.
+    """
     if above > DEEPEST:
         return 1, 1
     if isinstance(node, ast.Name) and node.id in derive:
@@ -67,6 +74,6 @@ def _extent(
     repeats = isinstance(getattr(node, "op", None), ast.Mod | ast.FloorDiv) or (
         isinstance(node, ast.Call) and ast.unparse(node.func) in _REPEATING
     )
-    size = sum(size for size, _ in parts) * (1 + repeats)
+    size = sum(size for size, _ in parts) * (2 if repeats else 1)
     size += parts[0][0] if isinstance(node, ast.IfExp | ast.Compare) else 0
     return 1 + size, max((depth + 1 for _, depth in parts), default=0)

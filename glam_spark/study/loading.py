@@ -18,7 +18,7 @@ S = TypeVar("S", bound=Section)
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML in which names stay as typed: `no`, `on`, `01` and dates are text."""
+    """A YAML loader that keeps names as typed: `no`, `on`, `01` and dates are text."""
 
     yaml_implicit_resolvers: dict[Any, Any] = {}
 
@@ -34,7 +34,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
     def flatten_mapping(self, node: yaml.MappingNode) -> None:
-        """Each key once, or merges of merges would grow without end."""
+        """Resolve YAML merges, keeping each key once so that nested merges stay small."""
         super().flatten_mapping(node)
         named = {k.value if isinstance(k, yaml.ScalarNode) else k: (k, v) for k, v in node.value}
         node.value = list(named.values())
@@ -67,7 +67,7 @@ def load_study(path: Path, overrides: Sequence[str] = ()) -> Study:
 
 
 class Settings(Section):
-    """What a command without a study may be told."""
+    """The keys that `--set` may give to a command that has no study."""
 
     files: Files = Files()
     engine: EngineName = "auto"
@@ -108,7 +108,7 @@ def _parse(text: bytes | str, name: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        tab = "; indent with spaces, not tabs" * ("'\\t'" in str(error.problem))
+        tab = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
         raise InputError(f"{name}{line}: not valid YAML: {error.problem}{tab}") from None
     except RecursionError:
         raise InputError(f"{name} nests too deep to be a study") from None

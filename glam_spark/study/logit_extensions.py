@@ -118,7 +118,7 @@ class Extensions(Section):
         }
 
     def impossible(self, values: Mapping[str, float]) -> Iterator[str]:
-        """Describe each of some parameters' values that its kind cannot take."""
+        """Yield a message for each parameter that cannot be held at the value given."""
         for name, value in values.items():
             kind = self.own_parameters.get(name)
             if kind == "nest" and not 0 < value <= 1:

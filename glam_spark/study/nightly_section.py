@@ -7,7 +7,7 @@ from pydantic import Field
 
 from glam_spark.study.fields import Name, Positive, Section
 
-Day = date  # within the class, `date` is a key
+Day = date  # an alias, since the key `date` hides the type within the class
 
 
 class Nightly(Section):

@@ -144,13 +144,16 @@ class Sweep(Lever):
 
     @property
     def scenarios(self) -> dict[float, Scenario]:
-        """By level."""
+        """The sweep's scenario at each of its levels, from the least to the greatest."""
         levels = sorted([*self.add, *self.multiply, *self.set])
         return {level: self.scenario(level) for level in levels}
 
     @property
     def takings(self) -> str:
-        """The answer that is its revenue: a toll's `charges`, or all that is paid of a fare."""
+        """The name of the answer that counts as the sweep's revenue.
+
+        That is `charges` for a sweep that adds, as a toll does, and otherwise all that is paid.
+        """
         return "charges" if self.add else "revenue_after"
 
     def scenario(self, level: float) -> Scenario:
@@ -207,7 +210,7 @@ class Calibrate(Section):
 
     @property
     def by_group(self) -> dict[str | None, dict[str, float]]:
-        """The targets of each group. The whole region's name is None."""
+        """The target shares of each group. Without `by`, the only group is named None."""
         given: Any = self.targets
         return given if self.by else {None: given}
 
@@ -300,7 +303,7 @@ class Policy(Section):
         return self
 
     def levers(self) -> Iterator[tuple[str, Lever]]:
-        """Each column that some question moves, with the key that asks."""
+        """Yield each column change that a question makes, after the study key that asks for it."""
         yield from ((f"responses.{name}", lever) for name, lever in self.responses.items())
         yield from ((f"scenarios.{n}", c) for n, s in self.scenarios.items() for c in s.changes)
         yield from ((f"sweeps.{name}", sweep) for name, sweep in self.sweeps.items())
@@ -325,7 +328,7 @@ class Policy(Section):
 
     @property
     def groupings(self) -> dict[str, str]:
-        """Each column that splits the answers, with the key that asks."""
+        """The columns that the policy groups markets by, each with the key that names it."""
         zones = {self.discount.zones: "discount.zones"} if self.discount else {}
         zones |= {name: f"{key}.by" for key, curve in self._curves for name in curve.by}
         zones |= dict.fromkeys(self.calibrate.by if self.calibrate else (), "calibrate.by")

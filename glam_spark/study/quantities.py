@@ -21,7 +21,10 @@ _FLAG = {"asc", "bridge", "dummy", "flag", "free", "has", "is", "per", "road", "
 
 @dataclass(frozen=True)
 class Quantity:
-    """An amount in one alternative: a column times `scale`, or else the parameter's whole term."""
+    """An amount of money or time in one alternative's utility.
+
+    It is `column` times `scale`, or without a column the parameter's whole term.
+    """
 
     parameter: str
     column: str | None = None
@@ -30,8 +33,10 @@ class Quantity:
 
 
 class _Shape(IntEnum):
-    LINEAR = 0  # in its columns, apart from tests that switch it on or off
-    PRODUCT = 1  # of columns
+    """How a term depends on its columns."""
+
+    LINEAR = 0  # linear in them, apart from tests that switch it on or off
+    PRODUCT = 1  # a product of columns
     CURVED = 2
 
 
@@ -50,14 +55,17 @@ class _Form:
 
 @dataclass(frozen=True)
 class _Reader:
-    """Finds one kind of amount in terms. Names decide only what the structure leaves open."""
+    """Finds the amounts of money, or those of time, in a study's terms.
+
+    It goes by a term's structure, and by the columns' names only where that leaves a doubt.
+    """
 
     study: Study
-    words: set[str]  # that name this kind
-    other_words: set[str]  # that name other kinds
+    words: set[str]  # the words that name this kind of amount
+    other_words: set[str]  # the words that name other kinds
 
     def quantities(self, alternative: str, parameter: str, apart_from: str = "") -> list[Quantity]:
-        """The amounts in a parameter's term, the one that the fewest other terms read first."""
+        """Return the amounts in a parameter's term, those that fewer other terms read first."""
         utility = self.study.utility(alternative)
         form = self.form(utility[parameter].tree)
         others = [
@@ -116,7 +124,7 @@ class _Reader:
         return _Form({})
 
     def _of_column(self, name: str, deriving: tuple[str, ...]) -> _Form:
-        """A derived column is looked through where it is made of amounts of this kind."""
+        """Return a column's form, or its definition's if it is derived from such amounts."""
         recipe, policy = self.study.data.derive.get(name), self.study.policy
         moved = {lever.column for _, lever in policy.levers()} if policy else set()
         if recipe and name not in (*deriving, *moved, *recipe.columns):
@@ -148,7 +156,11 @@ class _Reader:
         return replace(form, columns=named or form.columns)
 
     def _curved(self, form: _Form) -> _Form:
-        """Within a curve, only a change from minutes or seconds to hours sets the unit."""
+        """Return the form of a nonlinear function of `form`.
+
+        The columns' factors are dropped, except one that converts between seconds, minutes and
+        hours.
+        """
         kept = {
             name: factor if self.words is _TIME and _is_sexagesimal(factor) else 1.0
             for name, factor in form.columns.items()
@@ -156,7 +168,7 @@ class _Reader:
         return _Form(kept, _Shape.CURVED if kept else _Shape.LINEAR)
 
     def _converts(self, factor: float) -> bool:
-        """Whether a column's factor changes only its unit, unlike a price for each kilometre."""
+        """Whether a column's factor only converts its unit, as a price per kilometre does not."""
         is_decimal = any(math.isclose(abs(factor), unit) for unit in (1, 1e-2, 1e-3, 1e-6))
         return is_decimal or (self.words is _TIME and _is_sexagesimal(factor))
 
@@ -170,7 +182,7 @@ def _time_reader(study: Study) -> _Reader:
 
 
 def prices_of(study: Study, alternatives: list[str]) -> dict[str, list[Quantity]]:
-    """The amounts of money that each alternative costs, the cost parameter's first."""
+    """Return the amounts of money in each alternative, those of the cost parameter first."""
     policy = study.policy
     if not policy or not (cost := policy.cost_parameter):
         return {name: [] for name in alternatives}
@@ -200,7 +212,7 @@ def prices_of(study: Study, alternatives: list[str]) -> dict[str, list[Quantity]
 def times_of(study: Study, alternatives: list[str], parameter: str) -> dict[str, Quantity]:
     """The amount of time that a parameter stands for, in each alternative that has it."""
     reader = _time_reader(study)
-    cost = (study.policy and study.policy.cost_parameter) or ""
+    cost = (study.policy.cost_parameter or "") if study.policy else ""
     return {
         name: reader.quantities(name, parameter, apart_from=cost)[0]
         for name in alternatives
@@ -223,7 +235,10 @@ def times_and_costs(study: Study) -> set[str]:
 
 
 def is_plain_ratio(study: Study, alternatives: list[str], time: str, cost: str) -> bool:
-    """Whether two tastes' ratio is a value of time: each is the only one on its term's amount."""
+    """Whether the ratio of a time taste to a cost taste is the whole value of time.
+
+    It is so unless a term is curved, or another term reads the same amount.
+    """
     money, duration = _money_reader(study), _time_reader(study)
     return all(
         reader.quantities(name, parameter, apart_from)[0].column is None
@@ -236,7 +251,10 @@ def is_plain_ratio(study: Study, alternatives: list[str], time: str, cost: str) 
 def _further_prices(
     reader: _Reader, alternative: str, parameter: str, found: list[Quantity], known: set[str]
 ) -> list[Quantity]:
-    """The money in a term with a taste of its own. `known` has the cost parameter's columns."""
+    """Return the amounts of money in the term of a parameter other than the cost parameter.
+
+    `found` has the alternative's amounts so far, and `known` the cost parameter's columns.
+    """
     study, utility = reader.study, reader.study.utility(alternative)
     columns = set(reader.form(utility[parameter].tree).columns)
     counted = study.ingredients(*(utility[quantity.parameter] for quantity in found))
@@ -257,7 +275,7 @@ def _further_prices(
 
 
 def _words(name: str) -> set[str]:
-    """The words of a name such as `bus_fares` or `busFare`, in the singular."""
+    """Split a name such as `bus_fares` or `busFare` into words, with their singulars too."""
     found = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
     return {*found, *(word.removesuffix("s") for word in found)}
 

@@ -119,7 +119,7 @@ class RouteChoice(Section):
 
     @property
     def link_terms(self) -> dict[str, Expression]:
-        """The part of each term that belongs to the network."""
+        """The factor of each utility term that reads the network and not the traveller."""
         return {
             name: self._part(term, of_traveller=False) if self._is_personal(term) else term
             for name, term in self.utility.items()
@@ -127,7 +127,7 @@ class RouteChoice(Section):
 
     @property
     def traveller_factors(self) -> dict[str, Expression]:
-        """What multiplies that part for each traveller; nothing if there are no such columns."""
+        """The factor of each utility term that reads the traveller; empty without such columns."""
         terms = self.utility if self.traveller_columns else {}
         return {name: self._part(term, of_traveller=True) for name, term in terms.items()}
 

@@ -1,4 +1,7 @@
-"""What a study may say. docs/study.md describes each key."""
+"""The study as a whole: its top-level keys, and what follows from them.
+
+The docstring under each field describes that key in the JSON Schema. See also docs/study.md.
+"""
 
 import ast
 from typing import Annotated, Any, Self
@@ -28,7 +31,7 @@ from glam_spark.study.policy_sections import Policy
 from glam_spark.study.report_section import Report
 from glam_spark.study.route_sections import TABLES, Network, RouteChoice
 
-_NO_DATA = Data.model_construct(layout="wide")  # of a study that has only routes
+_NO_DATA = Data.model_construct(layout="wide")  # stands in when a study has only routes
 
 
 class Bound(Section):
@@ -186,7 +189,7 @@ class Study(Section):
 
     @property
     def parameters(self) -> list[str]:
-        """Those that the utilities name."""
+        """The parameters that the utilities name, in order of first appearance."""
         return list(dict.fromkeys(name for terms in self.utilities.values() for name in terms))
 
     @property
@@ -197,7 +200,7 @@ class Study(Section):
 
     @property
     def groupings(self) -> dict[str, str]:
-        """The columns by whose values a job splits the cases, each with the key that asks."""
+        """The columns by whose values a job splits the cases, each with the key that names it."""
         found = (
             {n: f"policy.{key}" for n, key in self.policy.groupings.items()} if self.policy else {}
         )
@@ -205,7 +208,7 @@ class Study(Section):
 
     @property
     def conditions(self) -> dict[Expression, str]:
-        """The conditions that pick out whole cases, each with the key that asks."""
+        """The conditions that pick out whole cases, each with the study key that holds it."""
         scales = self.logit.scales if self.logit else {}
         found = {condition: f"logit.scales.{name}" for name, condition in scales.items()}
         return found | dict.fromkeys(self.policy.conditions if self.policy else (), "policy")
@@ -217,12 +220,12 @@ class Study(Section):
 
     @property
     def policy_jobs(self) -> list[str]:
-        """That job, and those of the models whose answers stand beside its own."""
+        """The jobs whose models the policy asks: that of `model`, then those of `beside`."""
         beside = self.policy.beside if self.policy else []
         return list(dict.fromkeys([self.policy_job, *map(self.job_of, beside)]))
 
     def job_of(self, model: str | None) -> str:
-        """The job that fits a model which `policy` can ask, or the default one."""
+        """Name the job that fits one of the policy's models, or for None its default model."""
         if not model:
             return next(
                 (j for j in ("estimate", "latent_class", "logit") if getattr(self, j)), "estimate"
@@ -233,11 +236,11 @@ class Study(Section):
 
     @property
     def modelling(self) -> dict[str, ChoiceJob | Policy]:
-        """The sections that can say which parameters and alternatives they name."""
+        """The sections that have `named_parameters` and `named_alternatives`, by job."""
         return {**self.choice_jobs, **({"policy": self.policy} if self.policy else {})}
 
     def has_sampling_weights(self, job: str) -> bool:
-        """Whether weights make that job's classical errors, and the tests on them, invalid."""
+        """Whether a job has sampling weights, which invalidate its classical errors and tests."""
         if job == "route_choice" and self.route_choice:
             return self.route_choice.has_sampling_weights
         section = self.choice_jobs[job]
@@ -246,7 +249,10 @@ class Study(Section):
         )
 
     def for_jobs(self, *jobs: str) -> Self:
-        """The study as these jobs see it, without sections that ask the data for other columns."""
+        """Narrow the study to some jobs, dropping sections that would read other columns.
+
+        An `estimate`, `logit` or `compare` job that has no section gets the default one.
+        """
         needed = {*jobs, *(["assign", "estimate"] if {"estimate", "compare"} & {*jobs} else [])}
         needed |= set(self.policy_jobs) - {"estimate"} if "policy" in jobs else set()
         unused = dict.fromkeys({"estimate", "assign", "logit", "latent_class", "policy"} - needed)
@@ -264,7 +270,7 @@ class Study(Section):
 
     @property
     def as_written(self) -> "Study":
-        """The study with any sections that `for_jobs` has left out."""
+        """The whole study, including any sections that `for_jobs` has dropped."""
         return self._written or self
 
     @property
@@ -283,7 +289,7 @@ class Study(Section):
 
     @property
     def expressions(self) -> list[Expression]:
-        """Those on the data's columns, apart from the definitions of derived ones."""
+        """All the expressions on the data's columns, except the definitions in `data.derive`."""
         data = {key: value for key, value in vars(self.data).items() if key != "derive"}
         return list(expressions_in(vars(self) | {"data": data, "route_choice": None}))
 
@@ -328,19 +334,19 @@ class Study(Section):
         return [*self.aggregate.by, *([str(self.segment_key)] if self.adds_segment_key else [])]
 
     def utility(self, alternative: str) -> dict[str, Expression]:
-        """An alternative's utility: parameter to expression. Its own terms override those of *."""
+        """Return an alternative's terms by parameter. Its own terms override those of `*`."""
         if alternative == self.data.outside:
             return {}
         return {**self.utilities.get(EVERY, {}), **self.utilities.get(alternative, {})}
 
     def availability(self, alternative: str) -> Expression | None:
-        """The rule for whether a case has an alternative, unless it always has."""
+        """Return the condition for an alternative to be available, or None if it always is."""
         if alternative == self.data.outside:
             return None
         return self.data.available.get(alternative, self.data.available.get(EVERY))
 
     def terms(self, alternative: str) -> dict[str, Expression]:
-        """Its utility, and a control for each endogenous attribute.
+        """Return an alternative's utility terms, plus a control for each endogenous attribute.
 
         A control's term is the attribute, from which the first stage later takes its fitted value.
         """
@@ -376,7 +382,7 @@ class Study(Section):
         ]
 
     def endogenous_terms(self, alternative: str) -> list[str]:
-        """The parameters whose terms in its utility read those."""
+        """Name the parameters whose terms in an alternative read an endogenous attribute."""
         attributes, utility = set(self.endogenous(alternative)), self.utility(alternative)
         return [
             name
@@ -385,16 +391,24 @@ class Study(Section):
         ]
 
     def instrument_columns(self, alternative: str) -> dict[str, Expression]:
-        """Its own, and the common ones unless they are meant for other, endogenous alternatives."""
+        """Return the expressions that are an alternative's instruments, by their text.
+
+        Besides its own, it has the common ones if it has an endogenous attribute. If no attribute
+        is endogenous, every alternative but the outside one has them.
+        """
         given = self.instruments.columns
-        common = self.endogenous(alternative) or not (
+        takes_common = self.endogenous(alternative) or not (
             self.instruments.endogenous or alternative == self.data.outside
         )
-        columns = [*given.get(EVERY, [])] * bool(common) + given.get(alternative, [])
-        return {column.text: column for column in columns}
+        common = given.get(EVERY, []) if takes_common else []
+        return {column.text: column for column in [*common, *given.get(alternative, [])]}
 
     def group_instruments(self, alternative: str) -> dict[str, tuple[str, list[str]]]:
-        """By name, each parameter whose term is averaged, and over which other alternatives."""
+        """Return an alternative's instruments from `instruments.from_groups`, by name.
+
+        Each is a parameter, and the other alternatives of the group over which its term is
+        averaged.
+        """
         return {
             f"{parameter} of others in {dimension}": (parameter, others)
             for dimension, groups in self.groups.items()
@@ -406,7 +420,7 @@ class Study(Section):
         }
 
     def record(self) -> dict[str, Any]:
-        """The resolved study as plain data that loads again, without what concerns the engine."""
+        """Return the resolved study as plain data that loads again, less `engine` and `spark`."""
         unrecorded = (
             {"engine", "spark"} if self.has_data else {"engine", "spark", "data", "utilities"}
         )

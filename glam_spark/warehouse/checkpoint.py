@@ -1,7 +1,7 @@
-"""A long fit's checkpoint: the sums of each round over the data.
+"""Checkpoints of long fits, which store the sums of each round over the data.
 
-A fit's steps follow from its sums, so one that is given them again arrives where it was, whatever
-the model. A stored round is used only if the fit asks the same question.
+A fit's steps depend only on those sums, so replaying them brings any model back to where it was. A
+stored round is used only if the fit asks for it with the same numbers as before.
 """
 
 import logging
@@ -23,11 +23,11 @@ from glam_spark.errors import counted
 from glam_spark.warehouse import codec
 
 log = logging.getLogger(__name__)
-_SAME = 1e-9  # relative: sums made afresh, as on another number of cores, differ by rounding
+_SAME = 1e-9  # a relative tolerance, since sums made on another number of cores round otherwise
 
 
 class Checkpoint:
-    """A journal of one job's rounds, saved every `seconds`.
+    """A journal of one job's rounds over the data, saved at intervals of `seconds`.
 
     `key` names all that the sums depend on, and is called once the job has opened its inputs.
     """
@@ -40,6 +40,7 @@ class Checkpoint:
         self.resumed = 0
 
     def __call__(self, questions: list[Question], compute: Callable[[], Any]) -> Any:
+        """Return the next round's sums: the stored ones if they match, or else computed ones."""
         self._round += 1
         asked = np.array(list(_numbers(questions)), float)
         for then, answers in self._stored.pop(self._round, ()):
@@ -54,7 +55,7 @@ class Checkpoint:
         return answers
 
     def finish(self) -> None:
-        """A fit long enough to be saved at all is saved whole, in case its commit fails."""
+        """Save the last rounds of a fit that has a checkpoint, in case its commit fails."""
         if self._waiting and (self._written or self.resumed):
             self._save()
 
@@ -82,14 +83,14 @@ class Checkpoint:
 
     def _save(self) -> None:
         content = codec.dump(["list", self._waiting], self._arrays)
-        with suppress(OSError):  # a twin of this run may have finished, and cleared up
+        with suppress(OSError):  # an identical run may have finished and removed the folder
             (self._root / self._name).write(f"{self._round}-{secrets.token_hex(3)}.npz", content)
         self._waiting, self._arrays = [], []
         self._saved, self._written = time.monotonic(), True
 
 
 def _numbers(value: Any) -> Iterator[float]:
-    """The numbers that a question holds, each array standing as one."""
+    """Yield the numbers that identify a question, reducing each array to one checksum."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         sizes = np.nan_to_num(value.ravel().astype(float), posinf=1, neginf=-1)
         yield float((np.abs(sizes) * 2 + sizes) @ np.sqrt(np.arange(1, len(sizes) + 1)))

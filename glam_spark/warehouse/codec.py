@@ -1,4 +1,7 @@
-"""Sums as JSON and NumPy arrays. Unlike a pickle, they can name only this package's records."""
+"""Storing a checkpoint's sums as JSON and NumPy arrays.
+
+Unlike a pickle, a stored file can name no types but plain containers and this package's own.
+"""
 
 import io
 import json
@@ -14,7 +17,10 @@ _PLAIN = {"list": list, "tuple": tuple, "dict": dict}
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
-    """Plain data, with copies of its arrays added to `arrays`. Raises TypeError for other kinds."""
+    """Turn a value into data for JSON, appending copies of its arrays to `arrays`.
+
+    Raises TypeError for a type that cannot be stored.
+    """
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         arrays.append(np.array(value))
         return ["array" if isinstance(value, np.ndarray) else "scalar", len(arrays) - 1]
@@ -30,12 +36,14 @@ def encode(value: Any, arrays: list[Array]) -> Any:
 
 
 def dump(encoded: Any, arrays: list[Array]) -> bytes:
+    """Return the bytes of an .npz file that holds what `encode` made."""
     file = io.BytesIO()
     np.savez(file, np.frombuffer(json.dumps(encoded).encode(), np.uint8), *arrays)
     return file.getvalue()
 
 
 def load(content: bytes) -> Any:
+    """Return the value that `dump` stored."""
     with np.load(io.BytesIO(content), allow_pickle=False) as file:
         text, *arrays = (file[f"arr_{i}"] for i in range(len(file)))
     return _decode(json.loads(text.tobytes()), arrays)
@@ -52,6 +60,7 @@ def _decode(encoded: Any, arrays: list[Array]) -> Any:
 
 
 def _kind(name: str) -> Any:
+    """Return the type of this name, or raise TypeError if it may not be stored."""
     module, _, inner = name.partition(":")
     kind: Any = _PLAIN.get(name) or getattr(sys.modules.get(module), inner, None)
     ours = isinstance(kind, type) and kind.__module__.startswith("glam_spark.")

@@ -38,13 +38,14 @@ def write_file(
 
 
 def _flat(table: pa.Table) -> pa.Table:
-    """Lists as text, which CSV can hold; and text that no spreadsheet takes for a formula."""
+    """Prepare a table for CSV: join lists into text, and escape text that looks like a formula."""
     columns = [pc.binary_join(c, "; ") if pa.types.is_list(c.type) else c for c in table.columns]
     columns = [_inert(c) if pa.types.is_string(c.type) else c for c in columns]
     return pa.table(columns, _inert(pa.array(table.column_names, pa.string())).to_pylist())
 
 
 def _inert(texts: Any) -> Any:
+    """Put an apostrophe before any text that a spreadsheet would run as a formula."""
     number = pc.match_substring_regex(texts, r"^[-+]?[0-9]+\.?[0-9]*$")
     return pc.if_else(
         number, texts, pc.replace_substring_regex(texts, r"^(\s*[-+=@]|[\t\r])", r"'\1")

@@ -1,4 +1,4 @@
-"""A lock among drivers, which asks of the store only that a listing shows what has been written.
+"""A lock among drivers, which needs only a store whose listings show what has been written.
 
 Each contender leaves a file of its own, then lists the folder, and holds the lock if no other file
 is live. The holder keeps renewing its file, so that the lock of a dead driver lapses.
@@ -20,7 +20,7 @@ LEASE, _RENEWAL = 60, 5  # seconds, on the store's clock
 
 
 class Lock:
-    """Held for the length of a `with`. Both engines take it in the same way."""
+    """A lock on a folder, held for the length of a `with`. Both engines take it the same way."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder, self._name, self._released = folder, secrets.token_hex(8), Event()
@@ -54,10 +54,11 @@ class Lock:
         self._leave()
 
     def _leave(self) -> None:
-        with suppress(OSError):  # it will lapse
+        with suppress(OSError):  # a file that stays behind will lapse
             self._folder.remove(self._name)
 
     def confirm(self) -> None:
+        """Raise InputError if the lock has lapsed and another driver has removed it."""
         if self._name not in self._folder.entries():
             raise InputError(
                 f"this run stalled for over {LEASE} s and lost its lock in {self._folder.path} to "

@@ -7,13 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from glam_spark.warehouse.store import CHECKPOINTS, DAY_SUMS, REPORTS, Warehouse
 from glam_spark.warehouse.upkeep import trim_log
 
-_ABANDONED = 7 * 86_400  # seconds, for a checkpoint
+_ABANDONED = 7 * 86_400  # the age in seconds at which a checkpoint is removed
 
 
 def expire(warehouse: Warehouse, study: str, keep: int, tables: Collection[str]) -> list[str]:
-    """Keep the study's newest nightly runs and its current one. Returns the runs removed.
+    """Remove a study's nightly runs, except the newest `keep` and the current one.
 
-    They leave `runs` first, so that what a crash leaves undone is mere litter for the next time.
+    Returns the ids of the runs removed. It also clears the rows of dead runs, and old checkpoints.
+    Runs leave the table `runs` first, so a crash leaves only unlisted rows, which the next call
+    clears.
     """
     with warehouse.locked("commit"), warehouse.reporting_failure("cannot clear up"):
         warehouse.refresh()

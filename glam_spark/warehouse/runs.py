@@ -1,4 +1,4 @@
-"""A row of the table `runs`."""
+"""The record of a run, which is a row of the table `runs`."""
 
 import json
 import secrets
@@ -32,7 +32,7 @@ def new_run_id() -> str:
 
 @dataclass(frozen=True)
 class Run:
-    """What a run did and read. A commit sets its time and its list of tables."""
+    """The record of what a run read and did. A commit sets its time and its list of tables."""
 
     run_id: str
     study: dict[str, Any]
@@ -55,7 +55,7 @@ class Run:
         return cls(**given | {"summary": with_typed_warnings(given["summary"], kinds)})
 
     def record(self) -> dict[str, Any]:
-        """The run as plain data, but for its time."""
+        """Return the run's fields and seed as plain data; its time stays a datetime."""
         return plain(vars(self)) | {"seed": self.study["seed"]}
 
     def to_row(self) -> pa.Table:

@@ -27,7 +27,10 @@ def save_model(
     tables: Mapping[str, Table],
     orders: Mapping[str, tuple[str, ...]],
 ) -> None:
-    """Write a new folder, whole or not at all. `orders` has the columns that sort each table."""
+    """Save a model in a new folder, whole or not at all.
+
+    `orders` has the columns that sort each table.
+    """
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise InputError(f"{folder} exists already; remove it or choose another name")
     folder.parent.mkdir(parents=True, exist_ok=True)
@@ -51,7 +54,7 @@ def save_model(
 
 
 def load_model(folder: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Table]]:
-    """The study, the summary and the tables."""
+    """Read a saved model's folder; return its study, its summary and its tables."""
     try:
         record = json.loads((folder / _RECORD).read_text(encoding="utf-8"))
         require_format(record.get("format_version"), str(folder))

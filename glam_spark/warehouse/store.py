@@ -1,4 +1,7 @@
-"""A folder of Delta tables. Rows carry a run id, and a run exists once `runs` lists it."""
+"""The warehouse, a folder of Delta tables.
+
+Rows carry a run id, and a run exists once the table `runs` lists it.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -53,7 +56,11 @@ class Warehouse:
         return next((run for run in self.runs if run.run_id == named), None)
 
     def standing(self, study: str) -> list[Run]:
-        """Newest first, with the current run where it was published, and no other nightly one."""
+        """Return the study's runs whose results are in force, newest first.
+
+        Those are the runs that are not nightly, and the current nightly one, which takes its place
+        in the order from when it was last published or rolled back to.
+        """
         current, found = self.current(study), []
         for run in self.of_study(study):
             if current and run.publishes == current.run_id:
@@ -64,7 +71,10 @@ class Warehouse:
         return found
 
     def find(self, table: str, study: str, run_id: str | None = None) -> Run | None:
-        """The named run, or the study's newest standing one, among those that wrote this table."""
+        """Find the newest of a study's `standing` runs that wrote a table.
+
+        With `run_id`, only that run is considered.
+        """
         runs = (
             [run for run in self.runs if run.run_id == run_id] if run_id else self.standing(study)
         )
@@ -79,7 +89,7 @@ class Warehouse:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """If some work fails because a run that it read was removed meanwhile, say so."""
+        """Explain a failure within a `with`, if a run that it read was removed meanwhile."""
         try:
             yield
         except Exception:
@@ -101,7 +111,10 @@ class Warehouse:
 
     @contextmanager
     def preloading(self, table: str) -> Iterator[None]:
-        """Meanwhile replay a table's log, which takes one core. `read` reports any failure."""
+        """Replay a table's Delta log in the background for the length of a `with`.
+
+        That takes one core. A failure is ignored here, since `read` will report it.
+        """
         with ThreadPoolExecutor() as pool:
             pool.submit(self.engine.delta.preload, f"{self.path}/{table}")
             yield

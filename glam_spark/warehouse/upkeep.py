@@ -1,13 +1,13 @@
 """Keeping a Delta table's files from growing in number with its commits.
 
-Delta's own clearing up goes by age, and differs between the engines. This goes by count, and needs
-the warehouse's lock. Each step leaves what a reader may still have open to the next time.
+Delta's own clean-up goes by age, and differs between the engines. This one goes by count, and needs
+the warehouse's lock. Files that a reader may still have open are left for the next call.
 """
 
 from glam_spark.engine.base import Engine
 from glam_spark.engine.files import Folder
 
-_MOST_FILES = 20  # of a small table's rows
+_MOST_FILES = 20  # the most data files that a small table keeps before they are merged
 _BETWEEN_CHECKPOINTS = 10  # commits
 
 
@@ -18,7 +18,7 @@ def versions_in(table: Folder) -> dict[str, int]:
 
 
 def compact(engine: Engine, table: Folder) -> None:
-    """Once a small table has many files, remove those that it has dropped, and merge the rest."""
+    """Merge a small table's files once they are many, first removing those no longer in use."""
     files = [name for name in table.entries() if name.endswith(".parquet")]
     if len(files) <= _MOST_FILES:
         return
@@ -30,7 +30,7 @@ def compact(engine: Engine, table: Folder) -> None:
 
 
 def trim_log(engine: Engine, table: Folder) -> None:
-    """Remove the versions before a log's last checkpoint but one."""
+    """Checkpoint a table's log if due, and remove versions before its last checkpoint but one."""
     versions = versions_in(table)
     checkpoints = sorted({version for name, version in versions.items() if ".checkpoint." in name})
     if max(versions.values(), default=0) >= max(checkpoints, default=0) + _BETWEEN_CHECKPOINTS:

@@ -35,7 +35,7 @@ def start(*arguments):
 
 
 def kill(driver, when):
-    """With its JVM, as a power cut would."""
+    """Kill a driver and its JVM, as a power cut would, as soon as `when()` is true."""
     while not when():
         assert driver.poll() is None, driver.communicate()[1]
         time.sleep(0.005)
@@ -51,7 +51,7 @@ def exported(study, table):
 
 @pytest.fixture(scope="module")
 def study(engine, tmp_path_factory):
-    """Of every job, run once."""
+    """The path of a study that has every job, and has been run once."""
     path = every_job(tmp_path_factory.mktemp("crashes"))
     command("run", path)
     return path
@@ -70,8 +70,9 @@ def test_a_driver_killed_while_it_writes(study, job):
 
     locks = list(warehouse.glob("_locks/*/[!.]*"))
     assert locks
-    for lock in locks * (job != "nightly"):  # that one waits out the lease
-        os.utime(lock, (time.time() - LEASE,) * 2)
+    if job != "nightly":  # the nightly job is left to wait out the lease
+        for lock in locks:
+            os.utime(lock, (time.time() - LEASE,) * 2)
     run = command(job, study, "--json")[job]["run_id"]
     again = exported(study, table)
     assert again[0] == run

@@ -21,7 +21,7 @@ EMBEDDED = EmbeddedEngine()
 
 @pytest.fixture(autouse=True)
 def as_on_a_remote_store(monkeypatch):
-    """Where Spark must keep the small tables too."""
+    """Make Spark keep the small tables too, as it must on a remote store."""
     monkeypatch.setattr(SparkEngine, "for_small_tables", lambda engine, folder: engine)
 
 

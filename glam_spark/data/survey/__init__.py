@@ -12,7 +12,10 @@ __all__ = ["Guess", "Hints", "Sample", "survey"]
 
 
 def survey(sample: Sample, hints: Hints) -> Guess:
-    """The likeliest reading of a file. Where there is none, the error names the flag that tells."""
+    """Guess a file's layout and a model for it.
+
+    If no layout fits, the error names the flags of `init` that would settle it.
+    """
     hints, layout = hints.spelt_as(sample), hints.layout
     found = None
     if layout in (None, "long") and not hints.by:

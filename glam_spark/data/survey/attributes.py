@@ -29,14 +29,14 @@ _SYNONYMS = [
 
 
 def columns_of(sample: Sample, names: list[str], without: set[str]) -> dict[str, Group]:
-    """Each alternative's columns of numbers."""
+    """Find each alternative's columns of numbers, by their names."""
     columns = [name for name in sample.numbers if name not in without]
     groups = by_words(columns, names)
     return groups if any(groups.values()) else _by_endings(columns, names)
 
 
 def _by_endings(columns: list[str], names: list[str]) -> dict[str, Group]:
-    """Columns such as pbeach and ppier, if every alternative has one with the same start."""
+    """Group columns such as pbeach and ppier by alternative, where all have one with that start."""
     groups = {
         name: {c[: -len(name)]: c for c in columns if c[1:].lower().endswith(name.lower())}
         for name in names
@@ -46,7 +46,7 @@ def _by_endings(columns: list[str], names: list[str]) -> dict[str, Group]:
 
 
 def by_words(columns: list[str], names: list[str]) -> dict[str, Group]:
-    """Each alternative's columns, whose names hold its own with any ending, such as -ing."""
+    """Group columns by the alternative whose name they hold, with any ending such as -ing."""
     groups: dict[str, Group] = {name: {} for name in names}
     stems = {name: [word[:4] for word in words(name)] for name in names}
     taken = {stem for own in stems.values() for stem in own}
@@ -64,7 +64,7 @@ def by_words(columns: list[str], names: list[str]) -> dict[str, Group]:
 
 
 def _stem(word: str, taken: set[str]) -> str:
-    """A word's first letters; or for a mode, those of the word that an alternative has for it."""
+    """Return a word's first four letters, or those of its synonym that names an alternative."""
     alike = {other[:4] for some in _SYNONYMS if word in some for other in some} & taken
     return word[:4] if word[:4] in taken or len(alike) != 1 else alike.pop()
 
@@ -116,9 +116,9 @@ def affixes(sample: Sample, without: set[str], count: int) -> list[str]:
 
 
 def availability(sample: Sample, group: Group, chosen: Array) -> tuple[str, Array] | None:
-    """The column that says where an alternative is on offer, and its values.
+    """Find the column that says where an alternative is on offer; return it and its values.
 
-    It is so named, or else nobody chose the alternative where it is 0, though many would have.
+    Either its name says so, or nobody chose the alternative where it is 0, though many would have.
     """
     flags = {stem: column for stem, column in group.items() if sample.is_binary(column)}
     for stem in sorted(flags, key=lambda stem: not is_only(stem, "available")):
@@ -131,9 +131,10 @@ def availability(sample: Sample, group: Group, chosen: Array) -> tuple[str, Arra
 
 
 def offered(guess: Guess, groups: Mapping[str, Group], counts: Array, terms: list[Term]) -> Array:
-    """Where each alternative is available, by its column or by blanks and codes in its terms.
+    """Guess `data.available`, and return where each alternative is on offer: [row, alternative].
 
-    Rows that contradict that, or in which a term has no value, are left out.
+    It goes by a column of availability, and by blanks and codes in the alternative's terms. If such
+    a blank or code is also found where the alternative was chosen, its rows are left out instead.
     """
     sample, available, rules = guess.sample, np.ones(counts.shape, bool), {}
     read = {column for term in terms for column in term.columns}
@@ -163,7 +164,10 @@ def offered(guess: Guess, groups: Mapping[str, Group], counts: Array, terms: lis
 
 
 def _gaps(sample: Sample, column: str, is_time: bool) -> Iterator[tuple[Array, str, str]]:
-    """The rows in which a column may have no real value, the test that others pass, and a noun."""
+    """Yield each way in which a column may lack a real value: a blank, a code or a time of zero.
+
+    Each comes as a mask of those rows, the condition that other rows meet, and a description.
+    """
     values, name = sample.column(column), quoted(column)
     yield np.isnan(values), f"not missing({name})", "a blank"
     for code in (-1, -9, -99, -999, -9999, 999, 9999, 99999, 999999):
@@ -175,7 +179,7 @@ def _gaps(sample: Sample, column: str, is_time: bool) -> Iterator[tuple[Array, s
 
 
 def terms_of(sample: Sample, groups: Mapping[str, Group], notes: list[str]) -> list[Term]:
-    """Time and cost for all that have them, and a term for each further name that several share."""
+    """Propose terms for time and cost, and for each other attribute that alternatives share."""
     users: dict[str, list[str]] = defaultdict(list)
     for name, group in groups.items():
         for stem in group:
@@ -223,12 +227,15 @@ def terms_of(sample: Sample, groups: Mapping[str, Group], notes: list[str]) -> l
 
 
 def is_attribute(sample: Sample, stem: str, alternatives: int) -> bool:
-    """False for the stem of a long list, such as the numbers of cars, bicycles and televisions."""
+    """Whether few enough columns share a stem for it to be an attribute of the alternatives.
+
+    It is not so for a long list, such as the numbers of cars, bicycles and televisions.
+    """
     return sum(set(words(stem)) <= set(words(name)) for name in sample.texts) <= 2 * alternatives
 
 
 def without_parts(sample: Sample, columns: list[str]) -> list[str]:
-    """Columns to add up; or only one, if that is the sum of others."""
+    """Choose which columns to add up: just the total if one is a total, and otherwise all."""
     values = np.nan_to_num(sample.numbers[columns].to_numpy())
     for k, column in enumerate(columns):
         rest = np.delete(values, k, axis=1)

@@ -1,4 +1,4 @@
-"""Markets with a column of counts or shares for each mode."""
+"""Drafting a study for markets that have a column of counts or shares for each mode."""
 
 from itertools import combinations, groupby
 
@@ -62,7 +62,10 @@ def _is_whole(sums: pd.Series) -> bool:
 
 
 def _marks(sample: Sample) -> list[str]:
-    """A column of 0 and 1 for each alternative, whose attributes are named in the same way."""
+    """Find the columns of 0 and 1, one for each alternative, that mark the choice.
+
+    Their names must say so, or else each alternative must have attributes named in the same way.
+    """
     found = [
         names
         for names in sample.one_of_each
@@ -79,7 +82,7 @@ def _marks(sample: Sample) -> list[str]:
 
 
 def _parts(guess: Guess) -> list[str]:
-    """Three or more columns of whole numbers that are the only way to add up to another."""
+    """Find three or more columns of whole numbers that add up exactly to another, as counts do."""
     numbers = guess.sample.numbers.fillna(0).head(2000)
     numbers = numbers.loc[:, ((numbers >= 0) & (numbers % 1 == 0)).all() & (numbers.std() > 0)]
     if not guess.sample.places or numbers.shape[1] > MOST_ALTERNATIVES:
@@ -96,7 +99,11 @@ def _parts(guess: Guess) -> list[str]:
 
 
 def _amounts(guess: Guess) -> list[str]:
-    """The longest run of columns that could be trips, less totals; none unless it is confirmed."""
+    """Find the columns that hold each mode's trips or shares, without any totals.
+
+    It takes those that are named so, or else a run of adjacent columns. It returns none unless
+    their sums or their names confirm the guess.
+    """
     sample = guess.sample
     places = sample.places or _same_zones(sample)
     possible = [
@@ -143,7 +150,7 @@ def _amounts(guess: Guess) -> list[str]:
 
 
 def _same_zones(sample: Sample) -> list[str]:
-    """The first two columns, if they have mostly the same ids."""
+    """Return the first two columns if, like origins and destinations, they share most ids."""
     pair = [name for name in list(sample.texts)[:2] if sample.is_label(name)]
     if len(pair) < 2 or not sample.tells_apart(pair):
         return []
@@ -161,7 +168,7 @@ def _belongs_to_zones(sample: Sample, name: str, places: list[str]) -> bool:
 
 
 def totals_among(amounts: pd.DataFrame) -> list[str]:
-    """The columns that add up others: by their names, or because they do."""
+    """Find the columns that are totals of others, by their names or by their values."""
     found = [name for name in amounts if says(name, "total")]
     for name in amounts.sum().sort_values(ascending=False).index:
         rest, own = amounts.drop(columns=[name, *found], errors="ignore"), amounts[name]
@@ -184,7 +191,7 @@ def totals_among(amounts: pd.DataFrame) -> list[str]:
 def _within_zones(
     guess: Guess, names: list[str], counts: np.ndarray, available: np.ndarray
 ) -> None:
-    """An alternative such as working at home is on offer only where a trip stays in its zone."""
+    """Make an alternative such as working at home available only for trips within a zone."""
     ends = [name for name in guess.data.get("id", ()) if name in guess.sample.texts][:2]
     if len(ends) < 2 or not guess.sample.is_whole:
         return

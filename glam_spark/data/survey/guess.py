@@ -50,7 +50,7 @@ class Hints:
 
 
 def _rejoined(pieces: list[str], sample: Sample) -> Iterator[str]:
-    """A flag's list, which was split at every comma, with those of columns' names put back."""
+    """Rejoin the pieces of a flag's comma-separated list where a column's own name has commas."""
     split = {tuple(part.strip() for part in name.split(",")): name for name in sample.texts}
     while pieces:
         count = next((n for n in range(len(pieces), 1, -1) if tuple(pieces[:n]) in split), 1)
@@ -60,7 +60,7 @@ def _rejoined(pieces: list[str], sample: Sample) -> Iterator[str]:
 
 @dataclass
 class Guess:
-    """A study in the making."""
+    """The study that `init` is drafting, with its reasons and its doubts."""
 
     sample: Sample
     data: dict[str, Any]
@@ -72,7 +72,7 @@ class Guess:
     reasons: dict[str, str] = field(default_factory=dict)  # by key of `data`: why it is so
     doubts: list[str] = field(default_factory=list)  # what the user must check
     totals: list[str] = field(default_factory=list)  # columns that add up others
-    used: set[str] = field(default_factory=set)  # columns
+    used: set[str] = field(default_factory=set)  # the columns that already have a role
     kept: Array = field(init=False)  # [row]: whether `where` keeps it
 
     def __post_init__(self) -> None:
@@ -82,7 +82,7 @@ class Guess:
         self.data[key], self.reasons[key] = value, reason
 
     def leave_out(self, rows: Array, condition: str, what: str) -> None:
-        """Add to `where` the condition that some rows fail."""
+        """Leave out some rows by adding to `data.where` a condition that they fail, and note it."""
         given = self.data.get("where")
         self.add("where", f"{given} and {condition}" if given else condition, "the rows to use")
         count = counted((rows & self.kept).sum(), "row")
@@ -96,7 +96,7 @@ class Guess:
             self.leave_out(blank, f"not missing({quoted(column)})", f"no {column}")
 
     def find_panel(self, cases: Array) -> None:
-        """A column that names the decision-maker, where each has several of the `cases` [row]."""
+        """Set `data.panel`, if a column names decision-makers who have several `cases` [row]."""
         texts, count = self.sample.texts, len(np.unique(cases))
         for name in self.sample.named("person"):
             people = self.sample.distinct[name]
@@ -115,5 +115,5 @@ class Guess:
 
 
 def as_constant(value: str) -> str:
-    """A value of a column as an expression must write it."""
+    """Write a column's value as a constant of an expression, quoted unless it is a whole number."""
     return value if value.lstrip("-").isdigit() else json.dumps(value, ensure_ascii=False)

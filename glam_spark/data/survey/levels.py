@@ -15,7 +15,7 @@ from glam_spark.study.expression import quoted
 
 
 def categories(guess: Guess, taken: list[Term]) -> list[str]:
-    """The columns that could be such attributes, and are in no other term."""
+    """Name the columns that have a few levels, and are in none of the terms already `taken`."""
     sample, read = guess.sample, {column for term in taken for column in term.columns}
     return [
         name
@@ -28,7 +28,7 @@ def categories(guess: Guess, taken: list[Term]) -> list[str]:
 
 
 def wide_levels(guess: Guess, taken: list[Term]) -> Iterator[Term]:
-    """The terms of those that several alternatives have a column for."""
+    """Yield terms for the attributes with levels that several alternatives have a column for."""
     names = guess.alternatives
     groups = by_words(categories(guess, taken), names)
     for stem in dict.fromkeys(stem for group in groups.values() for stem in group):
@@ -41,7 +41,10 @@ def wide_levels(guess: Guess, taken: list[Term]) -> Iterator[Term]:
 def level_terms(
     sample: Sample, stem: str, columns: Mapping[str, str], spread: Callable[[Array], Array]
 ) -> Iterator[Term]:
-    """One for each level but the commonest. `spread` makes [case, alternative] of [row, column]."""
+    """Yield a dummy term for each level of an attribute except the commonest.
+
+    `spread` turns an array [row, column] into one [case, alternative].
+    """
     texts = sample.texts[list(columns.values())].to_numpy()
     counts = pd.Series(texts.ravel()).value_counts()
     for level in sorted(sorted(counts.index, key=lambda level: (-counts[level], level))[1:]):

@@ -1,4 +1,4 @@
-"""A file with a row for each case and alternative."""
+"""Drafting a study for a file with a row for each case and alternative."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -22,7 +22,11 @@ _MOST_CONSTANTS = 20
 
 
 def long_choices(sample: Sample, hints: Hints) -> Guess | None:
-    """A column that marks just one row of each case, and another that tells a case's rows apart."""
+    """Read a file as individual choices in the long layout, or return None if it is not that.
+
+    It needs a column that marks just one row of each case, and another that tells a case's rows
+    apart.
+    """
     if hints.counts:
         return None
     found, lacking = {}, None
@@ -35,7 +39,7 @@ def long_choices(sample: Sample, hints: Hints) -> Guess | None:
             is_fixed = (
                 pd.Series(marks).groupby(sample.texts[named].to_numpy()).nunique() == 1
             ).all()
-            if not is_fixed:  # as a dummy for one alternative is
+            if not is_fixed:  # a column that is fixed by the alternative is only a dummy for it
                 found[column] = rule, marks, case, named
     best = [name for name in found if says(name, "choice")] or list(found)
     if len(best) > 1:
@@ -59,7 +63,7 @@ def long_choices(sample: Sample, hints: Hints) -> Guess | None:
 
 
 def _lacking(sample: Sample, column: str, marks: Array, case: list[str]) -> str | None:
-    """What to say of a file that marks one row in each case, but does not name cases or rows."""
+    """Word the error for a file that marks a row of each case, but names no cases or no rows."""
     start = f"'{column}' marks one row of each case in {sample.name}, but no column names the"
     if case and marks.sum() >= 20:
         return f"{start} alternatives; add one that numbers each case's rows, for --alternative"
@@ -71,7 +75,7 @@ def _lacking(sample: Sample, column: str, marks: Array, case: list[str]) -> str 
 
 
 def long_amounts(sample: Sample, hints: Hints) -> Guess | None:
-    """A column of alternatives beside one of their counts or shares."""
+    """Read a file as counts or shares in the long layout, or return None if it is not that."""
     if len(hints.counts) > 1:
         return None
     named = [n for n in sample.texts if says(n, "alternative") or sample.names_modes(n)]
@@ -95,7 +99,7 @@ def long_amounts(sample: Sample, hints: Hints) -> Guess | None:
 
 
 def _amount(sample: Sample, hints: Hints, named: str) -> tuple[str, bool]:
-    """The likeliest column of counts or shares, or a blank; and whether that is beyond doubt."""
+    """Return the likeliest column of counts or shares, or "", and whether that is beyond doubt."""
     if hints.counts:
         if hints.counts[0] not in sample.numbers:
             raise InputError(f"--counts: '{hints.counts[0]}' holds other things than numbers")
@@ -156,7 +160,7 @@ def _marks(sample: Sample, hints: Hints) -> Iterator[tuple[str, str | None, Arra
 
 
 def _case(sample: Sample, marks: Array, choice: str, hints: Hints) -> list[str]:
-    """The one or two columns within whose values just one row is marked."""
+    """Find the one or two columns that identify a case: each value has just one marked row."""
     count = int(marks.sum())
     if not 1 < count < len(sample):
         return []
@@ -227,7 +231,7 @@ def _finish(guess: Guess, case: list[str], named: str, amounts: Array, hints: Hi
     for column in categories(guess, terms):
         terms += level_terms(sample, column, {"*": column}, spread)
     choose_terms(guess, trial, terms)
-    if "outside" in guess.data and is_few:  # which is then the base
+    if "outside" in guess.data and is_few:  # the outside alternative is then the base
         base = guess.alternatives[trial.base]
         guess.utilities[base] = {f"asc_{base}": 1}
     elif "outside" in guess.data:
@@ -236,7 +240,7 @@ def _finish(guess: Guess, case: list[str], named: str, amounts: Array, hints: Hi
 
 
 def own_attributes(guess: Guess, needed: Array) -> Iterator[tuple[str, str, list[str]]]:
-    """The terms of rows that describe one alternative each: name, kind, and columns to add."""
+    """Yield the name, the kind and the columns to add up of each term, for long or trip rows."""
     sample = guess.sample
     free = [
         name
@@ -260,7 +264,7 @@ def own_attributes(guess: Guess, needed: Array) -> Iterator[tuple[str, str, list
 
 
 def filled(guess: Guess, column: str, needed: Array) -> str:
-    """A column as a term, in which any blank is zero."""
+    """Write a column as a term, taking blanks as zero if any `needed` row has one."""
     if not np.isnan(guess.sample.column(column)[needed]).any():
         return quoted(column)
     guess.doubts.append(f"utilities: {column} has blanks, which are taken as zero; is that so?")

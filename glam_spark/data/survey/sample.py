@@ -24,7 +24,7 @@ class Sample:
     name: str
     table: Table
     texts: pd.DataFrame  # with labels for any codes that have them
-    numbers: pd.DataFrame  # the columns that hold nothing else
+    numbers: pd.DataFrame  # the columns that hold only numbers
 
     @classmethod
     def of(cls, table: Table, name: str) -> "Sample":
@@ -92,7 +92,7 @@ class Sample:
 
     @cached_property
     def one_of_each(self) -> list[list[str]]:
-        """Sets of columns such as y1, y2 and y3, of which just one is 1 in each row."""
+        """The sets of columns, such as y1, y2 and y3, of which just one is 1 in each row."""
         families = defaultdict(list)
         for name in filter(self.is_binary, self.numbers):
             families[*words(name)[:-1], "*"].append(name)
@@ -105,7 +105,7 @@ class Sample:
 
     @cached_property
     def places(self) -> list[str]:
-        """The columns that name zones. Of two that name the same ones, the first."""
+        """The columns that name zones. Of two that name the same zones, only the first is kept."""
         named = [n for n in self.named("place", "end") if self.is_label(n)]
         named = [n for n in named if not says(n, "mode", "total")]
         named = [n for n in named if says(n, "place") or self.texts[n].notna().all()]
@@ -123,7 +123,7 @@ class Sample:
         return bool(columns) and not self.texts.duplicated(columns).any()
 
     def identity(self, *within: str, without: tuple[str, ...] = ()) -> list[str]:
-        """The first likely set of whole columns that, with those, tells the rows apart."""
+        """Find the likeliest columns without blanks that, with `within`, tell the rows apart."""
         labels = [
             name
             for name in self.texts
@@ -143,7 +143,10 @@ class Sample:
         return next((o for o in options if o and self.tells_apart([*o, *within])), [])
 
     def values(self, column: str) -> list[str]:
-        """All that a column has in the whole file, if they are few; the commonest first."""
+        """Return a column's distinct values, the commonest in the sample first.
+
+        If they are few, the whole file is searched for others.
+        """
         counts = self.texts[column].value_counts()
         found = sorted(counts.index, key=lambda value: (-counts[value], value))
         if self.is_whole or len(found) > MOST_ALTERNATIVES:
@@ -155,7 +158,7 @@ class Sample:
         return found + sorted(set(others.to_pylist()) - set(found))
 
     def has_blanks(self, column: str) -> bool:
-        """Whether it has any in the whole file."""
+        """Whether a column has a blank anywhere in the whole file."""
         if self.is_whole or self.texts[column].isna().any():
             return bool(self.texts[column].isna().any())
         return bool(self.table.where(x.missing(self.table[column])).count())

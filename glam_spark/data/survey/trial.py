@@ -24,11 +24,13 @@ class Term:
     texts: dict[str, str | int]  # by alternative, or under *
     values: Array  # [case, alternative]
     columns: tuple[str, ...] = ()
-    variants: tuple["Term", ...] = ()  # the same with another column for one alternative
+    variants: tuple["Term", ...] = ()  # this term with another column for one alternative
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A sample's choices, on which small logits are fitted to try terms."""
+
     counts: Array  # [case, alternative]
     available: Array
 
@@ -44,7 +46,7 @@ class Trial:
         return int(self.counts.sum(axis=0).argmax())
 
     def constants(self, alternatives: list[str]) -> list[Term]:
-        """One for each alternative that is ever chosen, but the base."""
+        """Make a constant for each alternative that is ever chosen, except the base."""
         unit, chosen = np.eye(len(alternatives)), np.flatnonzero(self.counts.sum(axis=0))
         return [
             Term(
@@ -58,7 +60,10 @@ class Trial:
         ]
 
     def fit(self, terms: list[Term]) -> tuple[float, Array]:
-        """The log-likelihood and the tastes, with a slight ridge. Each case weighs the same."""
+        """Fit a logit with a slight ridge; return its log-likelihood and its tastes.
+
+        Each case weighs the same, and the tastes are those of the terms scaled to unit size.
+        """
         rows = self._rows
         x, available = self._centred(terms, rows), self.available[rows]
         shares = self.counts[rows] / self.counts[rows].sum(axis=1, keepdims=True)
@@ -96,14 +101,14 @@ class Trial:
         ]
 
     def unexplained(self, term: Term, others: list[Term]) -> float:
-        """The part of a term's variance within cases that the others leave."""
+        """The fraction of a term's variance within cases that the other terms do not explain."""
         x = self._centred([*others, term], self._rows).reshape(-1, len(others) + 1)
         x = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
         left = x[:, -1] - x[:, :-1] @ np.linalg.lstsq(x[:, :-1], x[:, -1], rcond=None)[0]
         return float(left @ left)
 
     def _centred(self, terms: list[Term], rows: Array) -> Array:
-        """[case, alternative, term], less that of the case's first available alternative."""
+        """Return the terms [case, alternative, term], less the first available alternative's."""
         available = self.available[rows]
         x = np.zeros((*available.shape, len(terms)))
         for k, term in enumerate(terms):
@@ -113,7 +118,7 @@ class Trial:
 
 
 def _with_right_signs(trial: Trial, terms: list[Term]) -> list[Term]:
-    """The terms, or where a taste has the wrong sign, the best of its variants that mends it."""
+    """Replace each term whose taste has the wrong sign by its best variant that has not, if any."""
     for name in trial.wrong_signs(terms):
         options = [
             [variant if other is term else other for other in terms]
@@ -140,7 +145,7 @@ def choose_terms(guess: Guess, trial: Trial, offered: list[Term]) -> None:
     for term in [term for term in offered if term.kind == "other"][:_MOST_OTHERS]:
         is_taken = any(term.name == other.name for other in terms)
         if not is_taken and trial.unexplained(term, terms) > _CLEARLY_NEW:
-            is_exact = trial.fit([*terms, term])[0] > 0.02 * base  # as a copy of the choice is
+            is_exact = trial.fit([*terms, term])[0] > 0.02 * base  # it may be a copy of the choice
             now = trial.wrong_signs([*terms, term])
             if set(now) <= set(wrong) and not is_exact:
                 terms, wrong = [*terms, term], now
@@ -153,6 +158,5 @@ def choose_terms(guess: Guess, trial: Trial, offered: list[Term]) -> None:
     if wrong:
         guess.doubts.append(
             f"utilities: in a trial fit the taste for {' and '.join(wrong)} was not negative; "
-            "check "
-            "its columns, and for codes or a missing term"
+            "check its columns, and for codes or a missing term"
         )

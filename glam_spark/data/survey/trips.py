@@ -1,4 +1,4 @@
-"""Records of trips, each with the attributes of its own alternative only."""
+"""Drafting a study for records of trips, each with the attributes of its own alternative only."""
 
 from itertools import combinations
 
@@ -44,7 +44,7 @@ def trips(sample: Sample, column: str, hints: Hints) -> Guess:
 
 
 def _market(sample: Sample, column: str) -> list[str]:
-    """The finest places that leave most trips in markets of some size."""
+    """Choose the finest columns of places that leave most trips in markets of enough trips."""
     places = [name for name in sample.places if name != column][:6]
     options = [list(some) for n in (2, 1) for some in combinations(places, n)]
     for by in options:

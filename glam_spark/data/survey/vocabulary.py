@@ -1,4 +1,4 @@
-"""The field's words, as the names of columns have them."""
+"""The words of travel modelling by which `init` recognises columns from their names."""
 
 import re
 
@@ -65,18 +65,18 @@ def is_only(name: str, *kinds: str) -> bool:
 
 
 def plain_name(name: str, *without: str) -> str:
-    """A name as a study would write it, less any words of some kinds."""
+    """Rewrite a name in lower case with underscores, dropping any words of the kinds `without`."""
     parts = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     return "_".join([part for part in parts if not is_only(part, *without)] or parts) or name
 
 
 def is_duration(name: str) -> bool:
-    """Whether a name is that of a time spent. Alone, `travel` is one."""
+    """Whether a name is that of a time spent, as the bare name `travel` is taken to be."""
     return (says(name, "time") and not says(name, "clock")) or name.lower() == "travel"
 
 
 def distinctive(names: list[str]) -> list[str]:
-    """Names without the words that all of them start or end with, as `choice1` and `choice2`."""
+    """Strip the words that all the names start or end with, as `choice` in `choice1`, `choice2`."""
     parts = [words(name) for name in names]
     for end, rest in ((0, slice(1, None)), (-1, slice(-1))):
         while all(len(own) > 1 for own in parts) and len({own[end] for own in parts}) == 1:

@@ -1,4 +1,4 @@
-"""A survey with a row for each choice, and columns for every alternative."""
+"""Drafting a study for a survey with a row for each choice, and columns for every alternative."""
 
 import re
 from collections.abc import Iterator
@@ -24,8 +24,8 @@ from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError
 from glam_spark.study.expression import quoted
 
-_CLEAR = 4  # of log-likelihood, by which one reading of the codes must beat the next
-_MOST_SEARCHED = 8  # codes
+_CLEAR = 4  # the log-likelihood by which one reading of the codes must beat the next
+_MOST_SEARCHED = 8  # with more codes than this, the order of the columns is taken as it is
 _NO_ANSWER = ("0", "9", "98", "99", "999", "9999")
 
 
@@ -74,7 +74,10 @@ def _has_siblings(sample: Sample, column: str) -> bool:
 
 
 def wide_choices(sample: Sample, column: str, hints: Hints) -> Guess | None:
-    """None if the rows have only their own alternative's attributes, and so are trips."""
+    """Read a file as individual choices in the wide layout.
+
+    Returns None if the rows have only their own alternative's attributes, and so are trips.
+    """
     guess = Guess(sample, {"layout": "wide"}, used={column})
     guess.add("choice", column, "what was chosen")
     guess.leave_out_blanks(column)
@@ -194,7 +197,7 @@ def _named(
 
 
 def _order(guess: Guess, column: str, codes: list[str], groups: dict[str, Group]) -> list[str]:
-    """Each code's alternative, or a blank for one that has no columns.
+    """Match codes to alternatives; return each code's, or "" for a code that has no columns.
 
     It starts from the order of the columns, and swaps two codes for as long as that fits better.
     """
@@ -235,7 +238,11 @@ def _swaps(order: list[str]) -> Iterator[list[str]]:
 
 
 def _score(sample: Sample, groups: dict[str, Group], chosen: Array) -> float:
-    """The log-likelihood of one reading, in which time and cost may not attract."""
+    """Score one matching of codes to alternatives by the log-likelihood of a trial fit.
+
+    Times and costs whose tastes are not negative are dropped, and unavailable choices are
+    penalised.
+    """
     available = np.ones(chosen.shape, bool)
     terms = terms_of(sample, groups, [])
     for j, group in enumerate(groups.values()):
@@ -245,7 +252,8 @@ def _score(sample: Sample, groups: dict[str, Group], chosen: Array) -> float:
             available[:, j] &= ~np.isnan(term.values[:, j])
     refused = int((chosen & ~available).sum())
     trial = Trial(chosen.astype(float), available | chosen)
-    # One with no columns, such as walking, is chosen on short trips; no other's time must say so.
+    # An alternative with no columns, such as walking, may be chosen on short trips. It gets a term
+    # in the trip's length, so that the other alternatives' times need not explain that.
     length = (
         np.log1p(np.abs(np.nan_to_num(terms[0].values)).sum(axis=1)) if terms else 0 * chosen[:, 0]
     )
