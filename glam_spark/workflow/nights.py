@@ -102,7 +102,7 @@ def roll_back(
             raise InputError(
                 f"{warehouse.path} has no {which} of '{study.name}'; see `glam-spark runs`"
             )
-        summary = {"current": found[0].run_id, "previous": current and current.run_id}
+        summary = {"current": found[0].run_id, "previous": current.run_id if current else None}
         run = Run(
             new_run_id(),
             found[0].study,
@@ -154,7 +154,7 @@ def _idle(last: Run, current: Run | None) -> dict[str, Any]:
     failures = [] if last is current else last.summary["nightly"]["failed_gates"]
     return {
         "status": "unchanged",
-        "current": current and current.run_id,
+        "current": current.run_id if current else None,
         "last_run": last.run_id,
         "failed_gates": failures,
     }
@@ -164,12 +164,12 @@ def _failures(before: Summaries, after: Summaries, most: float) -> list[str]:
     """Describe each gate that a night fails: convergence, and a fall in accuracy of over `most`."""
     found = [f"{job} did not converge" for job, s in after.items() if s.get("converged") is False]
     then, now = accuracies(before), accuracies(after)
-    for sample in [sample for sample in now if sample in then][:1]:
-        if then[sample] - now[sample] > most:
-            found.append(
-                f"accuracy {sample.replace('_', ' ')} fell from {then[sample]:.4f} to "
-                f"{now[sample]:.4f}, by more than nightly.max_accuracy_drop"
-            )
+    sample = next((sample for sample in now if sample in then), None)
+    if sample and then[sample] - now[sample] > most:
+        found.append(
+            f"accuracy {sample.replace('_', ' ')} fell from {then[sample]:.4f} to "
+            f"{now[sample]:.4f}, by more than nightly.max_accuracy_drop"
+        )
     return found
 
 

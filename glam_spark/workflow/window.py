@@ -116,7 +116,7 @@ def _recipe(study: Study, attributes: Attributes, skims: Table | None) -> Any:
         attributes.alternatives,
         list(attributes.users.items()),
         list(attributes.shared),
-        skims and skims.schema.names,
+        skims.schema.names if skims else None,
         *([SQUARED] if study.data.weight else []),
     ]
 

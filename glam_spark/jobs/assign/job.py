@@ -55,10 +55,8 @@ def assign(
     k, parameters, tastes = neighbours_of(estimated, study), estimated["parameters"], known[0]
     samples = {name: some for name, some in {"holdout": held, "new": new}.items() if some}
     design = next(iter(samples.values())).packed.design
-    transfer, assigning = (
-        _transfer(estimated, study, design),
-        Assigning.of(estimated, study, design),
-    )
+    transfer = _transfer(estimated, study, design)
+    assigning = Assigning.of(estimated, study, design)
     samples = {n: controlled(m, study, estimated.get("first_stage"))[0] for n, m in samples.items()}
     warnings, residuals = [], assigning.residuals
     if new and residuals.names:

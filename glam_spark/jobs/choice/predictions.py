@@ -69,6 +69,13 @@ def by_class(values: np.ndarray) -> pa.Array:
     return by_name([str(s) for s in range(len(values))], values.T)
 
 
+def sample_names(cases: Cases, new: bool) -> pa.Array:
+    """Name each case's sample: `training` or `holdout`, unless the cases are `new`."""
+    if new:
+        return pa.repeat("new", len(cases))
+    return pa.array(["training", "holdout"]).take(cases.holdout.astype(int))
+
+
 def _tagged(new: bool, cases: Cases) -> tuple[Cases, bool]:
     return cases, new
 
@@ -82,10 +89,10 @@ def _rows(
 ) -> Iterator[pa.Table]:
     block, new = tagged
     for segment, cases in by_segment(by, block):
-        alternatives, samples = cases.design.alternatives, ["training", "holdout", "new"]
+        alternatives = cases.design.alternatives
         columns = {
             "segment": pa.repeat(pa.scalar(segment, pa.string()), len(cases)),
-            "sample": pa.array(samples).take(np.where(new, 2, cases.holdout)),
+            "sample": sample_names(cases, new),
             "observed": by_name(alternatives, cases.shares),
             **residuals.columns(cases),
         }

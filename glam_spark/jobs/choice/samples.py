@@ -29,7 +29,8 @@ class SampleDigest(Sums):
         Alternatives that nobody chose play no part.
         """
         ours, theirs = (
-            np.array([d.chosen, d.by_id * by_id])[:, d.chosen > 0] for d in (self, other)
+            np.array([d.chosen, d.by_id] if by_id else [d.chosen])[:, d.chosen > 0]
+            for d in (self, other)
         )
         slack = 1e-7 * np.sqrt(max(self.squares, other.squares))
         # Sorted, since two studies may name the same alternatives differently.

@@ -31,7 +31,8 @@ def inverted(name: str, comparison: Comparison) -> Entry:
     `mnl` has no nests, `nested` has the first dimension of groups, and `ipdl` has them all.
     """
     dimensions = comparison.settings.nests or list(comparison.study.groups)
-    equations = _equations(comparison, dimensions[: {"mnl": 0, "nested": 1}.get(name)])
+    by_model = {"mnl": [], "nested": dimensions[:1], "ipdl": dimensions}
+    equations = _equations(comparison, by_model[name])
     cases = comparison.markets.packed.cases
     fit = fit_two_stage(cases.flat_map(training), equations)
     model, count = fit.model, len(equations.names)
@@ -59,7 +60,8 @@ def inverted(name: str, comparison: Comparison) -> Entry:
         for row in estimate_rows(fit.estimates, labels)
     ]
     details = _details(equations, fit.sums) | {"f_statistics": fit.f_statistics}
-    details |= {"nesting": nesting, "valid_nesting": model.valid} if nesting else {}
+    if nesting:
+        details |= {"nesting": nesting, "valid_nesting": model.valid}
     return Entry(
         {None: scores},
         rows,
@@ -72,11 +74,9 @@ def inverted(name: str, comparison: Comparison) -> Entry:
 def random_coefficients(comparison: Comparison) -> Entry:
     """Fit the random coefficients logit with PyBLP on a sample of markets, and score it on all."""
     load_pyblp()
-    equations, settings, packed = (
-        _equations(comparison, []),
-        comparison.settings.rcl,
-        comparison.markets.packed,
-    )
+    equations = _equations(comparison, [])
+    settings = comparison.settings.rcl
+    packed = comparison.markets.packed
     usable = packed.cases.flat_map(training).flat_map(equations.usable)
     whole = checked_products(usable, equations)
     # A few more markets than needed come to the driver, which keeps those with the lowest draws.

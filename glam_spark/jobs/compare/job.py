@@ -100,7 +100,12 @@ def _models(study: Study, settings: Compare) -> list[str]:
     """
     instrumented = study.instruments.from_groups or study.instruments.columns
     dimensions = len(settings.nests or study.groups) if instrumented else 0
-    usual = ["mnl", *("nested", "ipdl")[:dimensions], "logit"]
+    usual = ["mnl"]
+    if dimensions >= 1:
+        usual.append("nested")
+    if dimensions >= 2:
+        usual.append("ipdl")
+    usual.append("logit")
     if study.assign:
         usual.append("neighbour_shares")
     models = settings.models or usual

@@ -25,7 +25,7 @@ def neighbour_shares(comparison: Comparison) -> Entry:
     scores: dict[int | None, Metrics] = {k: unscored() for k in sizes}
     warnings = []
     known = packed.cases.flat_map(training)
-    samples = [known, packed.cases.flat_map(held_out)][: 1 + bool(packed.census.held_out)]
+    samples = [known, packed.cases.flat_map(held_out)] if packed.census.held_out else [known]
     with known.map(partial(_share_donors, comparison.study.seed)).cached() as donors:
         for sample, queries in zip(SAMPLES, samples, strict=False):
             found = score_neighbours(donors, count, queries, sizes, by_shares, queries is known)
@@ -45,10 +45,8 @@ def glam(estimated: Callable[[], Outcome[Any]], comparison: Comparison) -> Entry
     if study.assign and comparison.markets.packed.census.held_out:
         main = neighbours_of(summary, study)
         sizes = _sizes(comparison, main, summary["markets"])
-        found, count = (
-            holdout_scores(done, comparison.markets, study, sizes),
-            len(summary["parameters"]),
-        )
+        found = holdout_scores(done, comparison.markets, study, sizes)
+        count = len(summary["parameters"])
         scores = {
             k: metrics | comparison.metrics("out_of_sample", each, count)
             for k, each in found.items()

@@ -103,7 +103,8 @@ def _units_warning(sample: Cases, constraints: Constraints, priors: Array) -> li
     sample, design = sample.take(np.argsort(sample.draw)), sample.design
     observed, scale = prepared(constraints, sample), term_scales(sample)
     given, even = (
-        _statistics(observed, design, constraints, priors, unit) for unit in (0 * scale + 1, scale)
+        _statistics(observed, design, constraints, priors, unit)
+        for unit in (np.ones_like(scale), scale)
     )
     changes = []
     for name, limit in _SWAYED.items():

@@ -54,10 +54,8 @@ def tuning(
             "too few for this grid; change `validation`, or try fewer clusters and neighbours"
         )
     if settings.method == "projection" and study.assign.method == "neighbours":
-        first_stage, constraints = (
-            FirstStage.of(study, design),
-            constraints_of(study, design, settings),
-        )
+        first_stage = FirstStage.of(study, design)
+        constraints = constraints_of(study, design, settings)
         trials = tune(
             split, count, first_stage, constraints, settings, study.assign.neighbours, study.seed
         )

@@ -131,7 +131,8 @@ def _fit_on(
 def _require_enough(pooled: LogitFit, is_shared: Array, settings: LatentClass) -> None:
     people = pooled.baseline.people
     wanted = {"classes": max(settings.classes)}
-    wanted |= {"folds": settings.folds} if settings.select == "cross_validation" else {}
+    if settings.select == "cross_validation":
+        wanted["folds"] = settings.folds
     for key, number in wanted.items():
         if number > people:
             raise InputError(

@@ -227,11 +227,9 @@ def describe(
     """Find a solution's errors, and convert its tastes from conditioned terms to the study's."""
     outer = conditioning.applied(sample).total(partial(solution.outer_product, sampling))
     membership, found = solution.estimates(outer)
-    names, classes, entries = (
-        task.design.parameters,
-        solution.likelihood.classes,
-        solution.entries.copy(),
-    )
+    names = task.design.parameters
+    classes = solution.likelihood.classes
+    entries = solution.entries.copy()
     found = conditioning.restored(found, classes)
     entries[:, : len(names)] = entries[:, : len(names)] @ conditioning.basis.T
     model = ChoiceModel(names, entries, sampling.features, found.sound(len(names) * classes))

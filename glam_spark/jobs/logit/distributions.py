@@ -86,7 +86,7 @@ def _mean_ratio(model: ExtendedModel, time: int, cost: int, ratios: Array) -> fl
     structure, x = model.structure, model.x
     factor, is_valued = structure.factor(x), structure.is_valued
     if is_valued[time] and structure.parameters[cost] == structure.cost:
-        inverse, tilt = 1.0, 0 * factor[cost]
+        inverse, tilt = 1.0, np.zeros_like(factor[cost])
     elif is_valued[time] or is_valued[cost] or (factor[cost].any() and not structure.sign[cost]):
         return np.nan if model.may_vanish[cost] else float(ratios.mean())
     else:  # dividing by a lognormal taste shifts the normal draws

@@ -87,8 +87,9 @@ def _conditioned(task: Task, sample: Blocks[Cases], fit: Callable[[Conditioning]
     With an externality, every parameter is left alone.
     """
     settings = settings_of(task)
-    kept = [name for test in settings.tests.values() for name in test.fixed]
-    is_kept = np.isin(task.design.parameters, kept) | bool(settings.externality)
+    tested = [name for test in settings.tests.values() for name in test.fixed]
+    names = task.design.parameters
+    is_kept = np.isin(names, names if settings.externality else tested)
     return fitting.conditioned(fit, task.box, is_kept, task.sampling(mixed=False), sample)
 
 

@@ -45,11 +45,9 @@ def plain_estimates(
 
     `sample` has the conditioned cases that it was fitted on, and `people` the same cases packed.
     """
-    settings, names, sampling = (
-        settings_of(task),
-        task.design.parameters,
-        task.sampling(mixed=False),
-    )
+    settings = settings_of(task)
+    names = task.design.parameters
+    sampling = task.sampling(mixed=False)
     tests = [] if settings.externality else _against_null(fit)
     tests += restriction_tests(task, partial(_restricted, task, fit, sample, people))
     outer = sample.total(partial(outer_products, sampling, fit.tastes, clusters_of(task, fit) > 1))
@@ -63,7 +61,7 @@ def plain_estimates(
 
 def _against_null(fit: LogitFit) -> list[Row]:
     """Test the fit against equal shares, unless no taste is free or the bounds rule out zero."""
-    if not fit.box.free.any() or fit.box.clip(0 * fit.tastes).any():
+    if not fit.box.free.any() or fit.box.clip(np.zeros_like(fit.tastes)).any():
         return []
     null = fit.baseline.goodness(fit.baseline.null_log_likelihood, 0)
     return [estimates.test_row("logit", "equal shares", likelihood_ratio(null, fit.goodness))]

@@ -106,10 +106,8 @@ class Asking:
                 found = drive(
                     situations, calibrate(settings.calibrate, names, _reference(study, names))
                 )
-                asking, situations = (
-                    replace(asking, calibration=found),
-                    situations.map(found.applied),
-                )
+                asking = replace(asking, calibration=found)
+                situations = situations.map(found.applied)
             questions = drive(situations, together(map(_in_equilibrium, self.questions)))
             steps = (optimise(n, s, goal, names.index(s.alternative)) for n, s, goal in searches)
             return replace(asking, questions=questions), drive(situations, together(steps))

@@ -168,13 +168,14 @@ def _other_readers(study: Study, lever: Lever) -> list[str]:
     own = lever.alternative
     if study.data.layout != "wide" or not own or own.lower() not in lever.column.lower():
         return []
-    return [
-        name
-        for name in study.alternatives or ()
-        for rule in [study.availability(name)]
-        if name != own
-        and lever.column in study.ingredients(*study.utility(name).values(), *filter(None, [rule]))
-    ]
+    readers = []
+    for name in study.alternatives or ():
+        formulas = list(study.utility(name).values())
+        if rule := study.availability(name):
+            formulas.append(rule)
+        if name != own and lever.column in study.ingredients(*formulas):
+            readers.append(name)
+    return readers
 
 
 def _is_averaged_apart(formula: Expression, column: str) -> bool:

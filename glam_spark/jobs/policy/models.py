@@ -12,7 +12,7 @@ from glam_spark.engine.blocks import Blocks
 from glam_spark.engine.cases import Array, Cases
 from glam_spark.errors import InputError
 from glam_spark.jobs.choice.fitting import choice_weights
-from glam_spark.jobs.choice.predictions import stored_models
+from glam_spark.jobs.choice.predictions import sample_names, stored_models
 from glam_spark.jobs.choice.segments import Columns, Segment, by_segment
 from glam_spark.jobs.markets import Markets, controlled
 from glam_spark.jobs.matching import union
@@ -96,13 +96,15 @@ class Sources:
         )
         if first_stage := summary.get("first_stage"):
             markets = controlled(markets, study, first_stage)[0]
-            new = new and controlled(new, study, first_stage)[0]
+            if new:
+                new = controlled(new, study, first_stage)[0]
         if first_stage and job != "estimate":  # GLAM's residuals are read with its tastes
             residuals = Residuals.of(study, markets.packed.design)
             if (stored := done.tables.get(_PREDICTIONS.get(job, ""))) is not None:
                 known = residuals.in_tables([markets.engine.adopt(stored)])
                 markets = residuals.kept_by(markets, known)
-            new = new and residuals.kept_by(new, residuals.in_markets(markets))
+            if new:
+                new = residuals.kept_by(new, residuals.in_markets(markets))
         parts = [markets.packed.cases.map(partial(_with_trips, by_choice))]
         return union([*parts, new.packed.cases.map(partial(_with_trips, None))] if new else parts)
 
@@ -115,9 +117,7 @@ def _with_trips(by_choice: Array | None, cases: Cases) -> Cases:
     """
     counts = cases.counts if by_choice is None else cases.counts * by_choice
     trips = cases.weight if by_choice is None else counts @ np.ones(len(by_choice))
-    sample = pa.array(["training", "holdout", "new"]).take(
-        np.where(by_choice is None, 2, cases.holdout)
-    )
+    sample = sample_names(cases, new=by_choice is None)
     labels = cases.labels.drop_columns("trips").append_column("trips", pa.array(trips))
     return replace(cases, labels=labels.append_column("sample", sample), counts=counts)
 

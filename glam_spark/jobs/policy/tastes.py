@@ -69,19 +69,20 @@ class _Reading:
             tastes[:, None].repeat(clusters, axis=1),
             self.priors.dispersions[None].repeat(len(rows), axis=0),
         )
-        return beliefs.packed() + (0 if "sample" in rows.column_names else np.nan)
+        packed, are_assigned = beliefs.packed(), "sample" in rows.column_names
+        return packed if are_assigned else np.full_like(packed, np.nan)
 
     def modelled(self, pair: tuple[Cases, Array]) -> Iterator[Modelled]:
         cases, numbers = pair
         cluster, residuals, known = np.split(numbers, [1, 1 + self.residuals.width], axis=1)
-        cases, cluster, known = (
-            self.residuals.restored(cases, residuals),
-            cluster[:, 0],
-            known.copy(),
-        )
+        cases = self.residuals.restored(cases, residuals)
+        cluster = cluster[:, 0]
+        known = known.copy()
         is_captive, lacking = cases.available.sum(axis=1) == 1, np.isnan(known).any(axis=1)
         unassigned = np.isnan(cluster) & cases.informative
-        solvable = lacking & (cases.informative | (is_captive & bool(self.priors)))
+        solvable = lacking & cases.informative
+        if self.priors:
+            solvable |= lacking & is_captive
         for part in cases.part(solvable):
             cluster = cluster.copy()
             cluster[solvable], known[solvable] = self._solved(part)

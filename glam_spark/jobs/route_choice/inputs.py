@@ -56,10 +56,8 @@ def read_inputs(settings: RouteChoice, inputs: Inputs, caches: ExitStack) -> Rou
         warnings += _demand_warnings(tables["demand"], network)
     for name, read in _READERS.items():
         if name in tables:
-            context, table = (
-                inputs.engine.share((places[name], graph)),
-                inputs.engine.adopt(tables[name]),
-            )
+            context = inputs.engine.share((places[name], graph))
+            table = inputs.engine.adopt(tables[name])
             journeys[name] = read(table, context, settings)
             caches.callback(journeys[name].blocks.release)
             lines = fault_lines(journeys[name].counts.faults, _NOUNS[name])
