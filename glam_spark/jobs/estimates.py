@@ -97,24 +97,33 @@ def values_of_time(rows: Iterable[dict[str, Any]]) -> dict[str, dict[str, Any]]:
 
 def status_warnings(rows: Sequence[dict[str, Any]]) -> list[JobWarning]:
     """Warn of estimates that are unidentified, on a bound, or divided by a weak cost taste."""
-    meanings = {
-        "unidentified": "the Hessian is singular, as from perfect separation or redundant terms or "
-        "classes, so these have arbitrary values and no errors",
-        "on_bound": "on a bound, so without errors, and held there for the others' errors",
-        "weak_cost": "the cost taste is not clearly other than zero, so these values of time and "
-        "their errors mean little",
+    messages = {
+        "unidentified": (
+            "the Hessian is singular, as from perfect separation or redundant terms or classes, so "
+            "these have arbitrary values and no errors",
+            "drop what is redundant, or hold them with `fixed` or `bounds`",
+        ),
+        "on_bound": (
+            "on a bound, so without errors, and held there for the others' errors",
+            "if the limit is one in `bounds`, check the term or widen the limit",
+        ),
+        "weak_cost": (
+            "the cost taste is not clearly other than zero, so these values of time and their "
+            "errors mean little",
+            "check the cost term, or estimate on data in which costs vary more",
+        ),
     }
     found = []
-    for status, meaning in meanings.items():
+    for status, (meaning, remedy) in messages.items():
         if names := [_label(row) for row in rows if row["status"] == status]:
-            found.append(JobWarning(status, f"{meaning}: {', '.join(names)}"))
+            found.append(JobWarning(status, f"{meaning}: {', '.join(names)}; {remedy}"))
     return found
 
 
 def weighted_sample(trusted: str) -> str:
     """Say which kind of errors to trust under sampling weights."""
     return (
-        f"the sample is weighted: rely on {trusted} errors, since standard ones, tests, AIC "
+        f"the sample is weighted; rely on {trusted} errors, since standard ones, tests, AIC "
         "and BIC take the weights as counts"
     )
 

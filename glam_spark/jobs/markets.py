@@ -17,6 +17,8 @@ from glam_spark.models.control_function import FirstStage, Record, weak_instrume
 from glam_spark.study.schema import Bound, Study
 from glam_spark.summaries import JobWarning
 
+STRONGER_INSTRUMENTS = "give stronger ones in instruments.columns or instruments.from_groups"
+
 
 @dataclass(frozen=True)
 class Markets:
@@ -112,4 +114,7 @@ def rescaling_warnings(cases: int) -> list[JobWarning]:
 
 
 def first_stage_warnings(records: list[Record]) -> list[JobWarning]:
-    return [JobWarning("weak_instruments", text) for text in weak_instruments(records)]
+    return [
+        JobWarning("weak_instruments", f"{text}; {STRONGER_INSTRUMENTS}")
+        for text in weak_instruments(records)
+    ]

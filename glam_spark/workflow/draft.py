@@ -78,7 +78,10 @@ def _doubts(guess: Guess) -> list[str]:
     parameters = {name for terms in guess.utilities.values() for name in terms}
     found = list(guess.doubts)
     if stray := [name for name in guess.sample.measures("time", "cost") if name not in guess.used]:
-        found.append(f"utilities: these times and costs are in no term: {', '.join(stray[:20])}")
+        found.append(
+            f"utilities: these times and costs are in no term: {', '.join(stray[:20])}; add terms "
+            "for any that matter"
+        )
     if lacking := [kind for kind in ("time", "cost") if kind not in parameters]:
         found.append(
             f"utilities: a value of time needs a term for {' and one for '.join(lacking)}; "
@@ -88,7 +91,8 @@ def _doubts(guess: Guess) -> list[str]:
         name for name in guess.sample.measures("weight") if guess.sample.distinct[name] > 1
     ]:
         found.append(
-            f"data: if {weights[0]} is a survey's weight, add weight: {quoted(weights[0])}"
+            f"data: no weight is set; if {weights[0]} is a survey's weight, add weight: "
+            f"{quoted(weights[0])}"
         )
     return found
 

@@ -176,9 +176,11 @@ def _failures(before: Summaries, after: Summaries, most: float) -> list[str]:
 def _warnings(window: Window, before: Summaries, after: Summaries) -> list[JobWarning]:
     found = []
     if missing := (window.last - window.first).days + 1 - len(window.digests):
-        found.append(
-            JobWarning("missing_days", f"{counted(missing, 'day')} of the window without trips")
+        text = (
+            f"{counted(missing, 'day')} of the window without trips; if some were expected, check "
+            "that their files are under data.path"
         )
+        found.append(JobWarning("missing_days", text))
     if not before:
         return found
     then, now = before["estimate"], after["estimate"]

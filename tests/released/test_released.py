@@ -19,6 +19,14 @@ HERE = Path(__file__).parent
 # The way to a maximum depends on rounding. So do ids, times and paths, and these few figures.
 UNPINNED = {"current", "previous", "fixed_point_gap", "gap", "seconds", "passes", "start_spread"}
 LATER = re.compile("predicted totals miss|markets are small|the floor|units decide the tastes")
+# The remedy that has since been added to the end of each released warning with these words.
+REMEDIES = {
+    "tastes sit on a bound": "if they are many, check those terms or widen `bounds`",
+    "zero shares raised": "make larger markets, or rely on the model `logit`, which takes zeros as "
+    "they are",
+    "weak instruments": "give stronger ones in instruments.columns or instruments.from_groups",
+    "outside the valid range": "try other `groups`, or stronger `instruments`",
+}
 LATER_TABLES = {"class_candidates", "route_scales"}
 # The first release's posterior was biased, so only the form of its results is pinned.
 CORRECTED = {"nightly"}
@@ -59,8 +67,22 @@ def as_released(found, golden):
     return found
 
 
+def with_remedies(golden):
+    """A released summary, with each warning followed by its remedy in `REMEDIES`."""
+    if isinstance(golden, dict):
+        found = {key: with_remedies(item) for key, item in golden.items()}
+        if "warnings" in golden:
+            found["warnings"] = [
+                "; ".join([text, *(remedy for words, remedy in REMEDIES.items() if words in text)])
+                for text in golden["warnings"]
+            ]
+        return found
+    return list(map(with_remedies, golden)) if isinstance(golden, list) else golden
+
+
 def same_as_released(found, golden):
-    same_summaries(without_unpinned(as_released(found, golden)), without_unpinned(golden))
+    expected = without_unpinned(with_remedies(golden))
+    same_summaries(without_unpinned(as_released(found, golden)), expected)
 
 
 def tables_in(folder):

@@ -101,7 +101,8 @@ def assign(
             JobWarning(
                 "other_segments",
                 f"{counted(totals.fallback.count, 'market')} searched all segments, their own "
-                f"having fewer than {counted(k, 'estimated market')}, such as {totals.fallback}",
+                f"having fewer than {counted(k, 'estimated market')}, such as {totals.fallback}; "
+                "merge small segments in data.segment, or lower assign.neighbours",
             )
         )
     if idle:

@@ -283,7 +283,10 @@ def failure_rows(summary: Mapping[str, Any]) -> list[Row]:
 
 
 def unpredicted_warning(cases: int) -> list[JobWarning]:
-    text = f"{counted(cases, 'new case')} not predicted: no model of their segment"
+    text = (
+        f"{counted(cases, 'new case')} not predicted: no model of their segment; check their "
+        "values in the columns of `by`, or use broader segments"
+    )
     return [JobWarning("unpredicted", text)] if cases else []
 
 
@@ -342,12 +345,14 @@ def _sample_warnings(task: Task, markets: Markets, idle: int) -> list[JobWarning
             )
         )
     if data.holdout and not census.held_out:
-        found.append(JobWarning("no_holdout", "data.holdout holds out no case that can be scored"))
+        text = "data.holdout holds out no case that can be scored; widen it, or remove it"
+        found.append(JobWarning("no_holdout", text))
     if not data.sized:
         found.append(
             JobWarning(
                 "unsized",
-                "without data.size each market counts as one choice, which inflates errors",
+                "without data.size each market counts as one choice, which inflates errors; set "
+                "data.size to each market's number of trips",
             )
         )
     if task.sampling_weights:
@@ -356,7 +361,7 @@ def _sample_warnings(task: Task, markets: Markets, idle: int) -> list[JobWarning
         trusted = "clustered" if is_lost and task.job == "logit" else "robust"
         text = weighted_sample(trusted)
         if trusted == "clustered":
-            text += "; so do robust ones, until `aggregate` is run again"
+            text += ", and so do robust ones, until `aggregate` is run again"
         found.append(JobWarning("sampling_weights", text))
     return found
 

@@ -10,7 +10,7 @@ from glam_spark.errors import counted, listed
 from glam_spark.jobs.compare.comparison import Comparison, Entry
 from glam_spark.jobs.estimates import estimate_rows, number
 from glam_spark.jobs.logit.job import logit
-from glam_spark.jobs.markets import bounds_of, controlled
+from glam_spark.jobs.markets import STRONGER_INSTRUMENTS, bounds_of, controlled
 from glam_spark.models.instruments import Instruments
 from glam_spark.models.inversion.equations import Equations
 from glam_spark.models.inversion.nests import nests_of
@@ -41,7 +41,8 @@ def inverted(name: str, comparison: Comparison) -> Entry:
         comparison, equations, fit.sums, comparison.markets.packed.census.training
     )
     if weak := [f"{n} (F = {f:.1f})" for n, f in fit.f_statistics.items() if f < WEAK]:
-        warnings.append(JobWarning("weak_instruments", f"weak instruments for {', '.join(weak)}"))
+        text = f"weak instruments for {', '.join(weak)}; {STRONGER_INSTRUMENTS}"
+        warnings.append(JobWarning("weak_instruments", text))
     nesting = dict(zip(equations.dimensions, model.nesting.tolist(), strict=True))
     if not model.valid:
         values = ", ".join(f"{dimension} {value:.3g}" for dimension, value in nesting.items())
@@ -49,8 +50,8 @@ def inverted(name: str, comparison: Comparison) -> Entry:
             JobWarning(
                 "invalid_nesting",
                 f"nesting parameters outside the valid range ({values}): utility maximisation "
-                "needs "
-                "each to be at least 0, and their sum under 1",
+                "needs each to be at least 0, and their sum under 1; try other `groups`, or "
+                "stronger `instruments`",
             )
         )
     kinds = ["taste"] * (count - len(nesting)) + ["nesting"] * len(nesting)
@@ -100,11 +101,16 @@ def random_coefficients(comparison: Comparison) -> Entry:
         warnings.append(
             JobWarning(
                 "on_bound",
-                f"no spread was found for {none}; it is on its bound, so without an error",
+                f"no spread was found for {none}, which is on its bound, so without an error; "
+                "leave it out of compare.rcl.random",
             )
         )
     if not fit.converged:
-        warnings.append(JobWarning("not_converged", "PyBLP did not converge"))
+        text = (
+            "PyBLP did not converge; list fewer parameters in compare.rcl.random, or give stronger "
+            "`instruments`"
+        )
+        warnings.append(JobWarning("not_converged", text))
     labels = [*(("taste", name) for name in equations.names), *(("spread", n) for n in random)]
     rows = [
         {"kind": kind, "name": name, "estimate": number(value), "robust_error": number(error)}
@@ -181,7 +187,8 @@ def _data_warnings(
             JobWarning(
                 "floored_shares",
                 f"{counted(sums.floored, 'zero share')} raised to {equations.share_floor:g} "
-                "(estimate.share_floor), which sways the estimates",
+                "(estimate.share_floor), which sways the estimates; make larger markets, or rely "
+                "on the model `logit`, which takes zeros as they are",
             )
         )
     if lacking := markets - sums.markets:
@@ -189,7 +196,8 @@ def _data_warnings(
         found.append(
             JobWarning(
                 "no_reference",
-                f"{counted(lacking, 'market')} without the reference, {reference}, not fitted on",
+                f"{counted(lacking, 'market')} without the reference, {reference}, not fitted on; "
+                "if some alternative is in every market, make it compare.reference",
             )
         )
     return found
@@ -204,5 +212,8 @@ def _bound_warning(comparison: Comparison, tastes: Array) -> list[JobWarning]:
         for n, out in zip(design.parameters, beyond, strict=True)
         if out and n in comparison.study.parameters
     ]
-    text = f"beyond their bounds, which this estimator cannot impose: {', '.join(names)}"
+    text = (
+        f"beyond their bounds, which this estimator cannot impose: {', '.join(names)}; fix them "
+        "with equal `bounds`, or rely on the model `logit`, which imposes any"
+    )
     return [JobWarning("beyond_bounds", text)] if names else []

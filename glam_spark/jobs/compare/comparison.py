@@ -60,7 +60,8 @@ class Comparison:
                 warnings.append(
                     JobWarning(
                         "no_scores",
-                        f"no {sample} scores, since no shares were found for {unsolved}",
+                        f"no {sample} scores, since no shares were found for {unsolved}; check the "
+                        "model's estimates, above all any nesting parameters",
                     )
                 )
         return metrics, warnings

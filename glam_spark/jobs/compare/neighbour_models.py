@@ -66,7 +66,7 @@ def glam(estimated: Callable[[], Outcome[Any]], comparison: Comparison) -> Entry
     ]
     if not study.assign:
         warnings.append(
-            JobWarning("no_scores", "no out-of-sample scores without an `assign` section")
+            JobWarning("no_scores", "no out-of-sample scores without an `assign` section; add one")
         )
     warnings += summary["warnings"]
     if extras := [name for name in ("tuning", "bootstrap") if name in summary]:

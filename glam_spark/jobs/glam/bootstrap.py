@@ -72,7 +72,10 @@ def resampling(
     )
     warnings = []
     if found.unconverged:
-        text = f"{counted(found.unconverged, 'bootstrap replicate')} did not converge"
+        text = (
+            f"{counted(found.unconverged, 'bootstrap replicate')} did not converge; raise "
+            "estimate.max_passes"
+        )
         warnings.append(JobWarning("not_converged", text))
     numbers = {"estimate": found.estimate, "error": error, "low": low, "high": high}
     table = {

@@ -105,13 +105,13 @@ def _warnings(summary: EstimateSummary, packed: Packed, study: Study) -> list[Jo
         found.append(
             JobWarning(
                 "on_bound",
-                f"tastes sit on a bound: {counts} of {counted(summary['markets'], 'market')}",
+                f"tastes sit on a bound: {counts} of {counted(summary['markets'], 'market')}; if "
+                "they are many, check those terms or widen `bounds`",
             )
         )
     if empty := summary["cluster_markets"].count(0):
-        found.append(
-            JobWarning("empty_cluster", f"{counted(empty, 'cluster')} ended empty; ask for fewer")
-        )
+        text = f"{counted(empty, 'cluster')} ended empty; ask for fewer in estimate.clusters"
+        found.append(JobWarning("empty_cluster", text))
     for m, size in enumerate(summary["cluster_markets"]):
         if 0 < size < min(len(summary["parameters"]), 0.01 * summary["markets"]):
             found.append(
@@ -131,9 +131,11 @@ def _warnings(summary: EstimateSummary, packed: Packed, study: Study) -> list[Jo
         )
     for name, offered in zip(packed.design.alternatives, packed.census.offered, strict=True):
         if not offered:
-            found.append(
-                JobWarning("never_available", f"the alternative '{name}' is available in no market")
+            text = (
+                f"the alternative '{name}' is available in no market; check data.available and "
+                "its attributes, or remove it from the study"
             )
+            found.append(JobWarning("never_available", text))
     if study.data.choice and not study.aggregate:
         found.append(
             JobWarning(

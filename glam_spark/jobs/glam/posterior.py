@@ -120,12 +120,16 @@ def _warnings(fit: PosteriorFit, names: Sequence[str], failed: Examples) -> list
         text = f"not converged after {fit.passes} of estimate.max_passes; raise it"
         found.append(JobWarning("not_converged", text))
     if failed.count:
-        text = f"{counted(failed.count, 'market')} left out, having no posterior, such as {failed}"
+        text = (
+            f"{counted(failed.count, 'market')} left out, having no posterior, such as {failed}; "
+            "check their attributes and counts for extreme values"
+        )
         found.append(JobWarning("failed_markets", text))
     if fit.independent.any():
         text = (
             f"the prior has correlations among {MOST_CORRELATED} parameters at most, so these are "
-            f"taken as independent: {listed(names, fit.independent)}"
+            f"taken as independent: {listed(names, fit.independent)}; if their correlations "
+            "matter, merge other parameters or fix some with equal `bounds`"
         )
         found.append(JobWarning("independent_tastes", text))
     return found

@@ -143,19 +143,25 @@ def _warnings(fit: Fit, settings: Estimate) -> list[JobWarning]:
             JobWarning(
                 "stopped_short",
                 f"the paper's rule stopped short of the fixed point (gap {gap:.2g}), so tastes "
-                "have "
-                "not converged; use update: converged before reading them",
+                "have not converged; use estimate.update: converged before reading them",
             )
         )
-    for status, meaning in {
-        "widened": "infeasible, so solved at the least feasible tolerance",
-        "failed": "left out, since no solver found a solution",
-    }.items():
+    messages = {
+        "widened": (
+            "infeasible, so solved at the least feasible tolerance",
+            "if they are many, raise estimate.tolerance, widen `bounds` or add parameters",
+        ),
+        "failed": (
+            "left out, since no solver found a solution",
+            "check their attributes for extreme values",
+        ),
+    }
+    for status, (meaning, remedy) in messages.items():
         if (markets := fit.totals.statuses[status]).count:
             found.append(
                 JobWarning(
                     f"{status}_markets",
-                    f"{counted(markets.count, 'market')} {meaning}, such as {markets}",
+                    f"{counted(markets.count, 'market')} {meaning}, such as {markets}; {remedy}",
                 )
             )
     return found

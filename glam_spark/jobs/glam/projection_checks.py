@@ -52,8 +52,8 @@ def projection_warnings(fit: Fit, study: Study, constraints: Constraints) -> lis
     if signs.zeros > _MANY_ZEROS * signs.offers:
         text = (
             f"{signs.zeros / signs.offers:.0%} of the shares are zero, and were raised to the "
-            "floor "
-            f"of {floor:g}, which biases tastes and forecasts; {_POSTERIOR}, which needs no floor"
+            f"floor of {floor:g}, which biases tastes and forecasts; {_POSTERIOR}, which needs no "
+            "floor"
         )
         found.append(JobWarning("many_zeros", text))
     if signs.flattened > _MANY_FLATTENED * signs.offers:
@@ -66,9 +66,8 @@ def projection_warnings(fit: Fit, study: Study, constraints: Constraints) -> lis
     if signs.unserved.count:
         text = (
             f"in {counted(signs.unserved.count, 'market')}, such as {signs.unserved}, the floor "
-            "gives "
-            "a share to an alternative that its attributes rule out, which distorts the tastes; if "
-            "a value such as 9999 means no service, say so in data.available"
+            "gives a share to an alternative that its attributes rule out, which distorts the "
+            "tastes; if a value such as 9999 means no service, say so in data.available"
         )
         found.append(JobWarning("floor_against_attributes", text))
     if signs.small > _MANY_SMALL * signs.offers and study.data.sized:

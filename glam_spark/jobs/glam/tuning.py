@@ -87,7 +87,8 @@ def tuning(
     warnings = [
         JobWarning(
             "edge_of_grid",
-            f"tuning chose the largest {key} tried, {value:g}; more may be better still",
+            f"tuning chose the largest {key} tried, {value:g}; more may be better still, so add "
+            f"a larger value to estimate.tune.{key}",
         )
         for key, value in best.items()
         if len(getattr(grid, key)) > 1 and value == getattr(grid, key)[-1]
@@ -96,7 +97,8 @@ def tuning(
         warnings.append(
             JobWarning(
                 "not_converged",
-                f"{counted(len(stopped), 'fit')} of the tuning grid did not converge",
+                f"{counted(len(stopped), 'fit')} of the tuning grid did not converge; raise "
+                "estimate.max_passes",
             )
         )
     rows = [row | {"chosen": row is winner} for row in rows]

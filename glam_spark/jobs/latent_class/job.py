@@ -227,7 +227,11 @@ def _warnings(
     for search, fit in zip(searches, fits, strict=True):
         which = f"with {_classes(fit['classes'])}"
         if fit["failed_starts"]:
-            found.append(JobWarning("failed_starts", _failures(search)))
+            text = (
+                f"{_failures(search)}; if many fail, lower latent_class.classes or simplify "
+                "latent_class.membership"
+            )
+            found.append(JobWarning("failed_starts", text))
         if fit["failure"]:
             continue
         if not fit["converged"]:
@@ -242,8 +246,7 @@ def _warnings(
                 JobWarning(
                     "lone_optimum",
                     f"{which}, only one start reached the best likelihood, so there may be a "
-                    "better "
-                    "one; raise latent_class.starts",
+                    "better one; raise latent_class.starts",
                 )
             )
         if fit["wrong_signs"]:
@@ -257,18 +260,23 @@ def _warnings(
                 )
             )
         if not fit["identified"] and fit is not winner:
-            found.append(JobWarning("unidentified", f"{which}, some parameters are not identified"))
+            text = (
+                f"{which}, some parameters are not identified; see which in `class_candidates` "
+                "before preferring that fit"
+            )
+            found.append(JobWarning("unidentified", text))
         if settings.select != "bic" and fit["validation_log_likelihood"] is None:
             found.append(
                 JobWarning(
                     "failed_fold",
-                    f"{which}, a fold could not be fitted, so that number was not considered",
+                    f"{which}, a fold could not be fitted, so that number was not considered; "
+                    "raise latent_class.folds, or set latent_class.select: bic",
                 )
             )
     if len(fits) > 1 and winner is fits[-1] and winner["identified"]:
-        found.append(
-            JobWarning(
-                "edge_of_grid", "the most classes tried were chosen; more may be better still"
-            )
+        text = (
+            "the most classes tried were chosen; more may be better still, so add a larger number "
+            "to latent_class.classes"
         )
+        found.append(JobWarning("edge_of_grid", text))
     return found

@@ -179,7 +179,8 @@ class Described:
                     JobWarning(
                         "vanishing_class",
                         f"class {s} is vanishing: it has {members:,.1f} of the "
-                        f"{profiles.members.sum():,.0f} decision-makers; ask for fewer classes",
+                        f"{profiles.members.sum():,.0f} decision-makers; ask for fewer classes "
+                        "in latent_class.classes",
                     )
                 )
         return found

@@ -95,7 +95,7 @@ def _of_mixing(fit: ExtendedFit, rows: list[Row], summary: dict[str, Any]) -> It
             yield JobWarning(
                 "wrong_sign",
                 f"'{name}' is {structure.random[name]}, but the plain logit gives it the other "
-                f"sign; did you mean {other}?",
+                f"sign; did you mean {other} in logit.random?",
             )
     noisy = [
         row["name"]

@@ -87,13 +87,16 @@ def correct(
         warnings.append(
             JobWarning(
                 "not_unique",
-                "the condition for a unique fixed point fails (max |η| < 2, or Σ|η| < 4)",
+                "the condition for a unique fixed point fails (max |η| < 2, or Σ|η| < 4); check "
+                "logit.externality.slopes, and see in `logit_sensitivity` which multiples meet it",
             )
         )
     if not found.converged:
-        warnings.append(
-            JobWarning("not_converged", f"MNLE did not settle in {found.iterations} iterations")
+        text = (
+            f"MNLE did not settle in {found.iterations} iterations; check "
+            "logit.externality.slopes, and see in `logit_sensitivity` which multiples converge"
         )
+        warnings.append(JobWarning("not_converged", text))
     summary = {
         "eta": named(design.alternatives, feedback.eta),
         "unique": feedback.is_unique,

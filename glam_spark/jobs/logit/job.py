@@ -155,7 +155,10 @@ def _estimates(found: Estimated) -> Row:
 def _warnings(found: Estimated, clusters: int) -> list[JobWarning]:
     warnings = []
     if 0 < clusters < _FEW_CLUSTERS:
-        text = f"{counted(clusters, 'cluster')}: too few for clustered errors to be relied on"
+        text = (
+            f"{counted(clusters, 'cluster')}: too few for clustered errors to be relied on; "
+            "compare them with the robust errors, and go by the larger"
+        )
         warnings.append(JobWarning("few_clusters", text))
     if not found.optimiser.converged:
         text = f"not converged in {found.optimiser.passes} passes; raise logit.max_passes"

@@ -51,8 +51,10 @@ def basis_warnings(study: Study, asking: Asking, sums: AnswerSums) -> list[JobWa
     assert study.policy
     found = []
     for kind, meaning in {
-        "unpredicted": "left out, having no tastes or no model of their segment",
-        "unassigned": "given tastes by their own shares, since `estimate` and `assign` gave none",
+        "unpredicted": "left out, having no tastes or no model of their segment; for GLAM run "
+        "`assign`, and for a model with `by` use broader segments",
+        "unassigned": "given tastes by their own shares, since `estimate` and `assign` gave none; "
+        "run `assign` for held-out markets, or `estimate` again if the data has changed",
         "excluded": "left out by policy.without_clusters",
         "unobserved": "forecast by the model alone, having no observed shares to pivot on",
     }.items():
@@ -61,12 +63,19 @@ def basis_warnings(study: Study, asking: Asking, sums: AnswerSums) -> list[JobWa
             text = f"{counted(markets, 'market')} with {counted(trips, 'trip')} {meaning}"
             found.append(JobWarning(kind, text))
     if not study.data.sized:
-        found.append(JobWarning("unsized", "without data.size each market counts as one trip"))
+        text = (
+            "without data.size each market counts as one trip; set data.size to each market's "
+            "number of trips"
+        )
+        found.append(JobWarning("unsized", text))
     if asking.pivots:
         found += _pivot_warnings(study, sums)
     if asking.calibration and (left := asking.calibration.before.keys() - asking.calibration.moves):
         names = ", ".join(sorted(map(str, left))[:5])
-        text = f"{counted(len(left), 'group')} with no targets left as they were, such as {names}"
+        text = (
+            f"{counted(len(left), 'group')} with no targets left as they were, such as {names}; "
+            "to calibrate them too, add them to policy.calibrate.targets"
+        )
         found.append(JobWarning("uncalibrated", text, "policy.calibrate"))
     return [*found, *_money_warnings(study, asking), *_held_warnings(study, asking)]
 
@@ -94,8 +103,8 @@ def _pivot_warnings(study: Study, sums: AnswerSums) -> Iterator[JobWarning]:
     if zeros:
         text = f"{counted(zeros, 'market')} with a share of zero, which stays zero"
         if fixed:
-            text += f"; {fixed / all_trips:.1%} of all trips have nothing else to move to"
-        yield JobWarning("pivot_zeros", text, "policy.pivot")
+            text += f", so {fixed / all_trips:.1%} of all trips have nothing else to move to"
+        yield JobWarning("pivot_zeros", f"{text}; {remedy}", "policy.pivot")
     # The mean of s(1 − s) over samples of n trips is (1 − 1/n) of what the true share gives.
     lost = sums.size("observations")[1] / max(fixed + sums.size("movable")[1], 1e-300)
     if study.data.sized and lost > _NOISY:
@@ -143,7 +152,8 @@ def _held_warnings(study: Study, asking: Asking) -> Iterator[JobWarning]:
             rules = filter(None, map(study.availability, names))
             if lever.column in study.ingredients(*rules):
                 held.append(
-                    "availability is held, since it belongs to the trips before aggregation"
+                    "availability is held, since it belongs to the trips before aggregation; to "
+                    "withdraw an alternative, use a scenario's `remove` and `where`"
                 )
             formulas = (e for name in names for e in asking.levers.recipes[name].formulas.values())
             if texts := {e.text for e in formulas if _is_averaged_apart(e, lever.column)}:
@@ -155,7 +165,10 @@ def _held_warnings(study: Study, asking: Asking) -> Iterator[JobWarning]:
             if lever.column in study.ingredients(condition):
                 held.append(f"every market stays in or out of the scale '{name}'")
         if readers := _other_readers(study, lever):
-            held.append(f"only for '{lever.alternative}', though '{readers[0]}' reads it too")
+            held.append(
+                f"only for '{lever.alternative}', though '{readers[0]}' reads it too; to move "
+                "both, use a scenario with a change for each"
+            )
         for text in held:
             yield JobWarning("held", f"it changes '{lever.column}', but {text}", f"policy.{key}")
 

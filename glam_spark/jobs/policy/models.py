@@ -63,7 +63,7 @@ class Sources:
         if summary.get("valid_nesting") is False:
             text = (
                 f"{model}'s nesting parameters are outside the valid range, so its answers are "
-                "unsound"
+                "unsound; choose another model, or run `compare` with other `groups`"
             )
             warnings.append(JobWarning("invalid_nesting", text))
         by = self.study.choice_jobs[job].by if job in self.study.choice_jobs else None

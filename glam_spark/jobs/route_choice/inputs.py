@@ -61,7 +61,10 @@ def read_inputs(settings: RouteChoice, inputs: Inputs, caches: ExitStack) -> Rou
             journeys[name] = read(table, context, settings)
             caches.callback(journeys[name].blocks.release)
             lines = fault_lines(journeys[name].counts.faults, _NOUNS[name])
-            warnings += [JobWarning("dropped_journeys", f"dropped {line}") for line in lines]
+            remedy = f"to keep them, correct network.{name} or the network"
+            warnings += [
+                JobWarning("dropped_journeys", f"dropped {line}; {remedy}") for line in lines
+            ]
     if "paths" in journeys and (taken := list(_closed_link_warnings(graph, journeys["paths"]))):
         network, warnings = replace(network, has_closures=False), warnings + taken
         graph = network.graph(settings, None)
@@ -129,7 +132,10 @@ def _places_of_demand(demand: Table, network: Network) -> Places:
 def _demand_warnings(demand: Table, network: Network) -> Iterator[JobWarning]:
     columns, zones = DemandColumns.of(demand), network.zones
     if columns.is_mixed:
-        text = "network.demand has no column trips, so its volume is taken for them"
+        text = (
+            "network.demand has no column trips, so its volume is taken for them; if that is "
+            "wrong, add a column trips"
+        )
         yield JobWarning("volume_as_trips", text)
     if columns.unread:
         yield JobWarning(
@@ -153,8 +159,7 @@ def _closed_link_warnings(graph: Graph, paths: Journeys) -> Iterator[JobWarning]
             "closed_link_taken",
             f"{counted(count, 'observed trip')} took a link whose term is over 100 times "
             "any other's, as if closed, which drags its taste towards zero; correct the link or "
-            "the "
-            "trips",
+            "the trips",
         )
 
 

@@ -61,19 +61,22 @@ def holdouts(found: Sequence[tuple[RouteFit, PathSums]]) -> Part[RouteEstimates]
         for n, (fit, sums) in enumerate(found, 1)
     ]
     losses = [row["loss"] for row in rows if row["loss"] is not None]
-    problems = {
-        ("no_holdout", "held out no trip that can be scored"): len(rows) - len(losses),
-        ("not_converged", "did not converge"): sum(not row["converged"] for row in rows),
-    }
     summary: RouteEstimates = {
         "holdout_loss": float(np.mean(losses)) if losses else None,
         "holdout_loss_spread": float(np.std(losses, ddof=1)) if len(losses) > 1 else None,
     }
-    warnings = [
-        JobWarning(kind, f"{counted(n, 'holdout sample')} {what}")
-        for (kind, what), n in problems.items()
-        if n
-    ]
+    warnings = []
+    if unscored := len(rows) - len(losses):
+        text = (
+            f"{counted(unscored, 'holdout sample')} held out no trip that can be scored; raise "
+            "route_choice.holdout_fraction"
+        )
+        warnings.append(JobWarning("no_holdout", text))
+    if stopped := sum(not row["converged"] for row in rows):
+        text = (
+            f"{counted(stopped, 'holdout sample')} did not converge; raise route_choice.max_passes"
+        )
+        warnings.append(JobWarning("not_converged", text))
     schema = pa.schema(
         [("sample", _WHOLE), ("trips", _WHOLE), ("loss", _REAL), ("converged", pa.bool_())]
     )

@@ -197,7 +197,10 @@ def test_equal_bounds_fix_a_parameter(frame, name, value):
 def test_a_breach_of_other_bounds_is_named(frame):
     found = summary(frame, ["mnl"], bounds={"time": {"min": -0.1}, "cost": {"max": 0}})
     assert found["mnl"]["parameters"] == summary(frame, ["mnl"])["mnl"]["parameters"]
-    assert found["warnings"][-1].endswith("cannot impose: time")
+    assert found["warnings"][-1].endswith(
+        "cannot impose: time; fix them with equal `bounds`, or rely on the model `logit`, which "
+        "imposes any"
+    )
 
 
 @pytest.mark.parametrize("floor", [0.001, 0.01])

@@ -299,7 +299,10 @@ def test_many_ragged_alternatives_and_a_code_for_no_service():
 def test_parameters_beyond_the_limit_are_independent_and_named(monkeypatch):
     monkeypatch.setattr("glam_spark.models.posterior.estimator.MOST_CORRELATED", 3)
     found = Glam(STUDY).fit(markets(600, 80)).summary()["estimate"]
-    assert found["converged"] and found["warnings"][0].endswith("independent: asc_taxi")
+    assert found["converged"] and found["warnings"][0].endswith(
+        "independent: asc_taxi; if their correlations matter, merge other parameters or fix some "
+        "with equal `bounds`"
+    )
     assert list(found["prior_correlations"][0]["asc_taxi"].values()) == [0, 0, 0, 1]
     assert found["totals"]["taxi"]["ratio"] == pytest.approx(1, abs=2e-3)
 

@@ -193,7 +193,9 @@ def test_a_value_of_time_over_a_weak_or_zero_cost_warns(frame):
     zero = summary(frame, fixed={"cost": 0}, value_of_time=HOURLY)
     assert zero["value_of_time"]["hourly"]["estimate"] is None
     for found in (weak, zero):
-        assert found["warnings"][0].endswith("mean little: hourly")
+        assert found["warnings"][0].endswith(
+            "mean little: hourly; check the cost term, or estimate on data in which costs vary more"
+        )
 
 
 def test_too_few_passes_warn(frame):
