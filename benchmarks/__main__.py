@@ -1,49 +1,33 @@
-"""python -m benchmarks [NAME ...]"""
+"""Run the named benchmarks, or all of them: python -m benchmarks [NAME ...]"""
 
 import sys
+from importlib import import_module
 
-from benchmarks import (
-    aggregate,
-    classes,
-    commands,
-    embedded,
-    estimate,
-    forecasts,
-    joins,
-    kernel,
-    mixed,
-    nightly,
-    peers,
-    policy,
-    posterior,
-    resampling,
-    routes,
-    scale,
-    spark,
-    year,
+BENCHMARKS = (
+    "waits",
+    "commands",
+    "embedded",
+    "joins",
+    "kernel",
+    "estimate",
+    "aggregate",
+    "resampling",
+    "policy",
+    "posterior",
+    "forecasts",
+    "routes",
+    "nightly",
+    "scale",
+    "spark",
+    "year",
+    "peers",
+    "classes",
+    "mixed",
 )
 
-BENCHMARKS = {
-    "commands": commands,
-    "embedded": embedded,
-    "joins": joins,
-    "kernel": kernel,
-    "estimate": estimate,
-    "aggregate": aggregate,
-    "resampling": resampling,
-    "policy": policy,
-    "posterior": posterior,
-    "forecasts": forecasts,
-    "routes": routes,
-    "nightly": nightly,
-    "scale": scale,
-    "spark": spark,
-    "year": year,
-    "peers": peers,
-    "classes": classes,
-    "mixed": mixed,
-}
-
-for name in sys.argv[1:] or BENCHMARKS:
-    for figure in BENCHMARKS[name].figures():
+names = sys.argv[1:] or BENCHMARKS
+if unknown := [name for name in names if name not in BENCHMARKS]:
+    sys.exit(f"no benchmark is named {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
+for name in names:
+    for figure in import_module(f"benchmarks.{name}").figures():
         print(figure, flush=True)

@@ -1,25 +1,26 @@
-"""`aggregate` against a bare groupBy, and the memory of a whole run, at the paper's size."""
+"""Time `aggregate` on Spark against a bare groupBy, and measure a whole run's memory."""
 
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.common import MARKETS, TRIPS, Figure, local_spark, measured_run, seconds
-from glam_spark.backends.embedded.engine import EmbeddedEngine
+from benchmarks.common import (
+    MARKETS,
+    TRIPS,
+    Figure,
+    local_spark,
+    measured_run,
+    seconds,
+    simulated_trips,
+)
 from glam_spark.data.simulation import ATTRIBUTES, PLACE
 from glam_spark.study.loading import load_study
 from glam_spark.workflow.run import run_jobs
-from glam_spark.workflow.simulate import simulate_trips
 
 
 def figures() -> Iterator[Figure]:
     engine = local_spark()
     with tempfile.TemporaryDirectory() as folder:
-
-        def simulated(name: str, trips: int, markets: int) -> Path:
-            return Path(
-                simulate_trips(EmbeddedEngine(), f"{folder}/{name}", trips, markets, 0)["study"]
-            )
 
         def bare(study: Path) -> None:
             trips = engine.spark.read.parquet(str(study.with_name("trips")))
@@ -33,8 +34,10 @@ def figures() -> Iterator[Figure]:
         def job(study: Path) -> None:
             run_jobs(engine, load_study(study), ["aggregate"])
 
-        small, full = simulated("small", 500_000, 5_000), simulated("full", TRIPS, MARKETS)
-        bare(small), job(small)  # so that neither side pays for warming the JVM
+        small = simulated_trips(f"{folder}/small", 500_000, 5_000)
+        full = simulated_trips(f"{folder}/full", TRIPS, MARKETS)
+        bare(small)  # so that neither side pays for warming the JVM
+        job(small)
         turns = [(seconds(lambda: bare(full)), seconds(lambda: job(full))) for _ in range(2)]
         theirs, ours = map(min, zip(*turns, strict=True))
         detail = f"{ours:.1f} s with checks, fills and the commit, against {theirs:.1f} s"

@@ -1,9 +1,9 @@
-"""The four models of Mai, Fosgerau and Frejinger's Table 5, estimated, beside the printed ones."""
+"""Estimate the four models of Mai, Fosgerau and Frejinger's Table 5; print them beside theirs."""
 
 import pandas as pd
 import yaml
 
-from benchmarks.peers import STUDIES
+from benchmarks.common import STUDIES
 from benchmarks.routes import SCALE
 from glam_spark import RouteChoice
 
@@ -23,6 +23,7 @@ PRINTED = {
 
 
 def cells(summary: dict) -> dict[str, str]:
+    """Format a fit's estimates, robust errors and log-likelihood as the paper's table does."""
     assert summary["converged"]
     errors = summary["robust_errors"]
     found = {

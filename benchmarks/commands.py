@@ -1,20 +1,17 @@
-"""Whole commands on small data, against the time that it takes to import the usual libraries."""
+"""Time whole commands on small data, against a process that only imports the usual libraries."""
 
-import compileall
 import os
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks.common import Figure, seconds
+from benchmarks.common import STUDIES, Figure, compile_bytecode, seconds
 
-ROOT = Path(__file__).resolve().parents[1]
-STUDY = ROOT.parent / "shared" / "studies" / "wellington.yaml"
+STUDY = STUDIES / "wellington.yaml"
 DATA = STUDY.parents[1] / "data" / "wellington.csv"
 IMPORTS = "import pandas, pyarrow.parquet, numba, scipy.optimize, sklearn.cluster"
 TURNS = 5
@@ -24,8 +21,7 @@ def figures() -> Iterator[Figure]:
     if not STUDY.is_file():
         print("commands: skipped, since the reference data is not in ../shared")
         return
-    for folder in (sysconfig.get_path("purelib"), ROOT / "glam_spark"):
-        compileall.compile_dir(folder, quiet=2)
+    compile_bytecode()
     with tempfile.TemporaryDirectory() as folder:
 
         def python(*arguments: object, **environment: str) -> None:

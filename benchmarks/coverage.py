@@ -1,4 +1,4 @@
-"""How often the bootstrap's 95% intervals cover what an endless sample would give.
+"""Measure how often the bootstrap's 95% intervals cover what an endless sample would give.
 
 GLAM's estimates of small markets are biased, which no bootstrap mends. So the target is the fit to
 a very large sample of the same population, which has two clusters and an endogenous fare.
@@ -26,6 +26,7 @@ STUDY = {
 
 
 def markets(count: int, seed: int) -> pd.DataFrame:
+    """Simulate markets with a row each, whose taxi fare rises with the taxi's unobserved appeal."""
     rng = np.random.default_rng(seed)
     tastes = PRIORS[rng.integers(2, size=count)] + rng.normal(scale=0.2, size=(count, 4))
     time, cost = rng.uniform(0, 1.5, (count, 3)), rng.uniform(0, 3, (count, 3))
@@ -39,7 +40,7 @@ def markets(count: int, seed: int) -> pd.DataFrame:
 
 
 def intervals(count: int, seed: int, replicates: int) -> pd.DataFrame:
-    """With the clusters in order of their bus constant."""
+    """Fit a sample and return its bootstrap intervals, with clusters ranked by bus constant."""
     study = STUDY | {"seed": seed, "estimate": {"clusters": 2, "bootstrap": replicates}}
     rows = Glam(study).fit(markets(count, seed)).bootstrap
     bus = rows.query("statistic == 'prior' and parameter == 'asc_bus'").set_index("cluster")

@@ -1,10 +1,14 @@
-"""The whole `estimate` job against a loop that sets up and solves each market with OSQP."""
+"""Time the `estimate` job against a loop that sets up and solves each market with OSQP.
+
+The loop's time is extrapolated from one pass over a sample, and varies twofold between runs. These
+ratios therefore only guard against regressions; `waits` times a loop that runs to its end.
+"""
 
 import tempfile
 from collections.abc import Iterator
 
 from benchmarks.common import TRAINING_MARKETS, Figure, local_spark, seconds, wide_markets
-from benchmarks.kernel import SAMPLE, contest
+from benchmarks.kernel import SAMPLE, comparison
 from glam_spark import Glam
 from glam_spark.study.loading import check_study
 from glam_spark.workflow.run import run_jobs
@@ -14,7 +18,7 @@ PAPER_PASSES = 27
 
 def figures() -> Iterator[Figure]:
     frame, study = wide_markets()
-    loop = seconds(contest().osqp_cold, 3) / SAMPLE * TRAINING_MARKETS * PAPER_PASSES
+    loop = seconds(comparison().osqp_cold, 3) / SAMPLE * TRAINING_MARKETS * PAPER_PASSES
 
     def figure(where: str, taken: float, target: float | None) -> Figure:
         detail = f"{taken:.1f} s against {loop:,.0f} s, timed on {SAMPLE:,} markets and scaled"

@@ -1,4 +1,4 @@
-"""Both methods' forecasts against a known truth, and whether the projection warns of its errors."""
+"""Compare both methods' forecasts with a known truth, and list the warnings that each gives."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,11 +18,13 @@ TIME, COST = -2.0, -0.3  # for an hour, and for a dollar
 
 @dataclass(frozen=True)
 class Region:
-    trips: int = 2000  # the mean of a market's
+    """The settings of one simulated region."""
+
+    trips: int = 2000  # in a market, on average
     spread: float = 0.3  # of the constants; that of time and cost is a fifth of it, in proportion
     correlation: float = 0.0  # between the constants
     rarity: float = 0.0  # taken off the constant of rail
-    per_hour: float = 1  # units of time
+    per_hour: float = 1  # the data's units of time in an hour
 
 
 REGIONS = {
@@ -58,7 +60,7 @@ def figures() -> Iterator[Figure]:
 
 
 def _simulated(region: Region) -> tuple[pd.DataFrame, float, float]:
-    """The markets, the car trips that the toll removes, and the value of an hour."""
+    """Return simulated markets, the car trips that the toll removes, and the value of an hour."""
     rng, (constants, pace, rate) = np.random.default_rng(0), np.transpose([*MODES.values()])
     km = rng.gamma(4, 2, (MARKETS, 1))
     hours, cost = (km * each * rng.lognormal(0, 0.3, (MARKETS, 4)) for each in (pace / 60, rate))

@@ -1,4 +1,4 @@
-"""Reading tours with two joins, against the same joined beforehand; and a skim of 5,000 zones."""
+"""Time two joins against data joined beforehand, and measure the memory of a large skim."""
 
 import json
 import tempfile
@@ -25,7 +25,7 @@ _JOINS = [
 
 
 def _write(folder: Path, tours: int, zones: int, unused: int) -> None:
-    """The three files, and the same data in one."""
+    """Write tours, households and skims as three files, and the same data joined as a fourth."""
     rng = np.random.default_rng(0)
     home, income = rng.integers(zones, size=_HOUSEHOLDS), rng.lognormal(3, 0.5, _HOUSEHOLDS)
     household, destination = rng.integers(_HOUSEHOLDS, size=tours), rng.integers(zones, size=tours)

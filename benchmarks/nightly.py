@@ -1,4 +1,4 @@
-"""A night with one new day in thirty, against runs that read them all."""
+"""Time a night with one new day in thirty, against runs that read all thirty."""
 
 import tempfile
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _LEFT_OUT = dict.fromkeys(("compare", "policy", "report"))
 
 
 def figures() -> Iterator[Figure]:
-    """The paper's trips over thirty days: as many a market as in its one day, and then few."""
+    """Spread the paper's trips over thirty days, in its markets and then in a thirtieth of them."""
     engine = local_spark()
 
     def night(path: Path, later: int, new_days: int) -> None:
@@ -49,7 +49,8 @@ def figures() -> Iterator[Figure]:
 
     with tempfile.TemporaryDirectory() as folder:  # to warm the JVM
         small = simulated(folder, 500_000, 2_000)
-        night(small, 0, DAYS), night(small, 1, 1)
+        night(small, 0, DAYS)
+        night(small, 1, 1)
     for markets in (MARKETS, MARKETS // DAYS):
         ours, *others = timed(markets)
         limits = {"the first night": 1 / 3, "`run`": 0.5}

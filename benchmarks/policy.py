@@ -1,4 +1,4 @@
-"""The whole `policy` job against `estimate`, on the same markets."""
+"""Time the whole `policy` job against `estimate`, on Spark and the same markets."""
 
 import json
 import tempfile

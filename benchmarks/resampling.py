@@ -1,4 +1,4 @@
-"""The bootstrap and the tuning grid against a single fit, at the paper's size on Spark."""
+"""Time the bootstrap and the tuning grid against a single fit, at the paper's size on Spark."""
 
 import json
 import tempfile

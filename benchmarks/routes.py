@@ -1,4 +1,4 @@
-"""One likelihood with its gradient, against the paper's methods; and a large network's memory."""
+"""Time route choice likelihoods against the paper's methods; measure a large network's memory."""
 
 import json
 import tempfile
@@ -12,8 +12,7 @@ import yaml
 from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from benchmarks.common import Figure, measured_run, one_core, seconds
-from benchmarks.peers import STUDIES
+from benchmarks.common import STUDIES, Figure, measured_run, one_core, seconds
 from glam_spark import RouteChoice
 from glam_spark.backends import to_table
 from glam_spark.data.network import read_network
@@ -39,14 +38,15 @@ SIDE, DESTINATIONS = 159, 1000  # a grid of 100,488 links
 def figures() -> Iterator[Figure]:
     if STUDIES.is_dir():
         with one_core():
-            yield from _contests(*_borlange())
+            yield from _comparisons(*_borlange())
     else:
-        print(f"skipped: the contests need the reference data in {STUDIES.parent}")
+        print(f"skipped: the comparisons need the reference data in {STUDIES.parent}")
     with tempfile.TemporaryDirectory() as folder:
         yield measured_run("NRL on 100,488 links to 1,000 destinations", _grid(Path(folder)))[0]
 
 
 def _borlange() -> tuple[Graph, Trips]:
+    """Read the Borlänge network and its observed paths."""
     given = yaml.safe_load((STUDIES / "borlange.yaml").read_text("utf-8"))
     tables = {
         name: to_table(pd.read_csv(STUDIES / path)) for name, path in given["network"].items()
@@ -58,7 +58,7 @@ def _borlange() -> tuple[Graph, Trips]:
     return graph, Trips.concatenate(blocks.total(lambda block: [block]))
 
 
-def _contests(graph: Graph, trips: Trips) -> Iterator[Figure]:
+def _comparisons(graph: Graph, trips: Trips) -> Iterator[Figure]:
     for what, model, plain, target in (
         ("RL: times a factorisation per destination", Model(RL, None, None, RL), _plain_rl, 10),
         ("NRL: times value iteration", Model(NRL, None, SCALES, NRL), _plain_nrl, 5),
@@ -76,6 +76,7 @@ def _contests(graph: Graph, trips: Trips) -> Iterator[Figure]:
 
 
 def _ours(graph: Graph, model: Model, trips: Trips, tolerance: float) -> Array:
+    """Return our log-likelihood and then its gradient."""
     found = path_sums(graph, model, trips, GRADIENT, tolerance)
     return np.r_[found.value, found.gradient]
 
@@ -85,20 +86,22 @@ def _matrix(graph: Graph, entries: Array) -> csr_array:
 
 
 def _factors(graph: Graph, entries: Array):
+    """Return the LU factors of I − M, where M has an entry for each turn."""
     return splu(csc_array(eye_array(len(graph)) - _matrix(graph, entries)))
 
 
-def _each(graph: Graph, trips: Trips) -> Iterator[tuple[Trips, Array]]:
+def _by_destination(graph: Graph, trips: Trips) -> Iterator[tuple[Trips, Array]]:
+    """Yield each destination's trips, and a vector that marks the links at which they may stop."""
     for rows in trips.groups(by_origin=False):
         stops = np.bincount(graph.stops(trips.destination[rows[0]]), minlength=len(graph))
         yield trips.take(rows), stops.astype(float)
 
 
 def _plain_rl(graph: Graph, trips: Trips) -> Array:
-    """The likelihood and then its gradient."""
+    """Return RL's log-likelihood and then its gradient, factorising for each destination."""
     odds, total = np.exp(graph.terms @ RL), np.zeros(1 + len(RL))
     slopes = [_matrix(graph, odds * term) for term in graph.terms.T]
-    for some, stops in _each(graph, trips):
+    for some, stops in _by_destination(graph, trips):
         factors, taken = _factors(graph, odds), graph.terms[some.turns].sum(axis=0)
         z = factors.solve(stops)
         changes = factors.solve(np.column_stack([slope @ z for slope in slopes]))[some.origin]
@@ -109,12 +112,16 @@ def _plain_rl(graph: Graph, trips: Trips) -> Array:
 
 
 def _plain_nrl(graph: Graph, trips: Trips) -> Array:
-    """Eq. 13 from RL's solution to the paper's threshold, then Eq. 20 for each parameter."""
+    """Return NRL's log-likelihood and then its gradient, by the paper's value iteration.
+
+    It iterates Eq. 13 from RL's solution to the paper's threshold, and then solves Eq. 20 for each
+    parameter.
+    """
     source, target, w = graph.source, graph.target, graph.scale_terms
     utility, mu, total = graph.terms @ NRL, np.exp(w @ SCALES), np.zeros(8)
     odds, power = np.exp(utility / mu[source]), mu[target] / mu[source]
     linear = _factors(graph, np.exp(graph.terms @ RL))
-    for some, stops in _each(graph, trips):
+    for some, stops in _by_destination(graph, trips):
         z, change = np.maximum(linear.solve(stops), 1e-300), np.inf
         while change > CHANGE**2:
             old, z = (
@@ -124,7 +131,7 @@ def _plain_nrl(graph: Graph, trips: Trips) -> Array:
             change = ((mu * np.log(z / old)) ** 2).sum()
         value = mu * np.log(z)
         log_chance = (utility + value[target] - value[source]) / mu[source]
-        chance = np.exp(log_chance) * (z[source] > 1e-300)
+        chance = np.where(z[source] > 1e-300, np.exp(log_chance), 0)
         entropy = stops / z * np.log(z) - np.bincount(source, chance * log_chance, len(z))
         direct = [
             *(np.bincount(source, chance * x, len(z)) for x in graph.terms.T),
@@ -140,7 +147,7 @@ def _plain_nrl(graph: Graph, trips: Trips) -> Array:
 
 
 def _grid(folder: Path) -> Path:
-    """A study that evaluates NRL on five simulated paths to each destination."""
+    """Write a study that evaluates NRL on a grid, with five simulated paths to each destination."""
     rng, node = np.random.default_rng(0), np.arange(SIDE * SIDE).reshape(SIDE, SIDE)
     a, b = (
         np.r_[node[:, :-1].ravel(), node[:-1].ravel()],

@@ -1,4 +1,4 @@
-"""How the cost grows: of a pass on Spark, with ten times the markets, and with the alternatives."""
+"""Measure how time grows with the markets and the alternatives, and what Spark adds to a pass."""
 
 import json
 import tempfile
@@ -16,6 +16,7 @@ from benchmarks.common import (
     Figure,
     local_spark,
     one_core,
+    read_markets,
     seconds,
     watched_run,
     wide_markets,
@@ -23,7 +24,6 @@ from benchmarks.common import (
 from glam_spark import Glam
 from glam_spark.backends import to_table
 from glam_spark.data.dataset import prepare
-from glam_spark.data.files import open_source
 from glam_spark.engine.blocks import MemoryBlocks
 from glam_spark.jobs.glam.job import estimate
 from glam_spark.jobs.glam.projection import constraints_of
@@ -54,7 +54,10 @@ def _study(folder: Path, markets: int) -> Path:
 
 
 def _markets(studies: list[Path]) -> Iterator[Figure]:
-    """With the executor in a JVM of its own, so that the driver's memory can be told apart."""
+    """Compare whole runs on Spark, of which the second has ten times the markets.
+
+    The executor has a JVM of its own, so that the driver's memory can be told apart.
+    """
     spark = {"master": "local-cluster[1,2,4096]", "conf": {"spark.executor.memory": "4g"}}
     _, few, many = (  # the first run has the executor compile its kernels
         watched_run(study, "--set", f"spark={json.dumps(spark)}")
@@ -81,7 +84,7 @@ def _solve(constraints, priors: np.ndarray, block: Observed) -> Moments:
 
 
 def _fitted(markets, study):
-    """The markets as a pass sees them, and that pass at the fitted priors."""
+    """Fit the priors; return the cached blocks, and a function that solves one at those priors."""
     priors = pd.DataFrame(estimate(markets, study, study.estimate).summary["priors"]).to_numpy()
     constraints = constraints_of(study, markets.packed.design, study.estimate)
     blocks = markets.packed.cases.map(partial(prepared, constraints))
@@ -89,9 +92,9 @@ def _fitted(markets, study):
 
 
 def _a_pass(path: Path) -> Figure:
+    """Time a pass on Spark against an empty Spark job plus the same arithmetic in memory."""
     study, engine = load_study(path), local_spark()
-    source = open_source(engine, study.data.path, None, "data.path", study.files).table
-    markets = from_source(prepare(source, "the data", study), study)
+    markets = read_markets(engine, study)
     blocks, solve = _fitted(markets, study)
     nothing = engine.spark.sparkContext.parallelize(range(blocks.width), blocks.width)
     sides = (
@@ -100,7 +103,8 @@ def _a_pass(path: Path) -> Figure:
         partial(MemoryBlocks(blocks.total(lambda block: [block])).total, solve),
     )
     whole, empty, kernel = np.median([list(map(seconds, sides)) for _ in range(30)], axis=0)
-    blocks.release(), markets.packed.release()
+    blocks.release()
+    markets.packed.release()
     return Figure(
         f"a pass over {markets.packed.census.markets:,}: multiple of empty job + kernel",
         whole / (empty + kernel),
@@ -110,7 +114,10 @@ def _a_pass(path: Path) -> Figure:
 
 
 def _choice_sets(alternatives: int, sampled: bool) -> tuple[pd.DataFrame, dict]:
-    """Long rows with generic attributes, and as many trips for each alternative as the paper's."""
+    """Simulate markets in the long layout, with generic attributes; return them and their study.
+
+    They have as many trips for each alternative as the paper's markets.
+    """
     rng, trips = np.random.default_rng(0), TRIPS // MARKETS * alternatives // 6
     x = rng.normal(size=(CASES, alternatives, PARAMETERS))
     tastes = rng.normal(-0.25, 0.1, (CASES, PARAMETERS))
@@ -125,7 +132,10 @@ def _choice_sets(alternatives: int, sampled: bool) -> tuple[pd.DataFrame, dict]:
 
 
 def _alternatives(sampled: bool) -> Iterator[Figure]:
-    """Sampling makes nearly all large markets infeasible, which adds a linear programme to each."""
+    """Time a pass and a whole fit on choice sets of growing size.
+
+    Sampled counts make nearly all large markets infeasible, which adds a linear programme to each.
+    """
     found, data = {}, "sampled counts" if sampled else "logit shares"
     for count in ALTERNATIVES:
         frame, given = _choice_sets(count, sampled)

@@ -1,4 +1,4 @@
-"""What Spark costs beyond its own start: a small study, and a file with many columns."""
+"""Measure what Spark costs beyond its own start, for a small study and for many columns."""
 
 import os
 import subprocess
@@ -34,7 +34,11 @@ def figures() -> Iterator[Figure]:
 
 
 def _small_study() -> Figure:
-    """The bare script starts Spark with our settings, which are quicker than its own."""
+    """Time `run` on Wellington against a bare script that writes and reads one Delta table.
+
+    The script starts Spark as we do, but it lacks the short cuts that a command takes on small
+    local data: delta-rs for small tables, and Java without its optimising compiler.
+    """
     with tempfile.TemporaryDirectory() as folder:
 
         def python(*arguments: object) -> None:
@@ -50,6 +54,7 @@ def _small_study() -> Figure:
 
 
 def _many_columns() -> Figure:
+    """Time a logit of many alternatives from a `wide` file, against the same from a `long` one."""
     rng, engine = np.random.default_rng(0), local_spark()
     time, cost = rng.uniform(1, 9, (2, CASES, ALTERNATIVES))
     chosen = (-0.5 * time - 0.3 * cost + rng.gumbel(size=time.shape)).argmax(axis=1)

@@ -1,4 +1,4 @@
-"""A warehouse after a year of nights, against the same after a week."""
+"""Compare a warehouse after a year of nights with the same warehouse after a week."""
 
 import json
 import shutil
