@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         LatentClassResult,
         Logit,
         LogitResult,
+        ModelTable,
         PolicyResult,
         RouteChoice,
         RouteChoiceResult,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
         hausman_test,
         horowitz_test,
         likelihood_ratio_test,
+        side_by_side,
         write_report,
     )
 
@@ -43,6 +45,7 @@ __all__ = [
     "LatentClassResult",
     "Logit",
     "LogitResult",
+    "ModelTable",
     "PolicyResult",
     "RouteChoice",
     "RouteChoiceResult",
@@ -53,12 +56,13 @@ __all__ = [
     "hausman_test",
     "horowitz_test",
     "likelihood_ratio_test",
+    "side_by_side",
     "write_report",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    # On first use, so that the command line and executors import only what they need.
+    # The API is imported on first use, so the command line and executors load only what they need.
     if name in __all__:
         return getattr(import_module("glam_spark.api"), name)
     raise AttributeError(f"module 'glam_spark' has no attribute '{name}'")

@@ -1,15 +1,24 @@
-"""The report, from results in memory."""
+"""The HTML report, written from results in memory."""
 
 import os
-from pathlib import Path
 
-from glam_spark.api.base import Result, contents_of
+from glam_spark.api.base import Result, contents_of, write_file
 from glam_spark.errors import InputError
 from glam_spark.study.report_section import Report
 
 
 def write_report(path: str | os.PathLike[str], *results: Result) -> None:
-    """Write one HTML file of these results, titled by the first one's study."""
+    """Write the report of some results as one HTML file.
+
+    Args:
+        path: The file to write. Any file of that name is replaced.
+        *results: One or more results that belong together, such as a model and its answers from
+            `ask`. The first one's study gives the title and the `report` settings.
+
+    Raises:
+        InputError: If no results are given, two are of the same job, a policy was answered by
+            another model than the one given, or the file cannot be written.
+    """
     from glam_spark.report.page import page  # slow to import
 
     if not results or not all(isinstance(result, Result) for result in results):
@@ -17,17 +26,15 @@ def write_report(path: str | os.PathLike[str], *results: Result) -> None:
     _require_together(results)
     study = results[0]._study
     text, _ = page(*contents_of(results), study.report or Report(), study.name)
-    try:
-        Path(path).write_text(text, "utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    write_file(path, text.encode())
 
 
 def _require_together(results: tuple[Result, ...]) -> None:
+    """Refuse results that one report cannot show."""
     seen: dict[str, object] = {}
     for result in results:
         for job, summary in result._summary.items():
-            if job in seen and job != "aggregate":  # each result has its own copy of that
+            if job in seen and job != "aggregate":  # each result aggregates for itself
                 raise InputError(f"two of the results are of `{job}`; show them one at a time")
             seen[job] = summary
     for model in filter(None, (result._model for result in results)):

@@ -19,7 +19,25 @@ Tested = ChoiceResult | RouteChoiceResult
 
 
 def likelihood_ratio_test(restricted: Tested, general: Tested) -> HypothesisTest:
-    """Whether a model fits the same choices worse than one that contains it."""
+    """Test whether a model fits worse than a more general one that contains it.
+
+    The statistic is `2 (LL_general - LL_restricted)`. If the restriction holds, it is chi-squared
+    with a degree of freedom for each further free parameter. Both must have been fitted to the same
+    choices, which are compared by id where the two studies have the same `data.id`.
+
+    Args:
+        restricted: The model with fewer free parameters: a `LogitResult`, a `LatentClassResult` or
+            a `RouteChoiceResult`.
+        general: The model that contains it.
+
+    Returns:
+        The test, whose small p-value rejects the restriction. Its `note` says when the p-value is
+            only a guide, as when the models differ in classes, nests or random tastes.
+
+    Raises:
+        InputError: If the models were fitted to different choices, only one is of route choice, or
+            `restricted` does not have fewer free parameters.
+    """
     _require_same_sample(restricted, general)
     test = hypotheses.likelihood_ratio(_goodness(restricted), _goodness(general))
     mixture = general._summary[general._job].get("joint_log_likelihood")
@@ -29,14 +47,48 @@ def likelihood_ratio_test(restricted: Tested, general: Tested) -> HypothesisTest
 
 
 def horowitz_test(first: Tested, second: Tested) -> HypothesisTest:
-    """Which of two models of the same choices is better, where neither need contain the other."""
+    """Test which of two models of the same choices is better, where neither contains the other.
+
+    The p-value is `Phi(-sqrt(2 (LL_a - LL_b) - (K_a - K_b)))`, where `a` is the model with the
+    higher adjusted rho-squared and `K` counts free parameters. Both must have been fitted to the
+    same choices, which are compared by id where the two studies have the same `data.id`.
+
+    Args:
+        first: One model: a `LogitResult`, a `LatentClassResult` or a `RouteChoiceResult`.
+        second: The other model.
+
+    Returns:
+        The test. Its `note` says which model it favours, and its p-value is a bound on the chance
+            that the other is the true one.
+
+    Raises:
+        InputError: If the models were fitted to different choices, or only one is of route choice.
+    """
     _require_same_sample(first, second)
     test = hypotheses.horowitz(_goodness(first), _goodness(second), ("the first", "the second"))
     return _qualified(test, first, second)
 
 
 def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> HypothesisTest:
-    """Whether two models' estimates of the tastes that they share differ by more than chance."""
+    """Test whether two models' estimates of the same tastes differ by more than chance.
+
+    The statistic is `d' inv(V_consistent - V_efficient) d`, where `d` is the difference of the
+    estimates and each `V` is a classical covariance. Tastes of the same name are compared class by
+    class, but never a taste with its logarithm or with a willingness to pay.
+
+    Args:
+        consistent: A logit or latent class result that is consistent whether or not the hypothesis
+            holds, such as one fitted without some alternatives.
+        efficient: A result that is efficient if the hypothesis holds.
+
+    Returns:
+        The test, whose small p-value rejects the hypothesis. Its `note` says if the difference of
+            the covariances is not positive definite.
+
+    Raises:
+        InputError: If either is another kind of result or was fitted by segment, or if they have
+            different numbers of classes or no estimated taste in common.
+    """
     a, b = (_checked(result)._models.get(None) for result in (consistent, efficient))
     if a is None or b is None or len(a.tastes) != len(b.tastes):
         raise InputError("Hausman's test needs two models with as many classes, and without `by`")
@@ -59,7 +111,11 @@ def hausman_test(consistent: ChoiceResult, efficient: ChoiceResult) -> Hypothesi
 
 
 def _meaning(model: Model, taste: str) -> tuple[float, str | None]:
-    """Say whether a taste's estimate is a logarithm, by its sign; and which cost it is paid in."""
+    """Say what a taste's estimate measures, so that only like is compared with like.
+
+    Returns the taste's sign if the estimate is a logarithm, or else zero; and the name of the cost
+    if the estimate is a willingness to pay.
+    """
     if not isinstance(model, ExtendedModel):
         return 0.0, None
     structure = model.structure
@@ -68,7 +124,11 @@ def _meaning(model: Model, taste: str) -> tuple[float, str | None]:
 
 
 def _forms(result: Tested) -> set[tuple[int, int, int]]:
-    """Count its models' classes, nests and random tastes. To have fewer is to be on a boundary."""
+    """Count the classes, nests and random tastes of each of a result's models.
+
+    A model with fewer of these lies on the boundary of one with more, where the likelihood ratio is
+    not chi-squared.
+    """
     models = result._models.values() if isinstance(result, ChoiceResult) else ()
     return {
         (1, len(m.structure.nest_members), len(m.structure.random))
@@ -79,7 +139,7 @@ def _forms(result: Tested) -> set[tuple[int, int, int]]:
 
 
 def _require_same_sample(*results: Tested) -> None:
-    """Refuse fits to other choices. Cases are told apart by id, if both name them alike."""
+    """Refuse fits to different choices. Ids are compared too if both studies have the same."""
     if len({isinstance(result, RouteChoiceResult) for result in results}) > 1:
         raise InputError("a route choice model can be tested only against another")
     hypotheses.require_same_choices(*map(_goodness, results))
@@ -101,6 +161,7 @@ def _digest(result: Tested) -> SampleDigest:
 
 
 def _qualified(test: HypothesisTest, *results: Tested) -> HypothesisTest:
+    """Add to a test's note any reason in the fits why the test does not hold."""
     notes = [test.note] if test.note else []
     if not all(result._summary[result._job]["converged"] for result in results):
         notes.append("a model did not converge, so the test does not hold")

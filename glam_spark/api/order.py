@@ -1,4 +1,4 @@
-"""Results in the order of the pandas frame that they are for, so that they can stand beside it."""
+"""Putting results in the order of the pandas frame that they are for, to stand beside it."""
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ from glam_spark.jobs.markets import Markets
 
 
 def numbered_table(frame: object) -> Table:
-    """A frame as a table. That of a pandas frame remembers the order of its rows."""
+    """Turn a frame into a table, numbering the rows of a pandas frame to remember their order."""
     table = to_table(frame)
     if not isinstance(table, EmbeddedTable):
         return table
@@ -23,7 +23,10 @@ def numbered_table(frame: object) -> Table:
 
 
 def like_markets(results: Table, markets: Markets) -> Table | None:
-    """A row for each market, in the order of their first rows; None if those had no order."""
+    """Sort results with a row for each market by where each market first appears in the data.
+
+    Returns None if the data's rows were not numbered, as those of a Spark frame are not.
+    """
     rows = markets.rows
     if (
         not rows
@@ -36,7 +39,7 @@ def like_markets(results: Table, markets: Markets) -> Table | None:
 
 
 def like_rows(results: Table, key: Expr, source: Table, source_key: Expr) -> Table:
-    """Results in the order in which a numbered source first has their keys."""
+    """Sort results by where each one's key first appears in a numbered source."""
     sequence = source.select({"key": source_key, "row": source[ROW_NUMBER]})
 
     def ordered() -> pa.Table:

@@ -1,4 +1,4 @@
-"""Policy questions."""
+"""Policy questions, asked of a fitted model."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,48 +26,115 @@ _MODEL_JOBS = ("compare", "estimate", "logit", "latent_class")
 
 
 class PolicyResult(Result):
-    """What `ask` returns. `by_market` is the kind of frame that was given; the rest are pandas."""
+    """The answers to a study's policy questions, as `ask` returns them."""
 
     __slots__ = ()
 
     @property
     def responses(self) -> pd.DataFrame:
-        """A row for each response, group and alternative: elasticities and diversion ratios."""
+        """The elasticities and diversion ratios.
+
+        Returns:
+            A pandas frame with a row for each response, group and `alternative`. It has the
+                response's `name`, `grouping` and `group_name` (both null for the whole region),
+                `elasticity`, `diversion` and their `weighted_` forms.
+
+        Raises:
+            InputError: If the study has no `policy.responses`.
+        """
         return self._frame("policy_responses", "policy.responses")
 
     @property
     def values(self) -> pd.DataFrame:
-        """A row for each value of time or compensating variation, and group: its distribution."""
+        """The distributions of values of time and of compensating variations.
+
+        Returns:
+            A pandas frame with a row for each `measure`, its `name` and group. It has `unit`,
+                `median`, `ratio_of_means`, the quantiles and their `weighted_` forms.
+
+        Raises:
+            InputError: If the study has neither `policy.value_of_time` nor
+                `policy.compensating_variation`.
+        """
         return self._frame("policy_values", "policy.value_of_time or policy.compensating_variation")
 
     @property
     def scenarios(self) -> pd.DataFrame:
-        """A row for each scenario or level of a sweep, and group: trips, revenue and surplus."""
+        """The trips, revenue and surplus under each scenario.
+
+        Returns:
+            A pandas frame with a row for each scenario, or `level` of a sweep, and group. It has
+                `name`, `trips_before_<alternative>` and `trips_after_<alternative>`, the same for
+                `shares` and `revenue`, and `surplus_change`.
+
+        Raises:
+            InputError: If the study has neither `policy.scenarios` nor `policy.sweeps`.
+        """
         return self._frame("policy_scenarios", "policy.scenarios or policy.sweeps")
 
     @property
     def discounts(self) -> pd.DataFrame:
-        """A row for each budget and zone: whether it is chosen, what it adds and what it costs."""
+        """The zones that are chosen for a discount under each budget.
+
+        Returns:
+            A pandas frame with a row for each `budget` and `zone`. It has `chosen`, `trips` and
+                `revenue` without the discount, `added_trips` and `revenue_loss`.
+
+        Raises:
+            InputError: If the study has no `policy.discount`.
+        """
         return self._frame("policy_discounts", "policy.discount")
 
     @property
     def optima(self) -> pd.DataFrame:
-        """A row for each sweep and objective: the best level, and its trips and takings."""
+        """The best level of each sweep.
+
+        Returns:
+            A pandas frame with a row for each sweep's `name` and `objective`. It has the best
+                `level`, the objective's `value` there, `trips`, `revenue`, `charges` and
+                `surplus_change`.
+
+        Raises:
+            InputError: If no sweep has `maximise`.
+        """
         return self._frame("policy_optima", "`maximise` in a sweep")
 
     @property
     def models(self) -> pd.DataFrame:
-        """A row for each model and number of the summary: its keys there, and its value."""
+        """The answers of several models, set beside each other.
+
+        Returns:
+            A pandas frame with a row for each `model` and number in the summary. It has `answer`,
+                which holds that number's keys in the summary, and `value`.
+
+        Raises:
+            InputError: If only one model was asked.
+        """
         return self._frame("policy_models", "policy.beside, or several models")
 
     @property
     def intervals(self) -> pd.DataFrame:
-        """A row for each uncertain number of the summary: its keys there, and its interval."""
+        """The intervals of the answers, from draws of GLAM's posterior tastes.
+
+        Returns:
+            A pandas frame with a row for each uncertain number in the summary. It has `answer`,
+                which holds that number's keys in the summary, `estimate`, `low` and `high`.
+
+        Raises:
+            InputError: If the model was not fitted with `estimate.method: posterior`, or
+                `policy.draws` is zero.
+        """
         return self._frame("policy_intervals", "estimate.method: posterior, and policy.draws")
 
     @property
     def by_market(self) -> Frame:
-        """A row for each market: its own elasticities, values and changes of surplus."""
+        """The answers for each market by itself.
+
+        Returns:
+            A frame of the kind that was given, with a row for each `market`. It has `sample`, and
+                for each question that was asked `own_elasticity_<name>`, `value_of_time_<name>`,
+                `compensating_variation_<name>` or `surplus_change_<name>`.
+        """
         return self._frame("policy_markets")
 
 
@@ -80,10 +147,33 @@ def ask(
     new: Frame | None = None,
     joins: Joins | None = None,
 ) -> PolicyResult:
-    """Answer the study's `policy` section for the markets of `frame`, and any `new` ones.
+    """Answer the questions in the study's `policy` section with a fitted model.
 
-    `model` is a result of `Glam`, `Logit`, `LatentClass` or `compare`, fitted with the same study.
-    Given several, the first answers, and the others' answers stand beside its own.
+    Args:
+        study: The study, as a mapping or the path of its file. Its data and utilities must be those
+            that the model was fitted with.
+        model: A result of `Glam`, `Logit`, `LatentClass` or `compare`. Given a list of results of
+            different kinds, the first answers unless `policy.model` names another, and the others'
+            answers stand beside its own.
+        frame: The markets or cases to answer for, as a pandas or Spark frame. It need not have
+            every alternative.
+        skims: The table of skims, if the study has `aggregate.fill.skims`.
+        new: Further markets without outcomes, if the study has `policy.trips`.
+        joins: A frame or `None` for each entry of `data.join`, in order. Where none is given, the
+            frame that was given to `fit` is used, or else the entry's `path`.
+
+    Returns:
+        The answers, with a table for each kind of question.
+
+    Raises:
+        InputError: If the study has no `policy` section, the model was fitted with a different
+            study, two models are of one kind, or the study or the data has a mistake.
+
+    Examples:
+        ```python
+        answers = ask("conf/markets.yaml", result, markets)
+        print(answers.scenarios)
+        ```
     """
     whole = study_of(study)
     if whole.policy is None:
@@ -94,7 +184,7 @@ def ask(
     results = {_job(result): result for result in models}
     if len(results) < len(models):
         raise InputError("two of the models are of one kind; ask them one at a time")
-    # A model's own sections say how it was fitted, how it splits the markets, and so on.
+    # Each model's section is taken from the study that it was fitted with, not from this one.
     sections = {j: getattr(results[j]._study, j) if j in results else None for j in _MODEL_JOBS}
     sections["policy"] = policy = _naming(whole.policy, list(results))
     fitted = results.get("estimate", models[0])._study
@@ -133,7 +223,7 @@ def ask(
 
 
 def _naming(policy: Policy, jobs: list[str]) -> Policy:
-    """The section with its models named: where it is silent, after the results that were given."""
+    """Fill in `policy.model` and `policy.beside`, where unset, from the results that were given."""
     names = [{"estimate": "glam"}.get(job, job) for job in jobs]
     lead = policy.model or names[0]
     if lead == "compare":
@@ -145,6 +235,7 @@ def _naming(policy: Policy, jobs: list[str]) -> Policy:
 
 
 def _job(model: Result) -> str:
+    """Name the job that fitted a result's model."""
     for job in _MODEL_JOBS:
         if isinstance(model, Result) and job in model._summary:
             return job

@@ -1,4 +1,4 @@
-"""Route choice."""
+"""Route choice by the recursive logit and its nested form."""
 
 import os
 from dataclasses import replace
@@ -11,6 +11,7 @@ from glam_spark.api.base import (
     Fitted,
     Frame,
     Specification,
+    describe_model,
     runner_on,
     study_of,
 )
@@ -33,60 +34,142 @@ from glam_spark.study.schema import Study
 
 
 class RouteChoiceResult(Fitted):
-    """`paths`, `skims`, `values` and `simulated` are the kind of frame given; others, pandas."""
+    """A fitted route choice model, as `RouteChoice.fit`, `predict` and `load` return it."""
 
     __slots__ = ()
     _job = "route_choice"
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """A row for each parameter: the estimate and its errors."""
+        """The estimates and their errors.
+
+        Returns:
+            A pandas frame with a row for each parameter. It has `kind` (`taste` or `scale`),
+                `name`, `status`, `estimate`, `standard_error` and `robust_error`.
+
+        Raises:
+            InputError: If no `paths` were given.
+        """
         return self._frame("route_parameters", "network.paths")
 
     @property
     def tests(self) -> pd.DataFrame:
-        """A row for each likelihood-ratio test."""
+        """The likelihood-ratio tests that were made along with the fit.
+
+        Returns:
+            A pandas frame with a row for each `test` of the `model` `against` a restriction. It has
+                `statistic`, `degrees_of_freedom`, `p_value` and `note`.
+
+        Raises:
+            InputError: If no `paths` were given.
+        """
         return self._frame("route_tests", "network.paths")
 
     @property
     def holdouts(self) -> pd.DataFrame:
-        """A row for each holdout sample: its loss."""
+        """The loss on each sample of held-out trips.
+
+        Returns:
+            A pandas frame with a row for each `sample`. It has `trips`, `converged` and `loss`,
+                which is minus the mean log-probability of the held-out paths.
+
+        Raises:
+            InputError: If the study has no `route_choice.holdouts`, or no `paths` were given.
+        """
         return self._frame("route_holdouts", "route_choice.holdouts")
 
     @property
     def scales(self) -> pd.DataFrame:
-        """A row for each link: the scale of the choice that is made on leaving it."""
+        """The scale of the choice that is made on leaving each link.
+
+        Returns:
+            A pandas frame with a row for each `link`, and its `scale`.
+
+        Raises:
+            InputError: If the study has no `route_choice.scale`.
+        """
         return self._frame("route_scales", "route_choice.scale")
 
     @property
     def values(self) -> Frame:
-        """A row for each listed destination and link: the expected maximum utility from there."""
+        """The expected maximum utility from each link to the listed destinations.
+
+        Returns:
+            A frame of the kind that was given, with a row for each `destination` and `link`, and
+                its `value`.
+
+        Raises:
+            InputError: If the study has no `route_choice.value_functions`.
+        """
         return self._frame("route_values", "route_choice.value_functions")
 
     @property
     def paths(self) -> Frame:
-        """A row for each observed path: its probability."""
+        """The probability of each observed path.
+
+        Returns:
+            A frame of the kind that was given, with a row for each `trip`. It has its number of
+                `links`, `log_probability` and `probability`.
+
+        Raises:
+            InputError: If no `paths` were given.
+        """
         return self._frame("route_paths", "network.paths")
 
     @property
     def flows(self) -> pd.DataFrame:
-        """A row for each link: the demand's expected flow."""
+        """The demand's expected flow on each link.
+
+        Returns:
+            A pandas frame with a row for each `link`. It has `flow` and, if the nodes were given,
+                `from_x`, `from_y`, `to_x` and `to_y`.
+
+        Raises:
+            InputError: If no `demand` was given.
+        """
         return self._frame("route_flows", "network.demand")
 
     @property
     def skims(self) -> Frame:
-        """A row for each pair of the demand: the log-sum, and each term's expected sum."""
+        """The log-sum and the expected attributes of a trip between each pair of the demand.
+
+        Returns:
+            A frame of the kind that was given, with a row for each `origin` and `destination`. It
+                has `trips`, `logsum` and `expected_<parameter>`, which is that term's expected sum
+                along the path.
+
+        Raises:
+            InputError: If no `demand` was given.
+        """
         return self._frame("route_skims", "network.demand")
 
     @property
     def simulated(self) -> Frame:
-        """A row for each step of each simulated path, in the form of `paths` to fit on."""
+        """Paths drawn from the model for the demand, in the form that `fit` takes as `paths`.
+
+        Returns:
+            A frame of the kind that was given, with a row for each `step` of each simulated `trip`.
+                It has `origin`, `destination` and `link`.
+
+        Raises:
+            InputError: If the study has no `route_choice.simulate`, or no `demand` was given.
+        """
         return self._frame("route_simulated", "route_choice.simulate")
 
     def predict(self, **tables: Any) -> "RouteChoiceResult":
-        """Apply the estimates, held fixed, to a network's `paths`, its `demand` or both.
+        """Apply the estimates, held fixed, to the paths or the demand of a network.
 
-        The rows for a pandas frame's trips or pairs come back in its order.
+        Args:
+            **tables: All the network's tables, as `RouteChoice.fit` takes them. The network may
+                differ from the one that was fitted.
+
+        Returns:
+            A new result, with `paths` if paths were given, and with `flows` and `skims` if a demand
+                was. The trips or pairs of a pandas frame come back in its order.
+
+        Raises:
+            InputError: If a table is missing, unknown or has a mistake, or the estimates give this
+                network no finite value functions.
         """
         settings, fit = self._study.route_choice, self._summary[self._job]
         assert settings
@@ -109,15 +192,54 @@ class RouteChoiceResult(Fitted):
 
 
 class RouteChoice:
-    """A recursive logit, specified by a study. Its paths and `spark` section are not used."""
+    """A recursive logit of route choice, plain or nested, which needs no sets of paths.
+
+    In the plain model, a traveller on link `k` takes the next link `a` with probability `exp(v(a|k)
+    + V(a) - V(k))`. Here `v` is the utility of that step, and `V(k) = log sum_a exp(v(a|k) + V(a))`
+    is the expected maximum utility from `k` to the destination.
+
+    The paths in the study's `network` are not used, nor are its `warehouse`, `engine` and `spark`:
+    the tables are given to `fit`.
+
+    Args:
+        study: The study, as a mapping or the path of its file. It needs a `route_choice` section.
+
+    Raises:
+        InputError: If the study cannot be read, has a mistake, or lacks that section.
+
+    Examples:
+        ```python
+        result = RouteChoice("conf/routes.yaml").fit(links=links, nodes=nodes, paths=paths)
+        print(result.parameters)
+        ```
+    """
 
     def __init__(self, study: Specification) -> None:
         self._study = study_of(study)
         if self._study.route_choice is None:
             raise InputError("the study has no `route_choice` section; add one, with `utility`")
 
+    def __repr__(self) -> str:
+        settings = self._study.route_choice
+        assert settings
+        return describe_model(self, self._study, settings.parameters, scale=list(settings.scale))
+
     def fit(self, **tables: Any) -> RouteChoiceResult:
-        """From a frame, or the path of a TNTP file, for each table that `network` would name."""
+        """Estimate the model on any observed paths, and load any demand onto the network.
+
+        Args:
+            **tables: The network's tables by name: `links`, `turns`, `destinations`, `nodes`,
+                `movements`, `paths` and `demand`, as far as its form needs them. Each is a pandas
+                or Spark frame, or the path of a TNTP file. At least one of `paths` and `demand` is
+                needed.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            InputError: If a table is missing, unknown or has a mistake, or the model cannot be
+                estimated.
+        """
         return _run(self._study, _tables(tables))
 
 

@@ -1,5 +1,6 @@
 """Measures of fit, and tests that compare two fitted models."""
 
+import html
 import math
 from dataclasses import dataclass
 
@@ -11,22 +12,28 @@ from glam_spark.engine.cases import Array
 from glam_spark.errors import InputError
 
 NOT_REGULAR = "this is no regular restriction of the other model, so the p-value is only a guide"
+_TITLES = {
+    "likelihood_ratio": "Likelihood-ratio test",
+    "horowitz": "Horowitz's test",
+    "hausman": "Hausman's test",
+}
 
 
 @dataclass(frozen=True)
 class Goodness(Sums):
-    """How well a model fits. Those of separate samples add."""
+    """How well a model fits its sample. Adding two gives the fit over both their samples."""
 
     log_likelihood: float
-    null_log_likelihood: float  # of equal shares among the available alternatives
+    null_log_likelihood: float  # that of equal shares among the available alternatives
     free_parameters: int
-    choices: float  # weighted
+    choices: float  # the number of choices, each counted by its weight
 
     @property
     def bic(self) -> float:
         return self.free_parameters * math.log(self.choices) - 2 * self.log_likelihood
 
     def measures(self) -> dict[str, float]:
+        """Give the fields, with rho-squared, adjusted rho-squared, AIC and BIC, by name."""
         penalised = self.log_likelihood - self.free_parameters
         return vars(self) | {
             "rho2": 1 - self.log_likelihood / self.null_log_likelihood,
@@ -38,7 +45,19 @@ class Goodness(Sums):
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A test's outcome. `note` says how to read it, or why it should be doubted."""
+    """The outcome of a test that compares two fitted models.
+
+    It prints as a line of text in a terminal, and as a small table in a notebook.
+
+    Attributes:
+        test: Which test it is: `likelihood_ratio`, `horowitz` or `hausman`.
+        statistic: The test's statistic, or `None` if the test could not be made.
+        degrees_of_freedom: Those of the statistic's chi-squared distribution. Horowitz's test has
+            `None`.
+        p_value: The p-value, or for Horowitz's test a bound on it. It is `None` where the statistic
+            allows none.
+        note: How to read the outcome, or why to doubt it, if there is anything to say.
+    """
 
     test: str
     statistic: float | None
@@ -46,9 +65,31 @@ class HypothesisTest:
     p_value: float | None
     note: str | None = None
 
+    def __repr__(self) -> str:
+        facts = "; ".join(f"{label}: {text}" for label, text in self._facts().items())
+        return f"{_TITLES.get(self.test, self.test)} ({facts})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{label}</th><td>{html.escape(text)}</td></tr>"
+            for label, text in self._facts().items()
+        )
+        title = html.escape(_TITLES.get(self.test, self.test))
+        return f"<table><caption>{title}</caption>{rows}</table>"
+
+    def _facts(self) -> dict[str, str]:
+        """Format the fields that have a value, by their labels."""
+        fields = {
+            "statistic": (self.statistic, ",.3f"),
+            "degrees of freedom": (self.degrees_of_freedom, ""),
+            "p-value": (self.p_value, ".3g"),
+            "note": (self.note, ""),
+        }
+        return {label: format(*field) for label, field in fields.items() if field[0] is not None}
+
 
 def likelihood_ratio(restricted: Goodness, general: Goodness) -> HypothesisTest:
-    """Whether a model fits worse than one that contains it."""
+    """Test whether a model fits worse than a more general one that contains it."""
     require_same_choices(restricted, general)
     degrees = general.free_parameters - restricted.free_parameters
     if degrees <= 0:
@@ -65,7 +106,7 @@ def likelihood_ratio(restricted: Goodness, general: Goodness) -> HypothesisTest:
 
 
 def horowitz(first: Goodness, second: Goodness, names: tuple[str, str]) -> HypothesisTest:
-    """A bound on the chance that the model with the lower adjusted rho² is the true one."""
+    """Bound the chance that the model with the lower adjusted rho² is the true one."""
     require_same_choices(first, second)
     worse, better = sorted((first, second), key=lambda m: m.log_likelihood - m.free_parameters)
     square = 2 * (better.log_likelihood - worse.log_likelihood)
@@ -75,7 +116,10 @@ def horowitz(first: Goodness, second: Goodness, names: tuple[str, str]) -> Hypot
 
 
 def hausman(difference: Array, consistent: Array, efficient: Array) -> HypothesisTest:
-    """Whether two estimates differ by more than their covariances allow."""
+    """Test whether two estimates differ by more than their covariances allow.
+
+    `difference` has the shape [parameter], and each covariance [parameter, parameter].
+    """
     scale = np.sqrt(np.maximum(np.diag(consistent), np.diag(efficient)))
     spread, axes = np.linalg.eigh((consistent - efficient) / np.outer(scale, scale))
     kept = np.abs(spread) > 1e-9
