@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from glam_spark.cli.session import on_paths, on_study
+from glam_spark.cli.summaries import Output, show
 from glam_spark.credentials import refuse_credentials
 from glam_spark.errors import InputError
 from glam_spark.paths import is_uri
@@ -34,7 +35,9 @@ EngineOption = Annotated[
     typer.Option("--engine", metavar="auto|embedded|spark", help="What is to do the work."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
-Verbose = Annotated[bool, typer.Option("--verbose", help="Show every pass, and Spark's own log.")]
+Verbose = Annotated[
+    bool, typer.Option("--verbose", help="Show every step and result, and Spark's own log.")
+]
 RunId = Annotated[str | None, typer.Option("--run", help="A run's id; the newest by default.")]
 Trips = Annotated[int, typer.Option(min=1, help="How many trips to simulate.")]
 Markets = Annotated[int, typer.Option(min=1, help="How many markets they fall into.")]
@@ -44,7 +47,7 @@ _DEMO_TRIPS, _DEMO_MARKETS = 1_000_000, 4_608
 
 
 def _settings(overrides: list[str] | None, engine: str | None) -> list[str]:
-    """The --set options, and --engine as one more."""
+    """List the --set options, with --engine as one more."""
     return [*(overrides or ()), f"engine={engine}"] if engine else overrides or []
 
 
@@ -85,7 +88,7 @@ def run(
 
         return run_jobs(started, study, jobs, reason)
 
-    on_study(study, work, as_json, verbose)
+    on_study(study, work, Output(as_json, verbose, study_file, bool(overrides)))
 
 
 def _add_job(job: str, purpose: str) -> None:
@@ -121,7 +124,7 @@ def report(
 
         return {"report": report_run(started, study, run_id)}
 
-    on_study(study, work, as_json, verbose)
+    on_study(study, work, Output(as_json, verbose, study_file, bool(overrides)))
 
 
 @app.command()
@@ -145,7 +148,9 @@ def nightly(
 
         return run_night(started, study, reason)
 
-    if on_study(study, work, as_json, verbose)["nightly"]["failed_gates"]:
+    if on_study(study, work, Output(as_json, verbose, study_file, bool(overrides)))["nightly"][
+        "failed_gates"
+    ]:
         raise typer.Exit(3)
 
 
@@ -166,7 +171,7 @@ def rollback(
 
         return {"rollback": roll_back(started, study, to, reason)}
 
-    on_study(study, work, as_json, verbose)
+    on_study(study, work, Output(as_json, verbose, study_file, bool(overrides)))
 
 
 @app.command()
@@ -222,7 +227,8 @@ def init(
         with started.reporting_damage():
             return {"init": write_draft(table, path, study_file, files, hints)}
 
-    on_paths(settings, {"STUDY": str(study_file), "DATA": path}, work, as_json, verbose)
+    output = Output(as_json, verbose)
+    show(on_paths(settings, {"STUDY": str(study_file), "DATA": path}, work, output), None, output)
 
 
 @app.command()
@@ -250,7 +256,7 @@ def validate(
 
         return {"validate": validate_data(started, study)}
 
-    on_study(study, work, as_json, verbose)
+    on_study(study, work, Output(as_json, verbose, study_file, bool(overrides)))
 
 
 @app.command()
@@ -265,7 +271,11 @@ def runs(
     study = load_study(study_file, _settings(overrides, engine))
     from glam_spark.workflow.stored import list_runs
 
-    on_study(study, lambda started, _: {"runs": list_runs(started, study)}, as_json, verbose)
+    on_study(
+        study,
+        lambda started, _: {"runs": list_runs(started, study)},
+        Output(as_json, verbose, study_file, bool(overrides)),
+    )
 
 
 @app.command()
@@ -288,7 +298,7 @@ def export(
     def work(started: "Engine", reason: str) -> dict[str, Any]:
         return {"export": export_table(started, study, table, run_id, file)}
 
-    on_study(study, work, as_json, verbose)
+    on_study(study, work, Output(as_json, verbose, study_file, bool(overrides)))
 
 
 @app.command()
@@ -312,7 +322,8 @@ def simulate(
 
         return {"simulate": simulate_trips(started, folder, trips, markets, seed, days)}
 
-    on_paths(load_settings(_settings(None, engine)), {"FOLDER": folder}, work, as_json, verbose)
+    settings, output = load_settings(_settings(None, engine)), Output(as_json, verbose)
+    show(on_paths(settings, {"FOLDER": folder}, work, output), None, output)
 
 
 @app.command()
@@ -338,12 +349,7 @@ def demo(
         return {"simulate": simulated, **run_jobs(started, study, plan(study), reason)}
 
     settings = load_settings(_settings(None, engine))
-    done = on_paths(settings, {"warehouse": str(folder / "warehouse")}, work, as_json, verbose)
-    if not as_json:
-        print(
-            "\nThis data is simulated: it describes no real place, and these are not the "
-            "paper's results.\n"
-            f"To see the tastes: glam-spark export {folder / 'study.yaml'} tastes tastes.csv"
-        )
-        if done["report"]["path"]:
-            print(f"The report:\n{done['report']['path']}")
+    study_file = folder / "study.yaml"
+    output = Output(as_json, verbose, study_file)
+    done = on_paths(settings, {"warehouse": str(folder / "warehouse")}, work, output)
+    show(done, load_study(study_file), output)

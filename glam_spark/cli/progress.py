@@ -1,6 +1,8 @@
-"""Progress on standard error: a bar in a terminal, and plain lines anywhere else."""
+"""Progress on standard error: a bar in a terminal, and plain lines anywhere else.
 
-import ctypes
+A person sees each step only while it lasts. The log of an unattended run keeps every step.
+"""
+
 import logging
 import os
 import sys
@@ -10,30 +12,34 @@ from contextlib import contextmanager
 from threading import Event, Thread
 
 from glam_spark.backends import is_submitted
-from glam_spark.progress import fraction_done
+from glam_spark.progress import diverted_output, fraction_done
 
 _QUIET_SECONDS = 10  # after this long without a line, a log gets one on how far the step is
 _BAR_AFTER, _REFRESH = 0.5, 0.1  # seconds
 
 
 class _Lines(logging.Handler):
-    """Writes each record as a line, and now and then how far a long step has got."""
+    """A handler that writes records as lines, and now and then how far a long step has got."""
 
-    def __init__(self, hide: Callable[[str], str]) -> None:
+    def __init__(self, hide: Callable[[str], str], keeps_steps: bool) -> None:
         super().__init__()
+        self._keeps_steps = keeps_steps
         self._hide, self._step, self._since = hide, "", time.monotonic()
         self._written = self._since
 
     def emit(self, record: logging.LogRecord) -> None:
         self._step, self._since = self._hide(record.getMessage()), time.monotonic()
-        self._show(self._step, getattr(record, "passing", False))
+        is_notice = record.levelno >= logging.WARNING or getattr(record, "notice", False)
+        if is_notice or self._keeps_steps:
+            self._show(self._step, getattr(record, "passing", False))
 
     def refresh(self) -> None:
         now, done = time.monotonic(), fraction_done()
-        if now > self._written + _QUIET_SECONDS:
-            state = f"{now - self._since:.0f} s" + (
-                "" if done is None else f", {done:.0%} of a step"
-            )
+        patience = _QUIET_SECONDS if self._keeps_steps else 3 * _QUIET_SECONDS
+        if now > self._written + patience:
+            state = f"{now - self._since:.0f} s"
+            if done is not None:
+                state += f", {done:.0%} of a step"
             self._show(f"{self._step.partition(':')[0]}: still working ({state})", passing=True)
 
     def _show(self, line: str, passing: bool) -> None:
@@ -47,13 +53,13 @@ class _Lines(logging.Handler):
 
 
 class _Bar(_Lines):
-    """Keeps a bar below the lines. It fills where the work can measure itself, and else pulses."""
+    """A handler that keeps a bar below the lines, which pulses if the work cannot be measured."""
 
-    def __init__(self, hide: Callable[[str], str]) -> None:
+    def __init__(self, hide: Callable[[str], str], keeps_steps: bool) -> None:
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-        super().__init__(hide)
+        super().__init__(hide, keeps_steps)
         self._progress = Progress(
             BarColumn(bar_width=20),
             TaskProgressColumn(),
@@ -89,10 +95,13 @@ class _Bar(_Lines):
 
 
 @contextmanager
-def showing_progress(hide: Callable[[str], str], verbose: bool = False) -> Iterator[None]:
+def showing_progress(
+    hide: Callable[[str], str], verbose: bool = False, keeps_steps: bool = False
+) -> Iterator[None]:
     """Show the package's log, through `hide`, and keep standard output for the summary alone."""
     in_terminal = sys.stderr.isatty() and os.getenv("TERM") != "dumb" and not is_submitted()
-    handler, stopped = _Bar(hide) if in_terminal and not verbose else _Lines(hide), Event()
+    kind = _Bar if in_terminal and not verbose else _Lines
+    handler, stopped = kind(hide, keeps_steps or verbose), Event()
 
     def keep_refreshing() -> None:
         while not stopped.wait(_REFRESH):
@@ -106,26 +115,10 @@ def showing_progress(hide: Callable[[str], str], verbose: bool = False) -> Itera
     logger.setLevel(logging.INFO)
     refreshing.start()
     try:
-        with _output_to_stderr():
+        with diverted_output(to=2):  # even what the JVM or a library prints
             yield
     finally:
         stopped.set()
         refreshing.join()
         logger.removeHandler(handler)
         handler.close()
-
-
-@contextmanager
-def _output_to_stderr() -> Iterator[None]:
-    """Send to standard error whatever is printed, even by the JVM or by a solver."""
-    sys.stdout.flush()
-    stdout = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        sys.stdout.flush()
-        if os.name == "posix":
-            ctypes.CDLL(None).fflush(None)  # C has a buffer of its own
-        os.dup2(stdout, 1)
-        os.close(stdout)

@@ -1,70 +1,96 @@
-"""What a command prints on standard output: its summaries, for people or as JSON."""
+"""What a command prints on standard output: briefs for people, or its summaries as JSON."""
 
 import json
-from collections.abc import Mapping, Sequence
+import shlex
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 
-from glam_spark.report.terminal import records_table, text
+from glam_spark.cli.briefs import command_briefs, runs_table
+from glam_spark.cli.listing import listing
+from glam_spark.report.brief import Brief
+from glam_spark.report.layout import Piece, conclusion_pieces, job_pieces, lines_of
+from glam_spark.study.schema import Study
 from glam_spark.summaries import plain
-from glam_spark.workflow.registry import JOBS
+from glam_spark.workflow.briefs import briefs_of
+from glam_spark.workflow.registry import JOBS, REPORT
 
-_UNSHOWN = ("warnings", "segments", "failed_segments", "figures", "levels", "averaged")
+_STYLES = {"lead": "bold", "conclusion": "bold", "warning": "yellow"}
+_MORE = "--verbose has them all"
 
 
-def show(summaries: Mapping[str, Any], as_json: bool) -> None:
-    """Print each job's summary, for people or as one JSON document."""
-    if as_json:
+@dataclass(frozen=True)
+class Output:
+    """How a command was asked to print its result."""
+
+    as_json: bool = False
+    verbose: bool = False
+    study_file: Path | None = None
+    has_overrides: bool = False  # whether --set changed the study
+
+    def command(self, name: str, *arguments: str) -> str:
+        """Write a command on the same study, as it can be typed."""
+        words = shlex.join(["glam-spark", name, str(self.study_file or "STUDY"), *arguments])
+        return f"{words} (with the same --set options)" if self.has_overrides else words
+
+
+def show(summaries: Mapping[str, Any], study: Study | None, output: Output) -> None:
+    """Print a few lines for each job, then the warnings, then what to do next; or else JSON."""
+    if output.as_json:
         print(json.dumps(plain(summaries), indent=2, allow_nan=False))
         return
-    # A narrow terminal may wrap a table, but must not cut its numbers short.
-    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, width=1000)
-    for job, summary in plain(summaries).items():
-        console.print(job, style="bold")
-        if job == "runs":
-            _show_runs(console, summary)
-            continue
-        _show_summary(console, job, summary)
-        for name, segment in summary.get("segments", {}).items():
-            console.print(f"{job}, segment {name}", style="bold")
-            _show_summary(console, job, segment)
-        for warning in summary.get("warnings", ()):
-            console.print(f"  warning: {warning}", style="yellow")
-
-
-def _show_runs(console: Console, runs: Sequence[Mapping[str, Any]]) -> None:
-    for run in runs:
-        state = "current" if run["current"] else run["summary"].get("nightly", {}).get("status")
-        cells = run["run_id"], run["study"]["name"], ", ".join(run["summary"]), state
-        console.print("  " + "  ".join(filter(None, cells)))
-    if not runs:
-        console.print("  none committed")
-
-
-def _show_summary(console: Console, job: str, summary: Mapping[str, Any]) -> None:
-    """The family's own tables, the tables that several share, and a line for each other key."""
-    rest = {k: v for k, v in summary.items() if v not in (None, [], {}) and k not in _UNSHOWN}
-    tables = list(JOBS[job].terminal_tables(rest)) if job in JOBS else []
-    for key in ("totals", "holdout_totals"):
-        if totals := rest.pop(key, None):
-            rows = [{key: name, **trips} for name, trips in totals.items()]
-            tables.append(records_table(rows, [key, "observed", "predicted", "ratio"]))
-    if equations := rest.pop("first_stage", None):
-        rows = [row | {"first_stage": row["attribute"]} for row in equations]
-        keys = ["first_stage", "alternative", "markets", "r2", "f_statistic"]
-        tables.append(records_table(rows, keys))
-    if rows := [row for row in rest.pop("drift", ()) if row["before"] is not None]:
-        tables.append(
-            records_table(rows, ["measure", "name", "cluster", "before", "after", "change"])
-        )
-    if tests := rest.pop("tests", None):
-        tables.append(
-            records_table(tests, ["test", "model", "against", "statistic", "p_value", "note"])
-        )
-    width = max([22, *map(len, rest)])
-    for key, value in rest.items():
-        console.print(f"  {key.replace('_', ' '):<{width}} {text(value)}")
-    for table in tables:
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    if "runs" in summaries:
+        _print(console, [Piece("body", runs_table(summaries["runs"]))])
+        return
+    briefs = command_briefs(summaries)
+    if study:
+        briefs |= briefs_of(summaries, dict.fromkeys(summaries, study))
+    is_alone = len(briefs.keys() & JOBS.keys()) == 1
+    for job, summary in summaries.items():
+        if output.verbose:
+            _print(console, [Piece("lead", f"{job}: {briefs[job].lead}"), *listing(job, summary)])
+        elif job != REPORT:  # its path comes last
+            _print(console, list(job_pieces(job, briefs[job], is_alone, _MORE)))
+    ordered = [briefs[job] for job in summaries]
+    has_asides = output.verbose or is_alone
+    if conclusion := list(conclusion_pieces(ordered, has_asides, _MORE)):
         console.print()
-        console.print(table)
+        _print(console, conclusion)
+    if steps := [Piece("body", step) for step in _next_steps(summaries, ordered, output)]:
+        _print(console, [Piece("conclusion", "Next:"), *steps])
+    if path := summaries.get(REPORT, {}).get("path"):
+        _print(console, [Piece("conclusion", "The report:")])
+        console.print(path)
+
+
+def _next_steps(
+    summaries: Mapping[str, Any], briefs: Sequence[Brief], output: Output
+) -> Iterator[str]:
+    yield from dict.fromkeys(step for brief in briefs for step in brief.advice)
+    jobs = [JOBS[job] for job in summaries if job in JOBS]
+    if table := next((job.table_to_see for job in jobs if not job.makes_markets), None):
+        yield f"To see a table: {output.command('export', table, f'{table}.csv')}"
+    if jobs and REPORT not in summaries:
+        yield f"To write the report: {output.command('report')}"
+    if "validate" in summaries:
+        yield f"To run it: {output.command('run')}"
+
+
+def _print(console: Console, pieces: Sequence[Piece]) -> None:
+    """Print pieces. A terminal gets sentences broken between words; a table is never cut."""
+    for piece in pieces:
+        lines = lines_of(piece)
+        if console.is_terminal and isinstance(piece.part, str):
+            lines = textwrap.wrap(
+                lines[0],
+                console.width,
+                subsequent_indent="    ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        console.print("\n".join(lines), style=_STYLES.get(piece.role))

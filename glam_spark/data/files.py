@@ -26,6 +26,7 @@ from glam_spark.engine.files import Entry, FileSystem
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError, counted
 from glam_spark.paths import CATALOG, CONTAINER, split_version
+from glam_spark.progress import NOTICE
 from glam_spark.study.file_section import Files
 
 log = logging.getLogger(__name__)
@@ -267,7 +268,7 @@ def _read_text(engine: Engine, parts: Parts, dialect: Dialect, is_seen: bool, ke
         f"below {counted(len(dialect.titles), 'row')} of titles": bool(dialect.titles),
     }.items():
         if holds:
-            log.info("%s is read %s", name, notice)
+            log.info("%s is read %s", name, notice, extra=NOTICE)
     fields = [f"\x01{i}" for i in range(len(names))]
     form = TextFormat(dialect.encoding, dialect.separator, fields, dialect.multiline, is_seen)
     table = engine.read_text(parts, form)

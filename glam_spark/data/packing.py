@@ -24,7 +24,7 @@ from glam_spark.errors import InputError, counted
 from glam_spark.study.glam_sections import Assign
 from glam_spark.study.schema import Study
 
-_KM_IN = {"metres": 1e-3, "kilometres": 1, "feet": 0.0003048}
+KM_IN = {"metres": 1e-3, "kilometres": 1, "feet": 0.0003048}
 _BEYOND_DEGREES = 1000  # a location this far out is in metres, unless the study says otherwise
 _HOLDOUT, _DRAW = 0, 1  # independent streams of draws
 
@@ -309,11 +309,11 @@ def _place(
     if count and not units:
         reach = np.abs(coordinates[:count]).reshape(-1, 2, markets).max(axis=1)
         guessed = (reach > _BEYOND_DEGREES).all(axis=0)
-    is_flat = guessed | (units in _KM_IN)
+    is_flat = guessed | (units in KM_IN)
     for east, north in zip(coordinates[:count:2], coordinates[1:count:2], strict=True):
         stray |= ~is_flat & ((np.abs(east) > 360) | (np.abs(north) > 90))
         lon, lat = np.radians(east), np.radians(north)
         on_sphere = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        on_plane = np.array([east, north, 0 * east]) * _KM_IN.get(units or "metres", 0)
+        on_plane = np.array([east, north, 0 * east]) * KM_IN.get(units or "metres", 0)
         axes += list(np.where(is_flat, on_plane, EARTH_KM * on_sphere))
     return _columns([*axes, *coordinates[count:]], markets), stray, guessed

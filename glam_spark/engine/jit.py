@@ -23,6 +23,7 @@ from numba.extending import intrinsic, is_jitted
 
 from glam_spark.engine.cache import cache_folder
 from glam_spark.engine.quick_compiler import compile_quickly
+from glam_spark.progress import NOTICE
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -160,6 +161,7 @@ def _announce(function: Callable[..., Any]) -> None:
             "compiling kernels for this machine; to keep them for later runs, "
             "set %s to a writable folder",
             _uncached[function],
+            extra=NOTICE,
         )
     else:
-        _log.info("compiling kernels for this machine; this happens once")
+        _log.info("compiling kernels for this machine; this happens once", extra=NOTICE)

@@ -41,7 +41,9 @@ class Totals(Sums):
     def record(self, alternatives: Sequence[str]) -> TripTotals:
         return totals_record(alternatives, self.observed, self.predicted)
 
-    def warnings(self, alternatives: Sequence[str], sample: str, remedy: str) -> list[JobWarning]:
+    def warnings(
+        self, alternatives: Sequence[str], remedy: str, is_held_out: bool = False
+    ) -> list[JobWarning]:
         """Warn of totals that are off by more than a tenth, and by more than chance allows.
 
         Chance is the sampling noise of the trips, or the scatter of the markets about the overall
@@ -62,8 +64,11 @@ class Totals(Sums):
         if not named:
             return []
         more = f" and {len(named) - 6} more" if len(named) > 6 else ""
+        kind, sample = "wrong_totals", "in sample"
+        if is_held_out:
+            kind, sample = "wrong_holdout_totals", "of the holdout"
         text = f"predicted totals miss the observed trips {sample}: {', '.join(named[:6])}{more}"
-        return [JobWarning("wrong_totals", f"{text}; {remedy}")]
+        return [JobWarning(kind, f"{text}; {remedy}")]
 
 
 def totals_record(alternatives: Sequence[str], observed: Array, predicted: Array) -> TripTotals:

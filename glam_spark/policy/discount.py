@@ -3,6 +3,7 @@
 The markets of a zone go together, so their sums leave one variable for each zone.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from glam_spark.data.levers import column_of, meeting
 from glam_spark.engine.cases import Array, grouping
 from glam_spark.errors import InputError
 from glam_spark.policy.question import Grouping, Measured, Question, Situation
+from glam_spark.progress import diverted_output
 from glam_spark.study.policy_sections import Change, Discount, Scenario
 
 
@@ -64,13 +66,15 @@ def choose_zones(gain: Array, loss: Array, budget: float, most: int | None) -> A
         LinearConstraint(useful, ub=most or np.inf),
     ]
     while True:
-        found = milp(
-            -gain * trips,
-            integrality=np.ones(len(gain)),
-            bounds=Bounds(0, useful.astype(float)),
-            constraints=limits,
-            options={"mip_rel_gap": 0},
-        )
+        # HiGHS prints lines for its own developers, whatever its options say.
+        with open(os.devnull, "w") as nowhere, diverted_output(to=nowhere.fileno()):
+            found = milp(
+                -gain * trips,
+                integrality=np.ones(len(gain)),
+                bounds=Bounds(0, useful.astype(float)),
+                constraints=limits,
+                options={"mip_rel_gap": 0},
+            )
         if not found.success:
             raise InputError(f"policy.discount: the solver found no optimum: {found.message}")
         chosen = found.x > 0.5

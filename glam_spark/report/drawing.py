@@ -2,11 +2,11 @@
 
 import html
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import cycle, islice
 from typing import Any
 
-import numpy as np
 from plotly.graph_objects import Figure
 from plotly.subplots import make_subplots
 
@@ -34,8 +34,13 @@ Cell = dict[str, int]  # a facet's row and column
 
 
 def label(text: Any) -> str:
-    """Plotly reads tags, entities, `%{templates}` and `$TeX$` in its texts."""
+    """Escape users' text, in which Plotly would read tags, entities, `%{templates}` and `$TeX$`."""
     return re.sub(r"%(?=\{)|\$", lambda m: f"&#{ord(m[0])};", html.escape(str(text), quote=False))
+
+
+def axis_title(text: str) -> str:
+    """Escape the title of a facet's axis, and break it so that it stays under its own facet."""
+    return "<br>".join(map(label, textwrap.wrap(text, 40)))
 
 
 def colours(count: int) -> list[str]:
@@ -49,7 +54,7 @@ def figure(x: str = "", y: str = "", height: int = 360) -> Figure:
 
 
 def facets(titles: Sequence[str], across: int = 3, height: int = 250) -> tuple[Figure, list[Cell]]:
-    """A figure of small plots, and where each one is. `height` is a row's, with its labels."""
+    """Make a figure of small plots, and say where each is. `height` is a row's, with its labels."""
     across = min(across, len(titles))
     down, between = -(-len(titles) // across), 90
     inner = down * height - between
@@ -57,31 +62,31 @@ def facets(titles: Sequence[str], across: int = 3, height: int = 250) -> tuple[F
         down,
         across,
         subplot_titles=list(map(label, titles)),
-        vertical_spacing=(down > 1) * between / inner,
+        vertical_spacing=between / inner if down > 1 else 0,
         horizontal_spacing=0.08,
         figure=figure(height=inner + 110),
     )
     made.update_annotations(font={"size": 13, "weight": "bold"}, yshift=3)
-    made.update_layout(margin_t=60, legend_y=1 + 28 / inner)
+    made.update_layout(margin_t=60, legend_y=1 + 28 / inner, meta={"across": across})
     return made, [{"row": 1 + i // across, "col": 1 + i % across} for i in range(len(titles))]
 
 
 def series(name: str, cell: Mapping[str, int]) -> dict[str, Any]:
-    """For a trace that each facet has, and the legend has once."""
+    """Give the settings of a trace that every facet has, and that the legend lists once."""
     return {"name": name, "legendgroup": name, "showlegend": max(cell.values()) == 1, **cell}
 
 
 def heat_map(
     cells: Mapping[str, Mapping[str, float | None]], axes: tuple[str, str], unit: str, signed: bool
 ) -> Figure:
-    """Of `cells[row][column]`, each written in. The colours of `signed` numbers part at zero."""
-    columns = list(next(iter(cells.values())))
+    """Draw `cells[row][column]` as coloured numbers. The colours of `signed` ones part at zero."""
+    columns, decimals = list(next(iter(cells.values()))), 2 if signed else 1
     values = [list(row.values()) for row in cells.values()]
     made = figure(*axes, 170 + 36 * len(cells)).add_heatmap(
         x=list(map(label, columns)),
         y=list(map(label, cells)),
         z=values,
-        text=[["" if v is None else f"{v:.{1 + signed}f}" for v in row] for row in values],
+        text=[["" if v is None else f"{v:.{decimals}f}" for v in row] for row in values],
         texttemplate="%{text}",
         hovertemplate="%{y}, %{x}: %{z:.4g}<extra></extra>",
         hoverongaps=False,
@@ -90,9 +95,5 @@ def heat_map(
         ygap=2,
         **({"colorscale": SIGNED, "zmid": 0} if signed else {"colorscale": "Blues", "zmin": 0}),
     )
+    made.update_layout(meta={"across": 1 + len(columns) // 3})
     return made.update_xaxes(type="category").update_yaxes(type="category", autorange="reversed")
-
-
-def to_scale(made: Figure, latitude: float) -> None:
-    """Make a kilometre of a map as long in both directions."""
-    made.update_yaxes(scaleanchor="x", scaleratio=1 / np.cos(np.radians(latitude)))

@@ -6,27 +6,38 @@ from typing import Any
 
 from plotly.graph_objects import Figure
 
+from glam_spark.data.zones import Zone
 from glam_spark.engine.table import Table
+from glam_spark.report.brief import Brief
 from glam_spark.study.expression import Expression
 from glam_spark.study.schema import Study
 
 Summary = Mapping[str, Any]
+ANSWER = "The answer"  # the heading of the panels that go on the first screen
 MOST = 12  # facets of a figure, or figures of a kind
 MOST_NAMES = 24  # parameters or alternatives in one figure
 
 
 @dataclass(frozen=True)
 class Findings:
+    """The results that a report shows."""
+
     summaries: Mapping[str, Summary]  # by job: those to show
     studies: Mapping[str, Study]  # by job
     tables: Mapping[str, Table]
     runs: Mapping[str, str] = field(default_factory=dict)  # by job
     nights: Sequence[Summary] = ()  # the `nightly` summaries, oldest first
-    notes: Sequence[str] = ()
-    adjustments: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by job
+    notes: Sequence[str] = ()  # on the jobs that are left out
+    briefs: Mapping[str, Brief] = field(default_factory=dict)  # by job
+    zones: Sequence[Zone] = ()
 
     def of(self, job: str) -> Summary:
         return self.summaries.get(job, {})
+
+    def is_only_answer(self, job: str) -> bool:
+        """Tell whether the first screen has room for a job's estimates, as no other has answers."""
+        others = [name for name, brief in self.briefs.items() if brief.is_model and name != job]
+        return not others and not self.of("policy").get("scenarios")
 
     def unit(self, job: str, parameter: str) -> str:
         """The unit in which a parameter's taste is measured."""
@@ -43,6 +54,14 @@ def unit_of(utilities: Sequence[Mapping[str, Expression]], parameter: str) -> st
     return f"utility per unit of [{terms[0]}{', …' if len(terms) > 1 else ''}]"
 
 
+class Numeral(str):
+    """A number already written out, such as a percentage, which a table aligns as a number."""
+
+
+class Signed(float):
+    """A change, which a table writes with its sign."""
+
+
 @dataclass(frozen=True)
 class Panel:
     """A figure, a table or both. Its texts are plain; those in a figure have been through `label`.
@@ -55,6 +74,8 @@ class Panel:
     caption: str
     figure: Figure | None = None
     rows: Sequence[Mapping[str, Any]] = ()
+    more_rows: Sequence[Mapping[str, Any]] = ()  # a second table
+    is_folded: bool = False  # whether its tables show only after a click
 
 
 @dataclass(frozen=True)

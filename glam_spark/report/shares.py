@@ -18,7 +18,7 @@ _TITLE = "Observed against predicted shares"
 def market_shares(
     job: str, table: str, column: str, scores: str, findings: Findings
 ) -> Iterator[Panel]:
-    """Markets' observed shares against a `column` of modelled ones, with the summary's `scores`."""
+    """Draw markets' observed shares against a `column` of modelled ones, scored by `scores`."""
     if not (fit := findings.of(job)).get(scores):
         return
     sample, advice = "held out", ""
@@ -38,7 +38,7 @@ def market_shares(
 
 
 def calibration(job: str, table: str, findings: Findings) -> Iterator[Panel]:
-    """Observed choices against their predicted chances, from a table of predictions."""
+    """Draw observed choices against their predicted chances, from a table of predictions."""
     if not (fit := findings.of(job)):
         return
     names = fit["alternatives"][:MOST]
@@ -53,7 +53,10 @@ def calibration(job: str, table: str, findings: Findings) -> Iterator[Panel]:
 
 
 def _against(samples: Mapping[str, Array], names: Sequence[str], what: str) -> Figure:
-    """Each sample's sums are [alternative, sum, cell]: weights, observed shares and modelled."""
+    """Draw a facet for each alternative, of its observed shares against its modelled ones.
+
+    Each sample's sums are [alternative, sum, cell]: weights, observed shares and modelled ones.
+    """
     made, cells = facets(names, height=290)
     for j, cell in enumerate(cells):
         top = 1.0

@@ -185,6 +185,7 @@ class Study(Section):
         }
         sections |= {f"data.join.{n}": join for n, join in enumerate(self.data.join)}
         paths |= {f"{key}.path": getattr(part, "path", None) for key, part in sections.items()}
+        paths["report.zones"] = self.report.zones if self.report else None
         return {key: path for key, path in {"warehouse": self.warehouse, **paths}.items() if path}
 
     @property

@@ -20,6 +20,7 @@ from glam_spark.engine.cases import Array
 from glam_spark.engine.files import Folder
 from glam_spark.engine.rounds import Question
 from glam_spark.errors import counted
+from glam_spark.progress import NOTICE
 from glam_spark.warehouse import codec
 
 log = logging.getLogger(__name__)
@@ -76,9 +77,14 @@ class Checkpoint:
                 for number, asked, answers in codec.load(folder.read(name)):
                     rounds.setdefault(number, []).append((asked, answers))
             except (OSError, BadZipFile, EOFError, LookupError, TypeError, ValueError):
-                log.info("checkpoint: %s/%s is unreadable, so it is redone", folder.path, name)
+                log.info(
+                    "checkpoint: %s/%s is unreadable, so it is redone",
+                    folder.path,
+                    name,
+                    extra=NOTICE,
+                )
         if rounds:
-            log.info("checkpoint: resuming after %s", counted(len(rounds), "round"))
+            log.info("checkpoint: resuming after %s", counted(len(rounds), "round"), extra=NOTICE)
         return rounds
 
     def _save(self) -> None:

@@ -14,6 +14,7 @@ from typing import Self
 
 from glam_spark.engine.files import Folder
 from glam_spark.errors import InputError
+from glam_spark.progress import NOTICE
 
 log = logging.getLogger(__name__)
 LEASE, _RENEWAL = 60, 5  # seconds, on the store's clock
@@ -44,6 +45,7 @@ class Lock:
                     "within %d s",
                     self._folder.path,
                     LEASE,
+                    extra=NOTICE,
                 )
             told = True
             time.sleep(random.SystemRandom().uniform(0.2, 1.5))

@@ -12,7 +12,7 @@ from glam_spark.report.panels import MOST, Findings, Panel, Section, first
 _MOST_NIGHTS = 366
 _TITLES = {
     "accuracy": "accuracy",
-    "value_of_time": "the value of time",
+    "value_of_time": "the value of time (ratio of mean tastes)",
     "share": "observed shares",
     "prior": "the priors",
 }
@@ -39,7 +39,7 @@ def drift(findings: Findings) -> Iterator[Panel]:
         made, cells = facets(titles, height=240)
         for name, cell in zip(names, cells, strict=True):
             _lines(made, cell, found[name])
-            unit = "% of trips" if scale > 1 else _unit(findings, measure, name)
+            unit = _unit(findings, measure, name)
             made.update_yaxes(title={"text": label(unit), "font_size": 11}, showgrid=True, **cell)
         days = sorted({night["last_day"] for night in nights})
         ticks = days[:: -(-len(days) // 4)]
@@ -53,6 +53,10 @@ def drift(findings: Findings) -> Iterator[Panel]:
 
 
 def _unit(findings: Findings, measure: str, name: str) -> str:
+    if measure == "accuracy":
+        return "accuracy in the mean market, %"
+    if measure == "share":
+        return "% of trips"
     if measure == "prior":
         return "utility" if findings.unit("estimate", name) == "utility" else "utility per unit"
     values = findings.of("policy").get("value_of_time", {})
@@ -64,12 +68,14 @@ def _lines(made: Figure, cell: Cell, clusters: dict[int | None, _Points]) -> Non
         for rejected in (False, True):
             own = sorted((point for point in points if point[2] == rejected), key=lambda p: p[0])
             name = "published" if m is None else f"cluster {m}"
+            if rejected:
+                name = "rejected" if m is None else f"rejected, {name}"
             made.add_scatter(
                 x=[point[0] for point in own],
                 y=[point[1] for point in own],
                 mode="markers" if rejected else "lines+markers",
                 marker={"color": colour} | ({"symbol": "x", "size": 10} if rejected else {}),
-                **series("rejected" + f", {name}" * (m is not None) if rejected else name, cell),
+                **series(name, cell),
             )
 
 

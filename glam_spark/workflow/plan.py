@@ -30,6 +30,8 @@ def plan(study: Study, only: Sequence[str] = ()) -> list[str]:
             require_file(path, key)
             for n, join in enumerate(study.data.join if key == "data.path" else ()):
                 require_file(join.path, f"data.join.{n}.path")
+    if REPORT in names and study.report and study.report.zones:
+        require_file(study.report.zones, "report.zones")
     return names
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from glam_spark.data.zones import read_zones
 from glam_spark.engine.base import Engine
 from glam_spark.engine.table import Table
 from glam_spark.errors import InputError
@@ -13,6 +14,7 @@ from glam_spark.study.schema import Study
 from glam_spark.summaries import JobSummary, JobWarning
 from glam_spark.warehouse.runs import Run
 from glam_spark.warehouse.store import REPORTS, Warehouse
+from glam_spark.workflow.briefs import briefs_of
 from glam_spark.workflow.plan import warehouse_path
 from glam_spark.workflow.registry import JOBS, NIGHTLY
 from glam_spark.workflow.staleness import without_paths
@@ -22,8 +24,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-ADJUSTMENTS = {name: job.adjustments for name, job in JOBS.items()}
-
 
 class ReportSummary(JobSummary):
     path: str | None  # None if the report could not be written
@@ -32,14 +32,14 @@ class ReportSummary(JobSummary):
 
 
 def sections_of(job: str) -> "list[Section]":
-    """What a job, or a nightly run, shows in the report."""
+    """List what a job, or a nightly run, shows in the report."""
     from glam_spark.workflow.drift_figures import SECTIONS
 
     return list(SECTIONS if job == NIGHTLY else JOBS[job].report_sections())
 
 
 def report_run(engine: Engine, study: Study, run_id: str | None) -> ReportSummary:
-    """The `report` command."""
+    """Do the `report` command: report on a named run, or on the newest results."""
     warehouse = Warehouse(engine, warehouse_path(study))
     with warehouse.reading(), engine.reporting_damage():
         return report(warehouse, study, run_id, {})
@@ -64,9 +64,11 @@ def report(
     newest, settings = candidates[0], study.report or Report()
     nights = [run for run in warehouse.of_study(study.name) if NIGHTLY in run.summary]
     shown = [(section, run) for job, run in chosen.items() for section in sections_of(job)]
+    summaries = {job: run.summary[job] for job, run in chosen.items()}
+    studies = {job: check_study(run.study) for job, run in chosen.items()}
     findings = Findings(
-        {job: run.summary[job] for job, run in chosen.items()},
-        {job: check_study(run.study) for job, run in chosen.items()},
+        summaries,
+        studies,
         {
             name: at_hand.get(name) or warehouse.read(name, run)
             for section, run in shown
@@ -80,7 +82,8 @@ def report(
             if NIGHTLY in chosen and run.committed_at <= chosen[NIGHTLY].committed_at
         ],
         notes,
-        ADJUSTMENTS,
+        briefs_of(summaries, studies),
+        read_zones(settings, warehouse.engine.files.read),
     )
     text, figures = page(findings, [section for section, _ in shown], settings, study.name)
     path = settings.path or f"{warehouse.path}/{REPORTS}/{newest.run_id}.html"
@@ -114,6 +117,7 @@ def after_commit(
 
 
 def _with_sources(warehouse: Warehouse, run_id: str) -> list[Run]:
+    """Find a run, and the earlier runs whose results it read."""
     wanted, found = {run_id}, []
     for run in warehouse.runs:
         if run.run_id in wanted:
@@ -123,14 +127,14 @@ def _with_sources(warehouse: Warehouse, run_id: str) -> list[Run]:
 
 
 def _source(run: Run, job: str) -> str | None:
-    """The run whose result of a job this one made or read."""
+    """Name the run that made the result of a job which this run has, or read."""
     if job in run.summary:
         return run.run_id
     return run.inputs.get(str(JOBS[job].main_table), {}).get("run_id")
 
 
 def _together(runs: list[Run]) -> tuple[dict[str, Run], list[str]]:
-    """Each job's first run, unless its data or its model is not that of those before it."""
+    """Choose each job's newest run, with a note for any that rests on other data or models."""
     chosen: dict[str, Run] = {}
     notes: dict[str, str] = {}
     data = next((_data(run) for run in runs if "data.path" in run.inputs), None)
@@ -153,7 +157,7 @@ def _together(runs: list[Run]) -> tuple[dict[str, Run], list[str]]:
 
 
 def _data(run: Run) -> list[Any]:
-    """The files that a run read, and how it made markets of them."""
+    """Describe the files that a run read, and how it made markets of them."""
     study = check_study(run.study).record()
     files = {key: read for key, read in run.inputs.items() if key.startswith("data.")}
     return [files, without_paths(study["data"]), study.get("aggregate")]

@@ -61,7 +61,7 @@ class PendingRun:
 def pending_run(
     engine: Engine, study: Study, jobs: Sequence[str], engine_reason: str | None
 ) -> Iterator[PendingRun]:
-    """A runner on the study's files and warehouse."""
+    """Start a run on the study's files and warehouse, which stores nothing until it commits."""
     warehouse = Warehouse(engine, warehouse_path(study))
     if engine.is_distributed and not is_uri(warehouse.path):
         log.warning("warehouse: every executor must see the same %s", warehouse.path)

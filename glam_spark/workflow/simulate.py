@@ -14,6 +14,7 @@ from glam_spark.engine.base import Engine
 from glam_spark.engine.files import Folder
 from glam_spark.errors import InputError, counted
 from glam_spark.paths import is_uri
+from glam_spark.progress import NOTICE
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ def simulate_trips(
             raise InputError(f"{path} has other files in it; name a new or empty folder")
         folder.touch(_MARK)
         if "study.yaml" in held:
-            log.info("simulate: keeping the study.yaml that is there")
+            log.info("simulate: keeping the study.yaml that is there", extra=NOTICE)
         else:
             study = files("glam_spark.data").joinpath("simulated_study.yaml").read_bytes()
             if days:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from glam_spark.data.zones import read_zones
 from glam_spark.engine.base import Engine
 from glam_spark.study.schema import Study
 from glam_spark.workflow.plan import plan
@@ -16,6 +17,7 @@ def validate_data(engine: Engine, study: Study) -> dict[str, Any]:
     names = [name for name in plan(study) if name in JOBS]
     sources = StudyFiles(engine, study)
     with Runner(study, names, sources, MemoryStore(), names) as runner, engine.reporting_damage():
+        read_zones(study.report, engine.files.read)
         facts: dict[str, Any] = {}
         new_markets, warnings = 0, []
         for job in runner.jobs:

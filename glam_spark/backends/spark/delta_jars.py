@@ -14,6 +14,7 @@ import pyspark
 
 from glam_spark.engine.cache import cache_folder
 from glam_spark.errors import InputError
+from glam_spark.progress import NOTICE
 
 log = logging.getLogger(__name__)
 _PATIENCE = 600  # seconds for each resolver
@@ -50,7 +51,7 @@ def _jars_at(path: Path) -> list[Path]:
 
 
 def _fetch(folder: Path) -> None:
-    log.info("Fetching Delta Lake's jars from Maven into %s (first use only)", folder)
+    log.info("Fetching Delta Lake's jars from Maven into %s (first use only)", folder, extra=NOTICE)
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         workspace = tempfile.TemporaryDirectory(dir=folder.parent)

@@ -13,11 +13,12 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.data_sections import Aggregate
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary
+from glam_spark.summaries import JobSummary, Summaries
 
 if TYPE_CHECKING:
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
 
 
 class AggregateSummary(JobSummary):
@@ -46,6 +47,7 @@ class AggregateJob(Job):
     purpose = "Group trips into markets."
     tables = {"markets": StoredTable(("market", "alternative"), hidden=("squared_weights",))}
     main_table = "markets"
+    table_to_see = "markets"
     makes_markets = True
 
     def run(self, section: Aggregate, inputs: "Inputs") -> "Outcome[AggregateSummary]":
@@ -65,6 +67,11 @@ class AggregateJob(Job):
 
     def outdated_by(self, study: Study) -> Sequence[str]:
         return [*DATA_KEYS, *PLACE_KEYS] if study.assign else DATA_KEYS
+
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.aggregate.brief import brief
+
+        return brief(summaries, study)
 
     def spreads(self, study: Study, summary: Mapping[str, Any]) -> Spreads:
         from glam_spark.data.attributes import Attributes

@@ -12,11 +12,12 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.glam_sections import Assign
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary, Numbers, TripTotals
+from glam_spark.summaries import JobSummary, Numbers, Summaries, TripTotals
 
 if TYPE_CHECKING:
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
     from glam_spark.report.panels import Section
 
 
@@ -41,10 +42,10 @@ class AssignJob(Job):
         "assignments": StoredTable(("sample", "market"), hidden=("posterior", "residuals", "terms"))
     }
     main_table = "assignments"
+    table_to_see = "assignments"
     settings = ("neighbours",)
     fingerprinted = ("assign.path", "data.path")
     derived_from = ("estimate",)
-    adjustments = {"fallback_markets": "markets given the tastes of other segments' neighbours"}
 
     def run(self, section: Assign, inputs: "Inputs") -> "Outcome[AssignSummary]":
         from glam_spark.jobs.assign.job import assign
@@ -71,6 +72,11 @@ class AssignJob(Job):
 
     def outdated_by(self, study: Study) -> Sequence[str]:
         return [*super().outdated_by(study), *PLACE_KEYS, "assign.method"]
+
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.assign.brief import brief
+
+        return brief(summaries, study)
 
     def report_sections(self) -> Sequence["Section"]:
         from functools import partial

@@ -113,7 +113,7 @@ def assign(
             )
         )
     warnings += trips.warnings(
-        estimated["alternatives"], "of the holdout", _remedy(estimated, study)
+        estimated["alternatives"], _remedy(estimated, study), is_held_out=True
     )
     summary: AssignSummary = {
         "markets": totals.scores.markets + totals.new,

@@ -21,10 +21,10 @@ def totals_of(
     """Sum a fit's `totals` and `holdout_totals`, and warn if they miss the observed trips."""
     found = cases.total(partial(_totals, model, by_choice))
     remedy = "give each alternative but one a constant, or set policy.calibrate"
-    warnings = found["totals"].warnings(names, "in sample", remedy)
+    warnings = found["totals"].warnings(names, remedy)
     if "holdout_totals" in found:
         remedy = "set policy.calibrate before forecasting for such cases"
-        warnings += found["holdout_totals"].warnings(names, "of the holdout", remedy)
+        warnings += found["holdout_totals"].warnings(names, remedy, is_held_out=True)
     return {key: found[key].record(names) if key in found else None for key in TOTALS}, warnings
 
 

@@ -11,14 +11,14 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.glam_sections import Compare
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary
+from glam_spark.summaries import JobSummary, Summaries
 
 if TYPE_CHECKING:
-    from rich.table import Table as TextTable
-
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
     from glam_spark.report.panels import Section
+    from glam_spark.report.text import TextTable
 
 
 class CompareSummary(JobSummary):
@@ -46,6 +46,7 @@ class CompareJob(Job):
         "comparison_parameters": StoredTable(),
     }
     main_table = "comparison"
+    table_to_see = "comparison"
     has_defaults = True
     settings = ("reference", "nests", "rcl")
 
@@ -61,6 +62,11 @@ class CompareJob(Job):
 
     def outdated_by(self, study: Study) -> Sequence[str]:
         return [*DATA_KEYS, *MODEL_KEYS, "groups"]
+
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.compare.brief import brief
+
+        return brief(summaries, study)
 
     def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
         from glam_spark.jobs.compare.terminal import comparison_tables

@@ -72,9 +72,8 @@ class Comparison:
         return {sample: scores.metrics(parameters), TOTALS[sample]: totals}
 
     def wrong_totals(self, sample: str, scores: Scores) -> list[JobWarning]:
-        where = "in sample" if sample == "in_sample" else "of the holdout"
         remedy = "set policy.calibrate before forecasting with it"
-        return scores.totals.warnings(self.markets.alternatives, where, remedy)
+        return scores.totals.warnings(self.markets.alternatives, remedy, sample != "in_sample")
 
 
 def unscored() -> Metrics:

@@ -1,4 +1,4 @@
-"""A comparison as tables for a terminal.
+"""A comparison in full, as the tables that `--verbose` prints.
 
 Each function takes out of the summary the keys that it shows.
 """
@@ -6,16 +6,14 @@ Each function takes out of the summary the keys that it shows.
 from collections.abc import Iterator
 from typing import Any
 
-from rich.table import Table
-
 from glam_spark.jobs.compare.comparison import TOTALS, total_error
-from glam_spark.report.terminal import beside, table_of
+from glam_spark.report.text import TextTable, beside, table_of
 
 _METRICS = {"mae": "mae", "accuracy": "accuracy", "adjusted_r2": "adj. R²"}
 
 
-def comparison_tables(summary: dict[str, Any]) -> Iterator[Table]:
-    """Parameters and scores, laid out as the GLAM paper's Tables 5 and 6."""
+def comparison_tables(summary: dict[str, Any]) -> Iterator[TextTable]:
+    """Lay out the parameters and the scores as in the GLAM paper's Tables 5 and 6."""
     models = {name: summary.pop(name) for name in summary.pop("models")}
     cells: dict[str, dict[str, str]] = {}
     scores = []

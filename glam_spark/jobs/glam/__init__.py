@@ -11,14 +11,14 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.glam_sections import Estimate
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary, Numbers, TripTotals
+from glam_spark.summaries import JobSummary, Numbers, Summaries, TripTotals
 
 if TYPE_CHECKING:
-    from rich.table import Table as TextTable
-
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
     from glam_spark.report.panels import Section
+    from glam_spark.report.text import TextTable
 
 
 class BootstrapSummary(TypedDict):
@@ -92,6 +92,7 @@ class EstimateJob(Job):
         "tuning": StoredTable(),
     }
     main_table = "tastes"
+    table_to_see = "tastes"
     has_defaults = True
     slow_imports = ("glam_spark.jobs.glam.job", "sklearn.cluster")
     settings = ("method", "clusters", "tolerance", "share_floor", "update", "tune")
@@ -118,6 +119,11 @@ class EstimateJob(Job):
             "priors": ("prior_", summary["parameters"]),
             "errors": ("error_", summary["parameters"] if has_errors else []),
         }
+
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.glam.brief import brief
+
+        return brief(summaries, study)
 
     def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
         from glam_spark.jobs.glam.terminal import taste_tables

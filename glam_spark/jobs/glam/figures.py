@@ -1,27 +1,45 @@
 """GLAM's estimates, and its way to them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from glam_spark.engine.arrow_expr import floats, from_map, whole
+from glam_spark.engine.cases import Array
 from glam_spark.errors import counted
 from glam_spark.report import binning
-from glam_spark.report.drawing import BLUE, RISING, colours, facets, figure, label, series
-from glam_spark.report.panels import MOST_NAMES, Findings, Panel, Section, Summary, first
+from glam_spark.report.drawing import (
+    BLUE,
+    RISING,
+    axis_title,
+    colours,
+    facets,
+    figure,
+    series,
+)
+from glam_spark.report.maps import MarketMap
+from glam_spark.report.panels import ANSWER, MOST_NAMES, Findings, Panel, Section, Summary, first
 from glam_spark.report.shares import market_shares
 
 _REACH = 3.5  # the histograms span this many spreads on each side
+_MOST_AT_FIRST = 14  # parameters on the first screen
+_METRICS = {
+    "accuracy": "accuracy, as a fraction",
+    "mae": "mean absolute error of a share",
+    "adjusted_r2": "adjusted R²",
+}
 _PROGRESS = {
-    "objective": ("Objective", "mean of (taste − prior)²", "linear"),
+    "objective": ("Objective", "mean squared distance from the prior", "linear"),
     "gap": ("Gap from the fixed point", "units of taste, log scale", "log"),
 }
 
 
 def _passes(findings: Findings) -> pd.DataFrame:
-    """The rows of `priors`; none where there is only the last pass."""
+    """Read the priors of every pass, or no rows if only the last pass is on record."""
     rows = findings.tables["priors"].collect().to_pandas().sort_values(["cluster", "pass"])
     return rows if rows["pass"].nunique() > 1 else rows[:0]
 
@@ -61,10 +79,47 @@ def priors(findings: Findings) -> Iterator[Panel]:
                 line_color=colour,
                 **series(f"cluster {m}", cell),
             )
-    made.update_xaxes(title="pass").update_yaxes(title="utility per unit", col=1)
+    made.update_xaxes(title="pass").update_yaxes(title="taste, in its own unit", col=1)
     caption = "Each cluster's prior, pass by pass. The lines flatten as the fit settles."
     caption += first(len(cells), len(every), "parameters")
     yield Panel("priors", "Priors by pass", caption, made)
+
+
+def headline(findings: Findings) -> Iterator[Panel]:
+    """Give the tastes on the first screen, if no other answer needs the room."""
+    if not findings.is_only_answer("estimate"):
+        return
+    fit = findings.of("estimate")
+    for panel in estimates(findings):
+        rows = [
+            {key: row[key] for key in ("parameter", "unit", "mean", "spread")} for row in panel.rows
+        ]
+        caption = (
+            "Each market has its own tastes; these are their mean and their standard deviation. "
+            f"{_uncertainty(fit) if 'bootstrap' in fit else ''}"
+            f"{first(_MOST_AT_FIRST, len(rows), 'parameters')}"
+        )
+        yield Panel("tastes at first", "Tastes", caption, rows=rows[:_MOST_AT_FIRST])
+
+
+def market_map(findings: Findings) -> Iterator[Panel]:
+    """Map the markets, coloured by the observed share of the most chosen alternative."""
+    if not (fit := findings.of("estimate")):
+        return
+    if (drawn := MarketMap.of(findings, partial(_trips_by, fit["alternatives"]))) is None:
+        return
+    trips = drawn.places.measures
+    leading = trips.sum(axis=1).argmax()
+    name, shares = fit["alternatives"][leading], 100 * trips[leading] / trips.sum(axis=0)
+    made = drawn.figure(shares, f"% of trips by {name}", [shares.min(), shares.max()])
+    caption = f"{drawn.caption} A dot's colour is the observed share of {name}."
+    yield Panel("map of markets", "Map of the markets", caption, made)
+
+
+def _trips_by(alternatives: Sequence[str], rows: pa.Table) -> Array:
+    """Count each market's observed trips by each alternative."""
+    shares = np.nan_to_num(from_map(alternatives, whole(rows["observed"])))
+    return shares * np.nan_to_num(floats(rows["trips"]), nan=1)[:, None]
 
 
 def estimates(findings: Findings) -> Iterator[Panel]:
@@ -79,7 +134,10 @@ def estimates(findings: Findings) -> Iterator[Panel]:
         row["mean"] = (fit["mean_tastes"][name], *(ends or [None]))
         row["spread"] = fit["taste_spreads"][name], errors.get("taste_spreads", {}).get(name)
         for m, prior in enumerate(fit["priors"]):
-            row[f"cluster {m}"] = prior[name], errors["priors"] and errors["priors"][m][name]
+            row[f"cluster {m}"] = (
+                prior[name],
+                errors["priors"][m][name] if errors["priors"] else None,
+            )
         rows.append(row)
     sizes = " and ".join(f"{size:,}" for size in fit["cluster_markets"])
     caption = (
@@ -117,7 +175,7 @@ def distributions(findings: Findings) -> Iterator[Panel]:
                 marker={"color": colour, "line_width": 0},
                 **series(f"cluster {m}", cell),
             )
-        made.update_xaxes(title=label(findings.unit("estimate", names[k])), **cell)
+        made.update_xaxes(title=axis_title(findings.unit("estimate", names[k])), **cell)
     made.update_layout(barmode="stack", bargap=0.05).update_yaxes(title="markets", col=1)
     caption = (
         f"How many of the {counted(counts[0].sum(), 'market')} have each taste, in "
@@ -143,11 +201,11 @@ def tuning(findings: Findings) -> Iterator[Panel]:
         x=[str(point["clusters"]) for point in grid],
         y=rows,
         z=[point[metric] for point in grid],
-        text=[" ★" * point["chosen"] for point in grid],
+        text=[" ★" if point["chosen"] else "" for point in grid],
         texttemplate="%{z:.4f}%{text}",
         colorscale=RISING,
         reversescale=metric == "mae",
-        colorbar={"title": {"text": f"{metric}, as a fraction", "side": "right"}, "thickness": 14},
+        colorbar={"title": {"text": _METRICS[metric], "side": "right"}, "thickness": 14},
         xgap=2,
         ygap=2,
     )
@@ -160,7 +218,9 @@ def tuning(findings: Findings) -> Iterator[Panel]:
 
 
 SECTIONS = [
-    Section("Tastes", 10, [convergence, priors, estimates, distributions], ["tastes", "priors"]),
+    Section(ANSWER, 2, [headline]),
+    Section("Tastes", 10, [market_map, estimates, distributions], ["tastes"]),
+    Section("Fit", 24, [convergence, priors], ["priors"]),
     Section("Fit", 21, [partial(market_shares, "estimate", "tastes", "fitted", "in_sample")]),
     Section("Fit", 23, [tuning]),
 ]

@@ -96,7 +96,7 @@ def posterior(
     }
     warnings = _warnings(fit, names, totals.failed) + totals.counts.warnings(study)
     remedy = "give those alternatives constants, or set policy.calibrate"
-    warnings += totals.scores.totals.warnings(alternatives, "in sample", remedy)
+    warnings += totals.scores.totals.warnings(alternatives, remedy)
     clusters = settings.clusters
     last = {
         "pass": np.full(clusters, fit.passes, np.int32),

@@ -49,7 +49,7 @@ def projection(
     summary = _summary(fit, design, settings)
     warnings = _warnings(fit, settings) + projection_warnings(fit, study, constraints)
     remedy = "use estimate.method: posterior, or start forecasts from the data with policy.pivot"
-    warnings += fit.totals.scores.totals.warnings(design.alternatives, "in sample", remedy)
+    warnings += fit.totals.scores.totals.warnings(design.alternatives, remedy)
     tables = {
         "tastes": tastes_table(markets, fit.markets, study, fit.totals.moments.mean),
         "priors": small_table(_priors_table(fit.passes, design)),

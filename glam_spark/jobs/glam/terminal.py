@@ -1,4 +1,4 @@
-"""GLAM's estimates as tables for a terminal.
+"""GLAM's estimates in full, as the tables that `--verbose` prints.
 
 Each function takes out of the summary the keys that it shows.
 """
@@ -7,13 +7,11 @@ from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import Any
 
-from rich.table import Table
-
 from glam_spark.errors import counted
-from glam_spark.report.terminal import beside, table_of
+from glam_spark.report.text import TextTable, beside, table_of
 
 
-def taste_tables(summary: dict[str, Any]) -> Iterator[Table]:
+def taste_tables(summary: dict[str, Any]) -> Iterator[TextTable]:
     if tuning := summary.pop("tuning", None):
         summary["tuned"] = tuning["best"]
         yield _grid(tuning)
@@ -21,7 +19,11 @@ def taste_tables(summary: dict[str, Any]) -> Iterator[Table]:
     columns, errors = [*map(summary.pop, keys), *summary.pop("priors")], None
     summary.pop("posterior_model", None)
     if spreads := summary.pop("prior_spreads", None):
-        errors = [*[dict.fromkeys(columns[0])] * 2, *summary.pop("prior_errors")]
+        errors = [
+            dict.fromkeys(columns[0]),
+            dict.fromkeys(columns[1]),
+            *summary.pop("prior_errors"),
+        ]
     if bootstrap:
         summary["bootstrap_replicates"] = bootstrap["replicates"]
         errors = [*map(bootstrap["errors"].get, keys), *bootstrap["errors"]["priors"]]
@@ -49,13 +51,13 @@ def taste_tables(summary: dict[str, Any]) -> Iterator[Table]:
 
 
 def _strongest(correlations: Mapping[str, Mapping[str, float]]) -> str:
-    """A prior's three strongest correlations; --json has them all."""
+    """List a prior's three strongest correlations; --json has them all."""
     pairs = sorted(combinations(correlations, 2), key=lambda p: -abs(correlations[p[0]][p[1]]))
     return ", ".join(f"{a} and {b} {correlations[a][b]:.2f}" for a, b in pairs[:3])
 
 
-def _grid(tuning: Mapping[str, Any]) -> Table:
-    """The validation scores, laid out as the GLAM paper's Table 7."""
+def _grid(tuning: Mapping[str, Any]) -> TextTable:
+    """Lay out the validation scores as in the GLAM paper's Table 7."""
     rows: dict[str, list[Any]] = {}
     for point in tuning["grid"]:
         label = counted(point["neighbours"], "neighbour") if point["neighbours"] else "spatial"

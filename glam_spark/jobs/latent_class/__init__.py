@@ -10,14 +10,14 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.choice_sections import LatentClass
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobWarning, Numbers
+from glam_spark.summaries import JobWarning, Numbers, Summaries
 
 if TYPE_CHECKING:
-    from rich.table import Table as TextTable
-
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
     from glam_spark.report.panels import Section
+    from glam_spark.report.text import TextTable
 
 
 class ClassDescription(TypedDict):
@@ -69,6 +69,7 @@ class LatentClassJob(LikelihoodJob):
         "class_predictions": StoredTable(("sample", "market"), hidden=("residuals", "terms")),
     }
     main_table = "class_fits"
+    table_to_see = "class_parameters"
     settings = ("by", "fixed", "population_shares", "classes", "membership", "select", "shared")
 
     def run(self, section: LatentClass, inputs: "Inputs") -> "Outcome[ChoiceSummary]":
@@ -96,6 +97,11 @@ class LatentClassJob(LikelihoodJob):
             "prior": ("prior_", classes),
             "posterior": ("posterior_", classes),
         }
+
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.latent_class.brief import brief
+
+        return brief(summaries, study)
 
     def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
         from glam_spark.jobs.latent_class.terminal import class_tables

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
 from glam_spark.report.drawing import BLUE, colours, facets, figure, heat_map, label
-from glam_spark.report.estimates import Fit, fits, with_errors
-from glam_spark.report.panels import MOST, MOST_NAMES, Findings, Panel, Section, first
+from glam_spark.report.estimates import Fit, fits, headline
+from glam_spark.report.panels import ANSWER, MOST, MOST_NAMES, Findings, Panel, Section, first
+from glam_spark.report.parameters import estimates_by_class
 from glam_spark.report.shares import calibration
 
 _MOST_STARTS = 40
@@ -32,8 +34,7 @@ def every_panel(findings: Findings) -> Iterator[Panel]:
         trace, parameters, elasticities = (
             rows if fit.segment is None else rows[rows["segment"] == fit.segment] for rows in tables
         )
-        sizes = fit.summary["class_sizes"]
-        names = [f"class {s} ({size:.0%})" for s, size in enumerate(sizes)]
+        names = list(estimates_by_class(fit.summary))
         yield from _numbers(fit)
         yield from _convergence(fit, trace)
         yield _estimates(fit, names, parameters)
@@ -66,7 +67,9 @@ def _convergence(fit: Fit, trace: pd.DataFrame) -> Iterator[Panel]:
     starts = [rows for _, rows in trace.sort_values(["start", "pass"]).groupby("start")]
     if not starts:
         return
-    made = figure("pass over the choices", "log-likelihood", 320)
+    is_joint = fit.summary.get("joint_log_likelihood") is not None
+    climbed = "joint log-likelihood of choices and traits" if is_joint else "log-likelihood"
+    made = figure("pass over the choices", climbed, 320)
     shown = sorted(starts, key=lambda rows: not rows["best"].any())[:_MOST_STARTS]
     for n, rows in reversed(list(enumerate(shown))):
         made.add_scatter(
@@ -87,17 +90,12 @@ def _convergence(fit: Fit, trace: pd.DataFrame) -> Iterator[Panel]:
 
 
 def _estimates(fit: Fit, names: list[str], parameters: pd.DataFrame) -> Panel:
-    own = fit.summary
-    found = {
-        name: with_errors(tastes, errors, of_time, "robust")
-        for name, tastes, errors, of_time in zip(
-            names, own["parameters"], own["robust_errors"], own["value_of_time"], strict=True
-        )
-    }
-    rows = {
-        key: {"parameter": key, "unit": fit.unit(key)} | {n: found[n][key] for n in names}
-        for key in found[names[0]]
-    }
+    found = estimates_by_class(fit.summary)
+    rows: dict[str, dict[str, Any]] = {}
+    for name, estimates in found.items():
+        for e in estimates:
+            cells = rows.setdefault(e.name, {"parameter": e.name, "unit": fit.unit(e)})
+            cells[name] = e.value, e.error
     membership = parameters[~parameters["kind"].isin(["taste", "value_of_time"])]
     for row in membership.sort_values(["kind", "name"]).to_dict("records"):
         key = f"membership: {' of '.join(dict.fromkeys([row['kind'], row['name']]))}"
@@ -151,7 +149,7 @@ def _shares(fit: Fit, names: list[str]) -> Panel:
 
 
 def _elasticities(fit: Fit, names: list[str], rows: pd.DataFrame) -> Iterator[Panel]:
-    """Bhat's Table 7, for each alternative's own terms."""
+    """Draw each class's elasticities to an alternative's own terms, as in Bhat's Table 7."""
     cells: dict[str, dict[str, float | None]] = {}
     columns = [*names, "everyone"]
     for row in rows.sort_values(["parameter", "alternative"]).to_dict("records"):
@@ -172,10 +170,11 @@ def _elasticities(fit: Fit, names: list[str], rows: pd.DataFrame) -> Iterator[Pa
 
 
 SECTIONS = [
+    Section(ANSWER, 4, [partial(headline, "latent_class")]),
     Section(
         "Latent classes",
         40,
         [every_panel, partial(calibration, "latent_class", "class_predictions")],
         reads=["class_trace", "class_parameters", "class_elasticities", "class_predictions"],
-    )
+    ),
 ]

@@ -1,4 +1,4 @@
-"""Latent classes as tables for a terminal.
+"""Latent classes in full, as the tables that `--verbose` prints.
 
 Each function takes out of the summary the keys that it shows.
 """
@@ -6,12 +6,10 @@ Each function takes out of the summary the keys that it shows.
 from collections.abc import Iterator
 from typing import Any
 
-from rich.table import Table
-
-from glam_spark.report.terminal import beside, records_table, table_of
+from glam_spark.report.text import TextTable, beside, records_table, table_of
 
 
-def class_tables(summary: dict[str, Any]) -> Iterator[Table]:
+def class_tables(summary: dict[str, Any]) -> Iterator[TextTable]:
     if "parameters" not in summary:  # with `by`, only each segment's own summary has them
         return
     if len(fits := summary.pop("comparison")) > 1:

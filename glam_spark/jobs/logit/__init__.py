@@ -11,14 +11,14 @@ from glam_spark.jobs.declaration import (
 from glam_spark.study.choice_sections import Logit
 from glam_spark.study.logit_extensions import Extensions
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobWarning, Numbers
+from glam_spark.summaries import JobWarning, Numbers, Summaries
 
 if TYPE_CHECKING:
-    from rich.table import Table as TextTable
-
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
     from glam_spark.report.panels import Section
+    from glam_spark.report.text import TextTable
 
 
 class LogitFitSummary(FitMeasures):
@@ -59,6 +59,7 @@ class LogitJob(LikelihoodJob):
         "logit_predictions": StoredTable(("sample", "market"), hidden=("residuals", "terms")),
     }
     main_table = "logit_fits"
+    table_to_see = "logit_parameters"
     has_defaults = True
     settings = ("by", "fixed", "population_shares", "externality", *Extensions.model_fields)
 
@@ -78,6 +79,11 @@ class LogitJob(LikelihoodJob):
         random = list(study.logit.random) if study.logit else []
         return {"means": ("mean_", random), "deviations": ("deviation_", random)}
 
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.logit.brief import brief
+
+        return brief(summaries, study)
+
     def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
         from glam_spark.jobs.logit.terminal import logit_tables
 
@@ -87,8 +93,8 @@ class LogitJob(LikelihoodJob):
         from functools import partial
 
         from glam_spark.jobs.logit.figures import mixing_panels
-        from glam_spark.report.estimates import estimate_panels
-        from glam_spark.report.panels import Section
+        from glam_spark.report.estimates import estimate_panels, headline
+        from glam_spark.report.panels import ANSWER, Section
         from glam_spark.report.shares import calibration
 
         makers: list[Any] = [
@@ -96,4 +102,7 @@ class LogitJob(LikelihoodJob):
             mixing_panels,
             partial(calibration, self.name, "logit_predictions"),
         ]
-        return [Section("Logit", 30, makers, reads=["logit_predictions"])]
+        return [
+            Section(ANSWER, 3, [partial(headline, self.name)]),
+            Section("Logit", 30, makers, reads=["logit_predictions"]),
+        ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from glam_spark.report.drawing import BLUE, facets
+from glam_spark.report.drawing import BLUE, axis_title, facets
 from glam_spark.report.estimates import fits
 from glam_spark.report.panels import MOST, Findings, Panel, first
 
@@ -23,7 +23,7 @@ def mixing_panels(findings: Findings) -> Iterator[Panel]:
         yield fit.panel("random_tastes", "How tastes vary between people", caption, None, rows)
         if values := fit.summary.get("value_of_time_distribution"):
             made, cells = facets(list(values)[:MOST])
-            for found, cell in zip(values.values(), cells, strict=False):
+            for (name, found), cell in zip(values.items(), cells, strict=False):
                 made.add_scatter(
                     x=list(found["quantiles"].values()),
                     y=[100 * float(level) for level in found["quantiles"]],
@@ -32,7 +32,8 @@ def mixing_panels(findings: Findings) -> Iterator[Panel]:
                     name="",
                     **cell,
                 )
-            made.update_xaxes(title="money per time").update_layout(showlegend=False)
+                made.update_xaxes(title=axis_title(fit.time_unit(name)), **cell)
+            made.update_layout(showlegend=False)
             made.update_yaxes(range=[0, 100]).update_yaxes(title="% of people below", col=1)
             caption = "The share of people whose value of time is under each amount."
             caption += first(len(cells), len(values), "values")

@@ -1,4 +1,4 @@
-"""A logit's estimates as tables for a terminal.
+"""A logit's estimates in full, as the tables that `--verbose` prints.
 
 Each function takes out of the summary the keys that it shows.
 """
@@ -6,14 +6,13 @@ Each function takes out of the summary the keys that it shows.
 from collections.abc import Iterator
 from typing import Any
 
-from rich.table import Table
+from glam_spark.report.parameters import errors_table
+from glam_spark.report.text import TextTable, records_table
 
-from glam_spark.report.terminal import estimates_table, records_table
 
-
-def logit_tables(summary: dict[str, Any]) -> Iterator[Table]:
+def logit_tables(summary: dict[str, Any]) -> Iterator[TextTable]:
     if "parameters" in summary:  # with `by`, only each segment's own summary has them
-        yield estimates_table(summary)
+        yield errors_table(summary)
     if tastes := summary.pop("random_tastes", None):
         rows = [{"random_taste": name} | found for name, found in tastes.items()]
         yield records_table(rows, list(rows[0]))

@@ -11,14 +11,14 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.policy_sections import BY_ALTERNATIVE, QUANTILES, Policy
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary, Numbers
+from glam_spark.summaries import JobSummary, Numbers, Summaries
 
 if TYPE_CHECKING:
-    from rich.table import Table as TextTable
-
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
     from glam_spark.report.panels import Section
+    from glam_spark.report.text import TextTable
 
 
 class PolicyAnswers(TypedDict, total=False):
@@ -67,6 +67,7 @@ class PolicyJob(Job):
         "policy_intervals": StoredTable(),
         "policy_markets": StoredTable(("sample", "market")),
     }
+    table_to_see = "policy_markets"
 
     def run(self, section: Policy, inputs: "Inputs") -> "Outcome[PolicySummary]":
         from glam_spark.jobs.policy.job import policy
@@ -109,6 +110,11 @@ class PolicyJob(Job):
             **dict.fromkeys(BY_ALTERNATIVE, summary["alternatives"]),
         }
         return {name: (f"{name}_", names) for name, names in entries.items()}
+
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.policy.brief import brief
+
+        return brief(summaries, study)
 
     def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
         from glam_spark.jobs.policy.terminal import policy_tables

@@ -26,13 +26,14 @@ from glam_spark.summaries import JobWarning
 _NEAR_ZERO = "with a cost taste on its bound or near zero"
 _APPROXIMATE = (
     "with no single marginal utility of money, and so no exact surplus: a change of price is "
-    "valued "
-    "by the area under the demand curves, and any other at the marginal utility of the base"
+    "valued by the area under the demand curves, and any other at the marginal utility of the "
+    "base; for an exact one, make cost enter each utility linearly, with one taste"
 )
+_BOUND_COST = "give the cost parameter a negative `max` in `bounds`, and fit again"
 
 
 class Answers:
-    """The summary has the whole region's answers; the tables have each group's too."""
+    """A policy's answers: the whole region's in a summary, and each group's too in tables."""
 
     def __init__(self, study: Study, design: Design, groupings: Mapping[Grouping, str]) -> None:
         assert study.policy
@@ -101,12 +102,12 @@ class Answers:
             if best.is_at_end:
                 text = (
                     f"{best.objective} is greatest at {best.level:g}, an end of the sweep, so a "
-                    "level beyond may be better"
+                    "level beyond may be better; extend its levels"
                 )
                 self.warnings.append(JobWarning("edge_of_sweep", text, key))
 
     def _point(self, sweep: str, level: float, answer: Row) -> Row:
-        """A level of a sweep: its alternative's trips and takings, and everyone's surplus."""
+        """Describe a level of a sweep: its alternative's trips and takings, and the surplus."""
         swept = self._settings.sweeps[sweep].alternative
         own = (answer[key][swept] for key in ("trips_after", "revenue_after", "charges"))
         return {"level": level, **dict(zip(POINT, (*own, answer["surplus_change"]), strict=True))}
@@ -137,7 +138,8 @@ class Answers:
             self.summary.setdefault("unmoved_markets", {})[question.name] = int(region["unmoved"])
             if not region["diverting"]:
                 text = (
-                    "no trips move, so there is no diversion ratio: the column or its taste is zero"
+                    "no trips move, so there is no diversion ratio: the column or its taste is "
+                    "zero; check the response's `column` and `alternative`"
                 )
                 self._warn(question, "no_diversion", text)
 
@@ -175,7 +177,7 @@ class Answers:
             question,
             "no_cost_taste",
             region["no_cost_taste"],
-            "left out, having no negative cost taste",
+            f"left out, having no negative cost taste; {_BOUND_COST}",
         )
         self._warn_of(
             question,
@@ -216,12 +218,13 @@ class Answers:
             point = self._point(question.name, question.level, region)
             self.summary.setdefault("sweeps", {}).setdefault(question.name, []).append(point)
         if not region["affected_markets"]:
-            self._warn(question, "no_market", "no market meets its `where`")
+            self._warn(question, "no_market", "no market meets its `where`; check its values")
         self._warn_of(
             question,
             "stranded",
             region["stranded_markets"],
-            "left with no alternative; their trips are lost, and not valued",
+            "left with no alternative; their trips are lost, and not valued; limit the change "
+            "with `where`",
         )
         if self._settings.cost_parameter:
             unvalued = region["unvalued_markets"] - region["stranded_markets"]
@@ -229,13 +232,14 @@ class Answers:
                 question,
                 "no_cost_taste",
                 unvalued,
-                "left out of the surplus, having no negative cost taste",
+                f"left out of the surplus, having no negative cost taste; {_BOUND_COST}",
             )
             self._warn_of(
                 question,
                 "near_zero_cost",
                 region["near_zero_cost"],
-                f"{_NEAR_ZERO}, which inflates the worth of any change but a price's",
+                f"{_NEAR_ZERO}, which inflates the worth of any change but a price's; "
+                "bound that taste further from zero, or rely on trips and revenue",
             )
 
     def _discount(self, question: Discounting, groups: list[tuple[Row, Row]]) -> None:
@@ -260,11 +264,12 @@ class Answers:
                 }
             )
             if not chosen.any():
-                why = "the discount adds trips in no zone"
+                why = "the discount adds trips in no zone; check its `column`"
                 if not any(found["affected_markets"] for _, found in groups):
-                    why = "no market meets its `where`"
+                    why = "no market meets its `where`; check its values"
                 if (gain > 0).any():
-                    why = f"the cheapest zone that adds trips costs {loss[gain > 0].min():,.6g}"
+                    least = loss[gain > 0].min()
+                    why = f"the cheapest zone that adds trips costs {least:,.6g}; raise the budget"
                 self._warn(
                     question, "empty_budget", f"a budget of {budget:,.10g} buys nothing: {why}"
                 )
@@ -272,21 +277,21 @@ class Answers:
 
 
 def _measure(quantities: Sequence[Quantity], parameter: str | None) -> str:
-    """What some amounts are measured in: a column, or else a parameter's term."""
+    """Name what some amounts are measured in: a column, or else a parameter's term."""
     if quantities and quantities[0].column and quantities[0].scale == 1:
         return f"the column {quantities[0].column}"
     return f"the {parameter} term"
 
 
 def _key(question: Question) -> str:
-    """The question's place in the study."""
+    """Give the question's key in the study."""
     if question.name == question.key:
         return f"policy.{question.key}"
     return f"policy.{question.key}.{question.name}"
 
 
 def _plain(value: Any, names: Sequence[str]) -> Any:
-    """A value as JSON can hold it, an array becoming a map from these names."""
+    """Make a value fit for JSON, an array becoming a map from these names."""
     if np.ndim(value):
         return named(names, value)
     return value if isinstance(value, int) else number(value)

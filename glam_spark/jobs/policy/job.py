@@ -93,7 +93,7 @@ def _answers(sources: Sources, settings: Policy, model: str, draws: int) -> Outc
 def _drawn_summaries(
     sources: Sources, source: Source, asking: Asking, draws: int
 ) -> list[dict[str, Any]]:
-    """The answers under each draw of the posterior's tastes."""
+    """Answer the questions under each draw of the posterior's tastes."""
     assert source.priors
     study, drawn = sources.study, []
     sums = source.blocks.total(partial(asking.drawn_sums, source.priors, draws, study.seed))
@@ -106,7 +106,7 @@ def _drawn_summaries(
 
 
 def _answered(asking: Asking, block: Modelled) -> Answered:
-    """A block's answers, with only the labels that its rows need."""
+    """Answer the questions for a block, keeping only the labels that its rows need."""
     found = asking.answer(block)
     kept = [name for name in _MARKETS.names if name in found.labels.column_names]
     return Answered(found.labels.select(kept), found.maps, found.sums)

@@ -1,12 +1,13 @@
-"""The policy's answers as tables. Each function takes out of the summary the keys that it shows."""
+"""The policy's answers in full, as the tables that `--verbose` prints.
+
+Each function takes out of the summary the keys that it shows.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
-from rich.table import Table
-
 from glam_spark.jobs.policy.intervals import numbers_in
-from glam_spark.report.terminal import records_table, table_of
+from glam_spark.report.text import TextTable, records_table, some_of, table_of
 
 _MOST_GROUPS = 12  # a longer breakdown is left to the stored table
 _HEADLINES = {
@@ -17,7 +18,7 @@ _HEADLINES = {
 }
 
 
-def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
+def policy_tables(summary: dict[str, Any]) -> Iterator[TextTable]:
     alternatives, beside = summary.pop("alternatives"), summary.pop("beside", None)
     side_by_side = _side_by_side({summary["model"]: summary, **beside}) if beside else None
     summary.pop("unmoved_markets", None)
@@ -50,7 +51,11 @@ def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
         yield records_table(points, list(points[0]))
     if discount := summary.pop("discount", None):
         budgets = [
-            point | {"discount_budget": point["budget"], "zones": _few(point["zones"])}
+            point
+            | {
+                "discount_budget": point["budget"],
+                "zones": some_of(point["zones"], _MOST_GROUPS) or "none",
+            }
             for point in discount["frontier"]
         ]
         yield records_table(budgets, ["discount_budget", "added_trips", "revenue_loss", "zones"])
@@ -60,8 +65,8 @@ def policy_tables(summary: dict[str, Any]) -> Iterator[Table]:
         yield side_by_side
 
 
-def _side_by_side(summaries: dict[str, dict[str, Any]]) -> Table:
-    """The models' headline answers, as in the GLAM paper's Tables 8 and 9."""
+def _side_by_side(summaries: dict[str, dict[str, Any]]) -> TextTable:
+    """Set the models' headline answers side by side, as in the GLAM paper's Tables 8 and 9."""
     numbers = [dict(numbers_in(summary)) for summary in summaries.values()]
     rows = [
         [" ".join(path).replace("_", " "), *(found.get(path) for found in numbers)]
@@ -72,16 +77,16 @@ def _side_by_side(summaries: dict[str, dict[str, Any]]) -> Table:
     return table_of(["answer", *summaries], rows)
 
 
-def _calibration(found: dict[str, Any], alternatives: list[str]) -> Table:
-    """How far each constant moved, for the region or for each group."""
+def _calibration(found: dict[str, Any], alternatives: list[str]) -> TextTable:
+    """Show how far each constant moved, for the region or for each group."""
     moves = found["moves"]
     by_group = moves if isinstance(next(iter(moves.values())), dict) else {"everyone": moves}
     rows = [[group, *map(each.get, alternatives)] for group, each in by_group.items()]
     return table_of(["constants moved for", *alternatives], rows)
 
 
-def _intervals(found: dict[str, Any]) -> Table:
-    """The headline answers; the stored table has all."""
+def _intervals(found: dict[str, Any]) -> TextTable:
+    """Show the intervals of the headline answers; the stored table has them all."""
     wanted = {
         "value_of_time": ("median", "ratio_of_means"),
         "compensating_variation": ("median",),
@@ -99,7 +104,7 @@ def _intervals(found: dict[str, Any]) -> Table:
     return table_of([f"{found['level']:.0%} interval", "low", "high"], rows)
 
 
-def _values(measure: str, found: dict[str, Any]) -> Table:
+def _values(measure: str, found: dict[str, Any]) -> TextTable:
     rows = [
         {measure: name, **value}
         | {f"{float(level):.0%}": value["quantiles"][level] for level in ("0.05", "0.95")}
@@ -111,7 +116,7 @@ def _values(measure: str, found: dict[str, Any]) -> Table:
     return records_table(rows, [measure, *keys])
 
 
-def _scenario(name: str, found: dict[str, Any], alternatives: list[str]) -> Iterator[Table]:
+def _scenario(name: str, found: dict[str, Any], alternatives: list[str]) -> Iterator[TextTable]:
     keys = [f"{of}_{when}" for of in ("shares", "trips", "revenue") for when in ("before", "after")]
     label = f"scenario {name}"
     rows = [{label: a} | {key: found[key][a] for key in (*keys, "charges")} for a in alternatives]
@@ -123,8 +128,3 @@ def _scenario(name: str, found: dict[str, Any], alternatives: list[str]) -> Iter
                 groups += [{"who": f"{grouping} {group}"} | felt for group, felt in each.items()]
         felt = ["surplus_change", "surplus_change_per_trip", "gaining_trips", "losing_trips"]
         yield records_table(groups, ["who", *felt])
-
-
-def _few(zones: list[str]) -> str:
-    more = f" and {len(zones) - _MOST_GROUPS} more" * (len(zones) > _MOST_GROUPS)
-    return ", ".join(zones[:_MOST_GROUPS]) + more or "none"

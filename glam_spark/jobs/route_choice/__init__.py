@@ -11,14 +11,14 @@ from glam_spark.jobs.declaration import (
 )
 from glam_spark.study.route_sections import TABLES, RouteChoice
 from glam_spark.study.schema import Study
-from glam_spark.summaries import JobSummary, Numbers
+from glam_spark.summaries import JobSummary, Numbers, Summaries
 
 if TYPE_CHECKING:
-    from rich.table import Table as TextTable
-
     from glam_spark.jobs.inputs import Inputs
     from glam_spark.jobs.outcome import Outcome
+    from glam_spark.report.brief import Brief
     from glam_spark.report.panels import Section
+    from glam_spark.report.text import TextTable
 
 
 NO_JOURNEYS = (
@@ -84,6 +84,7 @@ class RouteChoiceJob(Job):
         "route_simulated": StoredTable(("trip", "step")),
     }
     main_table = "route_skims"
+    table_to_see = "route_parameters"
     uses_markets = False
     fingerprinted = ()
 
@@ -117,10 +118,15 @@ class RouteChoiceJob(Job):
             "expected": ("expected_", list(study.route_choice.utility)),
         }
 
-    def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
-        from glam_spark.report.terminal import estimates_table
+    def brief(self, summaries: Summaries, study: Study) -> "Brief":
+        from glam_spark.jobs.route_choice.brief import brief
 
-        yield estimates_table(summary)
+        return brief(summaries, study)
+
+    def terminal_tables(self, summary: dict[str, Any]) -> Iterator["TextTable"]:
+        from glam_spark.report.parameters import errors_table
+
+        yield errors_table(summary)
 
     def report_sections(self) -> Sequence["Section"]:
         from glam_spark.jobs.route_choice.figures import SECTIONS

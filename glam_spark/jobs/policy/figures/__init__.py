@@ -1,20 +1,22 @@
 """The policy's answers in the report."""
 
-from glam_spark.jobs.policy.figures import forecasts, maps, responses, values
-from glam_spark.report.panels import Section
+from glam_spark.jobs.policy.figures import forecasts, maps, responses, scenarios, values
+from glam_spark.report.panels import ANSWER, Section
 
 SECTIONS = [
+    Section(ANSWER, 1, [values.headline]),
+    Section(ANSWER, 5, [scenarios.headlines], reads=["policy_scenarios"]),
     Section(
         "Policy",
-        50,
+        8,
         [
+            scenarios.scenarios,
             values.of_time,
             maps.values_of_time,
             responses.heat_maps,
             values.welfare,
-            forecasts.scenarios,
             forecasts.sweeps,
             forecasts.frontier,
         ],
-    )
+    ),
 ]

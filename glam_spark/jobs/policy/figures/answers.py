@@ -10,14 +10,17 @@ Bounded = tuple[float | None, float | None, float | None]  # a number, and any i
 
 
 def some(answers: Summary, key: str) -> Iterator[tuple[str, Any, str]]:
-    """The first few questions of a kind, each with what its caption must admit."""
+    """Yield the first few questions of a kind: a name, its answer, and a caption's admission."""
     found = answers.get(key, {})
     more = first(MOST, len(found), "of their kind")
     return ((*item, more) for item in islice(found.items(), MOST))
 
 
 def bounded(answers: Summary, *keys: str | float) -> Bounded:
-    """A point of a sweep goes by its level, and one of the frontier by its budget."""
+    """Look up an answer by its keys, with the ends of any interval.
+
+    The key of a sweep's point is its level, and that of the frontier's is its budget.
+    """
     value: Any = answers
     ends = answers.get("intervals", {})
     for key in keys:
@@ -31,7 +34,7 @@ def bounded(answers: Summary, *keys: str | float) -> Bounded:
 
 
 def whiskers(points: Sequence[Any]) -> dict[str, Any] | None:
-    """Plotly's error bars for `bounded` numbers, if any has an interval."""
+    """Make Plotly's error bars for `bounded` numbers, if any has an interval."""
     if all(low is None for _, low, _ in points):
         return None
     below, above = (

@@ -28,7 +28,7 @@ def heat_maps(findings: Findings) -> Iterator[Panel]:
         scale, alternatives = 100 if kind == "diversion" else 1, answers["alternatives"]
         cells = {
             name: {
-                a: tuple(n and scale * n for n in bounded(answers, key, name, a))
+                a: tuple(None if n is None else scale * n for n in bounded(answers, key, name, a))
                 for a in alternatives[:MOST_NAMES]
             }
             for name in list(found)[:MOST_NAMES]

@@ -2,15 +2,37 @@
 
 from collections.abc import Iterator
 
+from glam_spark.jobs.model_names import MODEL_NAMES
 from glam_spark.jobs.policy.figures.answers import bounded, level, some, whiskers
 from glam_spark.report.drawing import BLUE, RED, facets, figure, label
-from glam_spark.report.panels import Findings, Panel
+from glam_spark.report.panels import Findings, Numeral, Panel
+from glam_spark.report.text import amount
 
 _CENTRES = {
-    "median": "median",
-    "median by trips": "weighted_median",
-    "ratio of means": "ratio_of_means",
+    "median trip": "weighted_median",
+    "median market": "median",
+    "ratio of mean tastes": "ratio_of_means",
 }
+
+
+def headline(findings: Findings) -> Iterator[Panel]:
+    """Give each value of time for the first screen: that of the median trip, and the range."""
+    answers, rows = findings.of("policy"), []
+    shown = list(some(answers, "value_of_time"))
+    for name, found, _ in shown:
+        low, high = (amount(found["weighted_quantiles"][level]) for level in ("0.1", "0.9"))
+        rows.append(
+            {
+                "time": name,
+                "median trip": bounded(answers, "value_of_time", name, "weighted_median"),
+                "unit": found["unit"],
+                "middle 80% of trips": Numeral(f"{low} to {high}"),
+            }
+        )
+    if rows:
+        title = f"Value of time, by the {MODEL_NAMES[answers['model']]}"
+        caption = f"What travellers would pay to save time.{level(answers, 'Square brackets')}"
+        yield Panel("value_of_time", title, caption + shown[0][2], rows=rows)
 
 
 def of_time(findings: Findings) -> Iterator[Panel]:
@@ -38,8 +60,9 @@ def of_time(findings: Findings) -> Iterator[Panel]:
         for name, found in answers["value_of_time"].items()
     ]
     caption = (
-        f"What travellers would pay to save time, by the {answers['model']} model. The curve runs "
-        f"from the 5th to the 95th percentile of trips.{level(answers, 'Square brackets')}"
+        f"What travellers would pay to save time, by the {MODEL_NAMES[answers['model']]}. The "
+        "curve runs from the 5th to the 95th percentile of trips."
+        f"{level(answers, 'Square brackets')}"
     )
     yield Panel("value_of_time", "Value of time", caption + shown[0][2], made, rows)
 
