@@ -3,7 +3,7 @@ ENGINE ?= auto
 SPARK_VERSIONS ?= 4.0.1 4.1.0 4.2.0
 BIN := .venv/bin
 
-.PHONY: setup demo test test-cluster test-install test-versions lint bench borlange coverage lock
+.PHONY: setup demo docs tutorial test test-cluster test-install test-versions lint bench borlange coverage lock
 
 setup: .venv/installed
 
@@ -15,6 +15,20 @@ setup: .venv/installed
 
 demo: setup
 	@$(BIN)/glam-spark demo --engine $(ENGINE)
+
+# The manual, as a site. Its tools have an environment of their own, and do not import the package.
+.venv-docs/installed: docs/tools/requirements.txt
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/pip install --quiet --no-compile --no-deps --requirement $<
+	@touch $@
+
+docs: .venv-docs/installed
+	NO_MKDOCS_2_WARNING=1 .venv-docs/bin/mkdocs build
+	@echo "open site/index.html"
+
+# Runs docs/tutorial.md, and rewrites the output that it shows.
+tutorial: setup
+	$(BIN)/python tests/support/tutorial.py
 
 # Spark's tests run in one process and the rest in another. Without Java, Spark's are skipped.
 test: setup

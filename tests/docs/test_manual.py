@@ -11,6 +11,7 @@ import yaml
 from commands import command
 from studies import CONF, ROOT, snippet
 
+import glam_spark
 from glam_spark import LatentClass, Logit, RouteChoice, ask, compare
 from glam_spark.cli.commands import app
 from glam_spark.data.simulation import Region
@@ -29,19 +30,24 @@ def in_a_clone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_first_steps(in_a_clone):
+def test_the_page_on_your_own_data(in_a_clone):
     draft, *rest = calls("docs/start.md")
     command(*draft)
     Path("study.yaml").write_text(snippet("docs/start.md", "yaml"))
-    _, run, _, asked = (command(*call) for call in rest)
+    *steps, question = rest
+    _, run, _ = (command(*call) for call in steps)
     assert "pounds per hour" in run
     assert len(pd.read_csv("tastes.csv")) == 12
-    assert "fare: elasticities" in asked
+    assert command(*question, "--json")["policy"]["elasticities"]["fare"]["bus"] < 0
 
 
 def test_the_nightly_page(in_a_clone):
-    *_, second, _, runs = (command(*call) for call in calls("docs/nightly.md"))
-    assert re.search(r"aggregated days +1\n", second)
+    simulate, first, second, rollback, listing = calls("docs/nightly.md")
+    command(*simulate)
+    command(*first)
+    assert command(*second, "--json")["aggregate"]["aggregated_days"] == 1
+    command(*rollback)
+    runs = command(*listing)
     assert [line.split()[-1] for line in runs.splitlines()[1:]] == [
         "rollback",
         "published",
@@ -53,6 +59,12 @@ def test_every_command_is_documented():
     page = (ROOT / "docs" / "commands.md").read_text("utf-8")
     names = [found.name or found.callback.__name__ for found in app.registered_commands]
     assert [name for name in names if not re.search(f"`(glam-spark )?{name}[ `]", page)] == []
+
+
+def test_every_public_name_is_in_the_api_reference():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    listed = re.findall(r"^::: glam_spark\.(\w+)$", page, re.M)
+    assert sorted([*listed, "__version__"]) == sorted(glam_spark.__all__)
 
 
 def test_the_examples_of_each_family_fit():
@@ -80,6 +92,8 @@ def test_the_congestion_example():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        if target.startswith("https://"):
+            continue
         found = page.parent / target if target else page
         assert found.exists(), target
         if anchor:
