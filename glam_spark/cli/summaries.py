@@ -59,13 +59,10 @@ def show(summaries: Mapping[str, Any], study: Study | None, output: Output) -> N
     ordered = [briefs[job] for job in summaries]
     has_asides = output.verbose or is_alone
     if conclusion := list(conclusion_pieces(ordered, has_asides, _MORE)):
-        console.print()
         _print(console, conclusion)
-    if steps := [Piece("body", step) for step in _next_steps(summaries, ordered, output)]:
-        _print(console, [Piece("conclusion", "Next:"), *steps])
+    _print(console, [Piece("step", f"next: {s}") for s in _next_steps(summaries, ordered, output)])
     if path := summaries.get(REPORT, {}).get("path"):
-        _print(console, [Piece("conclusion", "The report:")])
-        console.print(path)
+        console.print(f"report: {path}", style="bold")
 
 
 def _next_steps(

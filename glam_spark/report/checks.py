@@ -10,6 +10,10 @@ from glam_spark.summaries import TripTotals
 
 Summary = Mapping[str, Any]
 
+_UNTOLD = {
+    "unidentified": "some parameters are not identified",
+    "weak_cost": "the cost taste is too uncertain to value time by",
+}
 NO_HOLDOUT = Check("untested", "No data was held out.", "nothing was held out")
 HOLD_OUT = "To test the model on data that it has not seen, set data.holdout, such as to 0.2."
 
@@ -24,11 +28,13 @@ def convergence(summary: Summary, model: str) -> Check:
 
 
 def identification(summary: Summary) -> list[Check]:
-    """Doubt a fit that has warned of parameters which the data cannot tell."""
-    if not any(warning.kind == "unidentified" for warning in summary["warnings"]):
-        return []
-    fault = "some parameters are not identified"
-    return [Check("doubtful", f"{fault.capitalize()}, so their values are arbitrary.", fault)]
+    """Doubt a fit that has warned of parameters or values of time which the data cannot tell."""
+    kinds = {warning.kind for warning in summary["warnings"]}
+    return [
+        Check("doubtful", f"{fault.capitalize()}.", fault)
+        for kind, fault in _UNTOLD.items()
+        if kind in kinds
+    ]
 
 
 def totals(summary: Summary, key: str, is_held_out: bool) -> list[Check]:
@@ -45,7 +51,9 @@ def totals(summary: Summary, key: str, is_held_out: bool) -> list[Check]:
     worst = max(misses, key=lambda name: abs(misses[name]))
     way = "high" if misses[worst] > 0 else "low"
     which = "Held-out totals" if is_held_out else "Totals in sample"
-    if abs(misses[worst]) < 0.005:
+    if abs(misses[worst]) < 1e-6 and not is_held_out:
+        finding = f"{which} match, as the constants ensure."
+    elif abs(misses[worst]) < 0.005:
         finding = f"{which} match the observed trips."
     else:
         finding = f"{which} miss by up to {abs(misses[worst]):.0%} ({worst} too {way})."

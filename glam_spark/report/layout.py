@@ -14,7 +14,7 @@ _MOST_ROWS = 40  # of a table
 class Piece(NamedTuple):
     """A sentence or a table, with the role that decides how it looks."""
 
-    role: Literal["lead", "body", "conclusion", "warning"]
+    role: Literal["lead", "body", "conclusion", "warning", "step"]
     part: Part
 
 
@@ -59,7 +59,7 @@ def lines_of(piece: Piece) -> list[str]:
     """Write a piece as lines of text, indented under its job or the conclusion."""
     role, part = piece
     lines = part.lines() if isinstance(part, TextTable) else [printable(part)]
-    indent = "" if role in ("lead", "conclusion") else "  "
+    indent = "  " if role in ("body", "warning") else ""
     return [indent + line for line in lines]
 
 

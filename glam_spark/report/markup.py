@@ -16,6 +16,7 @@ def panel_html(panel: Panel, anchor: str) -> str:
     body = ""
     if panel.figure:
         data = panel.figure.to_json().replace("<", "\\u003c")
+        # A figure's `meta` may say how many facets' widths it needs.
         width = _FACET_WIDTH * (panel.figure.layout.meta or {"across": 1})["across"]
         body = (
             f'<div class="scrolling"><div class="figure" style="min-width: {width}px" role="img" '

@@ -141,10 +141,9 @@ def ratio_unit(study: Study, ratio: Ratio) -> str:
 
 
 def _term(study: Study, parameter: str) -> str:
-    """Name a parameter's term by its column, if it is the same one in every utility."""
-    columns = {terms[parameter].column for terms in study.utilities.values() if parameter in terms}
-    column = columns.pop() if len(columns) == 1 else None
-    return column or f"the {parameter} term"
+    """Name a parameter's term by the first column that is all of it in some utility."""
+    columns = (terms[parameter].column for terms in study.utilities.values() if parameter in terms)
+    return next(filter(None, columns), f"the {parameter} term")
 
 
 def further_parameters(summary: Mapping[str, Any]) -> dict[str, tuple[str, float | None]]:

@@ -68,8 +68,8 @@ def amount(value: float | None, sign: str = "") -> str:
     return f"{value:{sign}.4g}"
 
 
-def trips(count: float, sign: str = "") -> str:
-    """Write a forecast number of trips: whole, unless they are so few that a fraction matters."""
+def rounded(count: float, sign: str = "") -> str:
+    """Write a total of trips or money: whole, unless it is so small that a fraction matters."""
     if count == 0:
         return "0"
     return f"{count:{sign},.0f}" if abs(count) >= 9.95 else f"{count:{sign}.2g}"

@@ -56,32 +56,37 @@ def test_a_command_imports_only_what_it_needs_and_no_java(
 
 
 LONG_STEP = """
-import logging, time
+import logging, sys, time
 from glam_spark.cli.progress import showing_progress
-from glam_spark.progress import PASSING, measured_by
+from glam_spark.progress import NOTICE, PASSING, measured_by
 
 log = logging.getLogger("glam_spark.test")
-with showing_progress(str), measured_by(lambda: 0.4):
-    log.info("aggregate: reading [trips]")
+with showing_progress(str, keeps_steps=len(sys.argv) > 1), measured_by(lambda: 0.4):
+    log.info("[trips] is read with decimal commas", extra=NOTICE)
+    log.info("aggregate: reading")
     log.info("estimate: pass 1", extra=PASSING)
     log.info("estimate: pass 2", extra=PASSING)
     time.sleep(1.5)
 """
 
 
-def test_a_terminal_gets_a_bar_and_a_pipe_gets_lines():
+def test_a_terminal_gets_a_bar_and_a_log_gets_every_step():
     call, (ours, theirs) = [sys.executable, "-c", LONG_STEP], pty.openpty()
     subprocess.run(call, stderr=theirs, env=os.environ | {"TERM": "xterm"}, check=True)
     shown = os.read(ours, 1 << 16).decode()
-    assert "aggregate: reading [trips]" in shown and "pass 1" not in shown
+    assert "[trips] is read" in shown and "aggregate" not in shown and "pass 1" not in shown
     assert "━" in shown and "40%" in shown and "estimate: pass 2" in shown
-    piped = subprocess.run(call, capture_output=True, text=True).stderr
-    assert piped == "aggregate: reading [trips]\nestimate: pass 1\nestimate: pass 2\n"
+    quiet, log = (
+        subprocess.run([*call, *more], capture_output=True, text=True).stderr
+        for more in ([], ["unattended"])
+    )
+    assert quiet == "[trips] is read with decimal commas\n"
+    assert log == f"{quiet}aggregate: reading\nestimate: pass 1\nestimate: pass 2\n"
 
 
 def test_a_long_step_in_a_log_says_how_far_it_is(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.2)
-    with progress.showing_progress(str), measured_by(lambda: 0.4):
+    with progress.showing_progress(str, keeps_steps=True), measured_by(lambda: 0.4):
         logging.getLogger("glam_spark.test").info("aggregate: reading trips")
         time.sleep(1)
     assert "aggregate: still working (0 s, 40% of a step)" in capsys.readouterr().err

@@ -25,8 +25,11 @@ REMEDIES = {
     "zero shares raised": "make larger markets, or rely on the model `logit`, which takes zeros as "
     "they are",
     "weak instruments": "give stronger ones in instruments.columns or instruments.from_groups",
+    "no market meets": "check its values",
+    "inflates the worth": "bound that taste further from zero, or rely on trips and revenue",
     "outside the valid range": "try other `groups`, or stronger `instruments`",
 }
+LATER_FIGURES = {"map of markets"}
 LATER_TABLES = {"class_candidates", "route_scales"}
 # The first release's posterior was biased, so only the form of its results is pinned.
 CORRECTED = {"nightly"}
@@ -99,7 +102,7 @@ def test_an_example_gives_its_golden_values(engine, released, laid_out, tmp_path
         if job == "aggregate" or (name not in CORRECTED and job != "report"):
             same_as_released(summaries[job], expected)
     if "report" in golden:
-        assert summaries["report"]["figures"] == golden["report"]["figures"]
+        assert {*summaries["report"]["figures"]} - LATER_FIGURES == {*golden["report"]["figures"]}
 
     examples.export_tables(laid_out, name, tmp_path / "found")
     found, expected = tables_in(tmp_path / "found"), tables_in(released / "golden" / name)
@@ -126,6 +129,15 @@ def test_the_released_warehouse_exports_what_it_did(released, tmp_path, name):
         pd.testing.assert_frame_equal(found[table], rows, check_exact=True, obj=table)
 
 
+@pytest.mark.parametrize("name", examples.EXAMPLES)
+def test_each_released_summary_reads_well(released, name):
+    golden = json.loads((released / "golden" / name / "summary.json").read_text())
+    study = released / examples.EXAMPLES[name][0][1]
+    for verbose in (False, True):
+        out = commands.printed(golden, study, verbose)
+        assert all(f"{job}: " in out for job in golden.keys() - {"report"})
+
+
 def test_the_released_warehouse_is_reported_on_and_built_on(engine, released, tmp_path):
     shutil.copytree(released / "warehouse", tmp_path / "warehouse")
     study, options = (
@@ -136,7 +148,7 @@ def test_the_released_warehouse_is_reported_on_and_built_on(engine, released, tm
     runs = command("runs", study, *options, "--json")["runs"]
     assert (len(runs), {run["engine"] for run in runs}) == (11, {"spark"})
     report = command("report", study, *options, "--json")["report"]
-    assert report["figures"] == golden["report"]["figures"]
+    assert {*report["figures"]} - LATER_FIGURES == {*golden["report"]["figures"]}
     assert "tastes sit on a bound" in Path(report["path"]).read_text("utf-8")
     same_as_released(command("policy", study, *options, "--json")["policy"], golden["policy"])
 
@@ -175,6 +187,7 @@ def test_the_released_models_load_and_equal_new_fits(released):
     for name, result in examples.fit_models(CONF).items():
         loaded = getattr(glam_spark, name).load(released / "models" / name)
         same_as_released(result.summary(), loaded.summary())
+        assert repr(loaded).splitlines()[0] == repr(result).splitlines()[0]
         assert list(loaded.plots()) == list(result.plots())
         if name != "RouteChoiceResult":
             new = pd.read_csv(CONF / ("markets.csv" if name == "GlamResult" else "choices.csv"))

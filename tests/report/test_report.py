@@ -1,6 +1,6 @@
 """The report's figures against the tables, and its page in a real browser."""
 
-import os
+import json
 import re
 import subprocess
 import sys
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from browser import rendered
 from commands import command, settings
 from studies import CONF
 
@@ -17,54 +18,20 @@ from glam_spark import (
     GlamResult,
     InputError,
     LatentClass,
-    Logit,
-    RouteChoice,
     ask,
-    compare,
     write_report,
 )
 from glam_spark.backends.spark.table import SparkTable
 from glam_spark.data.simulation import Region
+from glam_spark.jobs.model_names import MODEL_NAMES
 from glam_spark.jobs.outcome import small_table
 from glam_spark.study.loading import load_study
 
-SIMULATED = CONF.parent / "glam_spark" / "data" / "simulated_study.yaml"
-STUDY = load_study(SIMULATED, ["estimate.tune={clusters: [1, 2], neighbours: [1, 3]}"]).record()
 HOSTILE = '</script><img src=x onerror="document.title=1"><b>%{x}&amp;$y$'
 
 
 def plots(*results):
     return {name: figure for result in results for name, figure in result.plots().items()}
-
-
-@pytest.fixture(scope="module")
-def region():
-    trips = Region(600, 0).trips(0, 60_000).to_pandas()
-    model = Glam(STUDY).fit(trips)
-    return model, ask(STUDY, model, trips), compare(STUDY, trips)
-
-
-@pytest.fixture(scope="module")
-def drawn(region):
-    return plots(*region)
-
-
-@pytest.fixture(scope="module")
-def others():
-    choices, study = pd.read_csv(CONF / "choices.csv"), CONF / "choices.yaml"
-    town = {
-        n: pd.read_csv(CONF / "town" / f"{n}.csv") for n in ("links", "nodes", "demand", "paths")
-    }
-    return (
-        Logit(study).fit(choices),
-        LatentClass(study).fit(choices),
-        RouteChoice(CONF / "routes.yaml").fit(**town),
-    )
-
-
-@pytest.fixture(scope="module")
-def others_drawn(others):
-    return plots(*others)
 
 
 def test_histograms_count_each_clusters_markets(region, drawn):
@@ -91,7 +58,7 @@ def test_the_map_has_each_origins_ratio_of_means(region, drawn):
         region[0].tastes.groupby("origin")[["taste_time_auto", "taste_cost"]].mean().join(places)
     )
     expected = np.c_[means[places.columns], means["taste_time_auto"] / means["taste_cost"]]
-    (dots,) = drawn["map of time_auto"].data
+    dots = drawn["map of time_auto"].data[0]
     found = np.c_[dots.x, dots.y, dots.marker.color]
     assert np.array(sorted(found.round(6).tolist())) == pytest.approx(
         np.array(sorted(expected.round(6).tolist()))
@@ -108,7 +75,7 @@ def test_policy_and_comparison_figures_are_the_tables(region, drawn):
     loss = answers.values.query("name == 'driving' and grouping.isna()")["weighted_median"].item()
     assert drawn["welfare of driving"].data[0].x[9] == loss
     scores = compared.scores["out_of_sample_accuracy"] * 100
-    assert drawn["comparison"].data[1].y == tuple(compared.scores["model"])
+    assert drawn["comparison"].data[1].y == tuple(compared.scores["model"].map(MODEL_NAMES))
     assert drawn["comparison"].data[1].x == pytest.approx(scores.tolist())
     assert list(drawn["tuning"].data[0].z) == region[0].tuning["accuracy"].tolist()
 
@@ -203,7 +170,9 @@ def test_spark_draws_what_memory_does(spark, region, drawn, others, others_drawn
         "shares of logit",
     ):
         for ours, theirs in zip(found[name].data, (drawn | others_drawn)[name].data, strict=True):
-            assert np.c_[ours.x, ours.y] == pytest.approx(np.c_[theirs.x, theirs.y])
+            expected = pytest.approx(np.c_[theirs.x, theirs.y], nan_ok=True)
+            assert np.c_[ours.x, ours.y] == expected
+            assert ours.text == theirs.text
 
 
 def test_a_million_markets_stay_under_ten_megabytes(region, tmp_path):
@@ -212,7 +181,7 @@ def test_a_million_markets_stay_under_ten_megabytes(region, tmp_path):
     assert len(rows) > 1_000_000
     # Spread over a continent, with tastes and shares in every cell.
     rng = np.random.default_rng(0)
-    points = pa.FixedSizeListArray.from_arrays(rng.uniform(1000, 5000, 3 * len(rows)), 3)
+    points = pa.FixedSizeListArray.from_arrays(rng.uniform(1000, 5000, 6 * len(rows)), 6)
     rows = rows.drop_columns("place").append_column("place", points)
     rows = rows.set_column(
         rows.column_names.index("fitted"), "fitted", rows["fitted"].take(rng.permutation(len(rows)))
@@ -223,25 +192,6 @@ def test_a_million_markets_stay_under_ten_megabytes(region, tmp_path):
     assert (tmp_path / "r.html").stat().st_size < 10e6
 
 
-def rendered(chromium, path):
-    """The page once its scripts have run, less those; and what it wrote to the console."""
-    flags = (
-        "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
-    )
-    flags += " disable-component-update dump-dom enable-logging=stderr virtual-time-budget=9000"
-    flags += " no-sandbox" * (os.geteuid() == 0)
-    call = [
-        chromium,
-        *(f"--{flag}" for flag in flags.split()),
-        f"--user-data-dir={path.parent}/profile",
-    ]
-    done = subprocess.run(
-        [*call, path.as_uri()], capture_output=True, text=True, check=True, timeout=300
-    )
-    page = re.sub(r"<script.*?</script>", "", done.stdout, flags=re.S)
-    return page, [line for line in done.stderr.splitlines() if "CONSOLE" in line]
-
-
 def test_every_figure_draws_in_a_browser_without_fetching(
     chromium, region, others, drawn, others_drawn, tmp_path
 ):
@@ -250,11 +200,8 @@ def test_every_figure_draws_in_a_browser_without_fetching(
     assert console == []  # where the page's policy would report any attempt to fetch
     assert "default-src 'none'" in page
     assert page.count('class="cartesianlayer"') == len(drawn | others_drawn) >= 25
-    assert (
-        page.index("tastes sit on a bound")
-        < page.index("shares raised to the floor")
-        < page.index("<h3>Estimates")
-    )
+    first_screen = page[: page.index("</header>")]
+    assert "tastes sit on a bound" in first_screen and "shares raised to the floor" in first_screen
 
 
 def test_users_text_stays_text_in_a_browser(chromium, tmp_path):
@@ -266,14 +213,44 @@ def test_users_text_stays_text_in_a_browser(chromium, tmp_path):
     given["policy"] |= {"units": {"money": HOSTILE}, "compensating_variation": [HOSTILE]}
     given["policy"]["responses"] = {HOSTILE: {"column": "fare"}}
     given["policy"]["sweeps"] = {HOSTILE: {"alternative": HOSTILE, "column": "fare", "add": [0, 1]}}
-    markets = pd.read_csv(CONF / "markets.csv")
+    given["policy"]["scenarios"] = {HOSTILE: {"remove": HOSTILE}}
+    given["policy"]["by"] = ["origin"]
+    given["assign"] = {"neighbours": 2, "locations": [["km", "fare"], ["parking", "km"]]}
+    square = [[[-99, -89], [99, -89], [99, 89], [-99, 89]]]
+    zone = {"properties": {"name": HOSTILE}, "geometry": {"type": "Polygon", "coordinates": square}}
+    (tmp_path / "zones.json").write_text(json.dumps({"type": "Feature", **zone}))
+    given["report"]["zones"] = str(tmp_path / "zones.json")
+    markets = pd.read_csv(CONF / "markets.csv").replace({"origin": {"A": HOSTILE}})
     model = Glam(given).fit(markets)
     write_report(tmp_path / "r.html", model, ask(given, model, markets))
     page, console = rendered(chromium, tmp_path / "r.html")
     shown = re.sub(r' (data-unformatted|aria-label)="[^"]*"', "", page)
     assert console == []
     assert "<img" not in shown
+    assert not any("<img" in text for text in model.plots()["map of markets"].data[1].text)
+    assert "<img" not in model._repr_html_() + ask(given, model, markets)._repr_html_()
     assert shown.count("onerror") == shown.count("&gt;&lt;b&gt;%{x}&amp;amp;$y$") > 15
+
+
+def test_accuracy_is_not_called_a_share_of_trips(region, drawn):
+    """Every market weighs the same in it, so it differs from the share of trips predicted."""
+    rows = region[0].assignments
+    observed, predicted = (rows.filter(regex=f"^{kind}_") for kind in ("observed", "predicted"))
+    overlap = np.minimum(observed.to_numpy(), predicted.to_numpy()).sum(axis=1)
+    plotted = drawn["comparison"].data[1].x[-1] / 100
+    assert plotted == pytest.approx(overlap.mean())
+    assert plotted != pytest.approx(np.average(overlap, weights=rows["trips"]), rel=1e-3)
+    assert drawn["comparison"].layout.xaxis.title.text == "accuracy in the mean market, %"
+
+
+@pytest.mark.parametrize(("term", "unit"), [("fare", "pounds"), ("fare / 100", "units of fare")])
+def test_a_discounts_budget_is_in_the_unit_of_its_column(term, unit):
+    discount = "{alternative: bus, column: fare, rate: 0.5, zones: origin, budget: 500}"
+    changes = [f"utilities.bus.cost={term}", f"policy.discount={discount}"]
+    study = load_study(CONF / "markets.yaml", changes).record()
+    markets = pd.read_csv(CONF / "markets.csv")
+    answers = ask(study, Glam(study).fit(markets), markets)
+    assert answers.plots()["frontier"].layout.xaxis.title.text == f"revenue given up, {unit}"
 
 
 def test_the_api_wants_results_that_belong_together(region, tmp_path):
@@ -301,7 +278,7 @@ def test_the_command_shows_only_what_belongs_together(engine, tmp_path):
     markets = pd.read_csv(CONF / "markets.csv")
     model = Glam(study).fit(markets)
     expected = plots(model, ask(study, model, markets))
-    assert first["figures"] == list(expected)
+    assert sorted(first["figures"]) == sorted(expected)
 
     # A report that cannot be written costs the run nothing.
     again = ["--only", "estimate,report", *settings(report__path=str(tmp_path))]
@@ -320,7 +297,7 @@ def test_the_command_shows_only_what_belongs_together(engine, tmp_path):
         *options,
         *settings(report__path=str(tmp_path / "r.html")),
     )
-    assert again["report"]["figures"] == list(expected)
+    assert again["report"]["figures"] == first["figures"]
     assert "it is a folder" in command(
         "report", study, *options, *settings(report__path=str(tmp_path)), code=2
     )

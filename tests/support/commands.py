@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 
 from glam_spark.cli import main
+from glam_spark.cli.summaries import Output, show
+from glam_spark.study.loading import load_study
+from glam_spark.summaries import with_typed_warnings
 
 # Rounding differs between the engines, and with it the way to a maximum.
 UNSTEADY = {"passes", "start_spread", "seconds", "run_id", "new_cases", "report"}
@@ -33,6 +36,15 @@ def command(*arguments, code=0):
     if code == 2:
         return err.getvalue()
     return json.loads(out.getvalue()) if "--json" in arguments else out.getvalue()
+
+
+def printed(summaries, study, verbose):
+    """Return what a command would print of its summaries, given its study's file."""
+    typed = with_typed_warnings(summaries, {})
+    with redirect_stdout(io.StringIO()) as out:
+        show(typed, load_study(study), Output(verbose=verbose))
+    assert "None" not in out.getvalue() and "{" not in out.getvalue().replace(": {}`", "")
+    return out.getvalue()
 
 
 def settings(**values):

@@ -21,6 +21,8 @@ BLOCK = re.compile(r"^```(?P<language>\w+)\n(?P<text>.*?)^```$", re.M | re.S)
 RUN_ID = re.compile(r"\d{8}-\d{6}-[0-9a-f]{6}")
 TIME = re.compile(r"(?<=seconds) +[\d.]+|[\d.]+ ?(s|seconds)\b")
 REPORT_SIZE = re.compile(r"(?<=bytes) +[\d,]+")  # the report holds run ids, times and paths
+# Commands print as they would to a terminal of 100 columns that has no colours.
+_TERMINAL = {"TTY_COMPATIBLE": "1", "TERM": "dumb", "COLUMNS": "100", "LINES": "50"}
 
 
 def sections():
@@ -37,7 +39,7 @@ def other_packages():
 
 def as_run(folder, scripts=BIN):
     """The page, with the output of running it in `folder` with the programs in `scripts`."""
-    environment = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.defpath}", "COLUMNS": "100"}
+    environment = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.defpath}"} | _TERMINAL
     printed = ""
 
     def follow(block):

@@ -210,7 +210,7 @@ def test_ctrl_c_is_one_line_and_loses_nothing(tmp_path, name, during):
     command("simulate", tmp_path, "--trips", 400_000, "--markets", 40_000, "--engine", "embedded")
     call = ["run", tmp_path / "study.yaml", "--only", "aggregate,estimate", "--engine", name]
     driver = subprocess.Popen(
-        [sys.executable, "-m", "glam_spark", *call],
+        [sys.executable, "-m", "glam_spark", *call, "--json"],  # which logs every step
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,

@@ -8,9 +8,9 @@ from glam_spark.summaries import Summaries
 
 _TITLE = "Markets"
 _FILLED = {
-    "skims": "sets of attributes from skims",
-    "coarser": "sets of attributes from coarser markets",
-    "regression": "sets of attributes from a regression",
+    "skims": "attributes from skims",
+    "coarser": "attributes from coarser markets",
+    "regression": "attributes from a regression",
     "unavailable": "alternatives unavailable in a market",
 }
 

@@ -14,7 +14,7 @@ from glam_spark.jobs.policy.wording import (
     what_changes,
 )
 from glam_spark.report.brief import Brief, Caution, Check, Part, adjustments_in
-from glam_spark.report.text import TextTable, amount, percent, some_of, table_of, trips
+from glam_spark.report.text import TextTable, amount, percent, rounded, some_of, table_of
 from glam_spark.study.policy_sections import Policy
 from glam_spark.study.schema import Study
 from glam_spark.summaries import JobWarning, Summaries
@@ -138,7 +138,7 @@ def _scenarios(answers: Answers, policy: Policy) -> Iterator[Part]:
             [f"share {when}", *(percent(found[f"shares_{when}"][a]) for a in shown)]
             for when in ("before", "after")
         ]
-        rows.append(["trips", *(trips(effects.trips[a], "+") for a in shown)])
+        rows.append(["trips", *(rounded(effects.trips[a], "+") for a in shown)])
         corner = (
             "" if len(shown) == len(effects.trips) else f"{len(shown)} of {len(effects.trips):,}"
         )
@@ -151,7 +151,7 @@ def _sweeps(answers: Answers, policy: Policy) -> Iterator[str]:
         sweep, (low, high) = policy.sweeps[name], (points[0], points[-1])
         yield (
             f"Sweep {name}: from {low['level']:g} to {high['level']:g}, trips by "
-            f"{sweep.alternative} go from {trips(low['trips'])} to {trips(high['trips'])}."
+            f"{sweep.alternative} go from {rounded(low['trips'])} to {rounded(high['trips'])}."
         )
         for objective, best in answers.get("optima", {}).get(name, {}).items():
             yield (
@@ -165,7 +165,7 @@ def _discount(answers: Answers, study: Study) -> Iterator[str]:
         discount = study.policy.discount
         yield (
             f"Discount: {discount.rate:.0%} off {lever_name(discount)} in "
-            f"{counted(len(best['zones']), 'zone')} adds {trips(best['added_trips'])} trips for "
+            f"{counted(len(best['zones']), 'zone')} adds {rounded(best['added_trips'])} trips for "
             f"{amount(best['revenue_loss'])} {fare_unit(study, answers)}."
         )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from glam_spark.jobs.model_names import MODEL_NAMES
-from glam_spark.report.text import amount, some_of, trips
+from glam_spark.report.text import rounded, some_of
 from glam_spark.study.policy_sections import Change, Lever, Scenario
 from glam_spark.study.quantities import prices_of
 from glam_spark.study.schema import Study
@@ -88,14 +88,14 @@ def _change(change: Change) -> str:
 def outcome(answer: Mapping[str, Any], money: str | None) -> str:
     """Say in a sentence or two what a scenario does to trips, surplus and revenue."""
     effects = Effects.of(answer)
-    said = f"It moves {trips(effects.moved)} trips"
+    said = f"It moves {rounded(effects.moved)} trips"
     if answer["stranded_trips"]:
-        said += f", and leaves {trips(answer['stranded_trips'])} with no alternative"
+        said += f", and leaves {rounded(answer['stranded_trips'])} with no alternative"
     if (surplus := answer["surplus_change"]) is None:
         return f"{said}."
     return (
-        f"{said}. Surplus {'falls' if surplus < 0 else 'rises'} by {amount(abs(surplus))} {money}. "
-        f"Revenue gained {amount(effects.gained)}, lost {amount(effects.lost)}."
+        f"{said}. Surplus {'falls' if surplus < 0 else 'rises'} by {rounded(abs(surplus))} "
+        f"{money}; revenue gains {rounded(effects.gained)} and loses {rounded(effects.lost)}."
     )
 
 

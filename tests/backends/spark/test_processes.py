@@ -106,4 +106,5 @@ def test_the_demo_runs_once_installed(tmp_path, source):
         )
         assert done.returncode == 0, done.stderr[-2000:]
         assert "This data is simulated" in done.stdout
-        assert "out of sample" in done.stdout
+        assert "Held-out accuracy" in done.stdout
+        assert len((done.stdout + done.stderr).splitlines()) <= 50

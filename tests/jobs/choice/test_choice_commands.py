@@ -3,14 +3,13 @@
 import pandas as pd
 import pytest
 import yaml
-from commands import command, same, same_summaries
+from commands import command, printed, same, same_summaries
 from deltalake import DeltaTable
 from logit_data import LONG, LONG_UTILITIES, Reference, fit, lengthen, simulate, study
 from pytest import approx
 from studies import CONF
 
 from glam_spark import LatentClass, Logit, LogitResult
-from glam_spark.cli.summaries import show
 
 MODELS = {"logit": Logit, "latent_class": LatentClass}
 SHARED = ("fits", "parameters", "tests", "predictions")
@@ -78,16 +77,15 @@ def test_tables_equal_those_in_memory(example, table, tmp_path):
         assert found.shape == expected.shape and "segment" not in found
 
 
-def test_summaries_read_well(example, capsys):
-    show(example.summary, as_json=False)
-    out = capsys.readouterr().out
+def test_summaries_read_well(example):
+    out = printed(example.summary, example.study, verbose=True)
+    brief = printed(example.summary, example.study, verbose=False)
     for job, found in example.summary.items():
         for each in found.get("segments", {"": found}).values():
             tastes = each["parameters"] if job == "logit" else each["parameters"][-1]
-            assert f"{tastes['cost']:.4g}" in out
-    assert f"{example.split}, segment odd" in out and "warning: segment drivers failed" in out
+            assert f"{tastes['cost']:.4g}" in out and f"{tastes['cost']:#.4g}" in brief
+    assert f"{example.split}, segment odd" in out and "segment drivers failed" in brief
     assert "value of time: hourly" in out and "hausman" in out
-    assert "None" not in out and "{" not in out
 
 
 def test_validate_counts_and_checks_but_stores_nothing(engine, tmp_path):

@@ -3,12 +3,11 @@
 import pandas as pd
 import pytest
 import yaml
-from commands import command, same, same_summaries
+from commands import command, printed, same, same_summaries
 from compare_data import ASSIGN, SAMPLES, simulate, study
 from pytest import approx
 
 from glam_spark import Glam, compare
-from glam_spark.cli.summaries import show
 
 MODELS = ["mnl", "nested", "ipdl", "rcl", "logit", "neighbour_shares"]
 ESTIMATE = {"bootstrap": 3, "tune": {"neighbours": [2, 4]}}
@@ -58,14 +57,14 @@ def test_exports_equal_the_tables_in_memory(example, table, tmp_path):
     assert len(expected) and "fitted_model" not in expected
 
 
-def test_summaries_read_well(example, capsys):
-    show(example.summary, as_json=False)
-    out, found = capsys.readouterr().out, example.summary["compare"]
+def test_summaries_read_well(example):
+    out, found = printed(example.summary, example.study, verbose=True), example.summary["compare"]
     for model in found["models"]:
         numbers = [found[model][sample]["accuracy"] for sample in SAMPLES]
         for number in (*numbers, *found[model]["parameters"].values()):
             assert f"{number:.4g}" in out, model
-    assert "None" not in out and "{" not in out
+    brief = printed(example.summary, example.study, verbose=False)
+    assert f"GLAM logit {found['glam']['out_of_sample']['accuracy']:.1%}" in brief
 
 
 def test_compare_alone_reads_the_stored_estimate(example):
@@ -82,7 +81,7 @@ def test_a_stale_estimate_is_not_scored(example, change):
 
 def test_without_a_stored_estimate_the_failure_reads_well(example, tmp_path):
     arguments = ["compare", example.study, "--set", f"warehouse={tmp_path / 'w'}"]
-    out = command(*arguments, *ONLY_MNL)
-    assert "warning: glam failed" in out and "no `estimate` run" in out
+    out = command(*arguments, *ONLY_MNL, "--verbose")
+    assert "warning: Comparison: glam failed" in out and "no `estimate` run" in out
     assert f"{example.summary['compare']['mnl']['parameters']['cost']:.4g}" in out
     assert "None" not in out and "{" not in out

@@ -55,7 +55,7 @@ def test_other_nests_outdate_the_stored_model(example):
 
 
 def test_the_terminal_names_each_kind_of_parameter(example):
-    text = command("logit", example[0], "--engine", "embedded")
+    text = command("logit", example[0], "--engine", "embedded", "--verbose")
     for line in (
         "road (log-sum coefficient)",
         "stated (scale)",

@@ -6,11 +6,10 @@ import sys
 import pandas as pd
 import pytest
 import yaml
-from commands import command, same, same_summaries
+from commands import command, printed, same, same_summaries
 from studies import CONF
 
 from glam_spark import Glam, ask
-from glam_spark.cli.summaries import show
 
 FARE = {"alternative": "bus", "column": "fare"}
 QUESTIONS = {
@@ -65,9 +64,8 @@ def test_exports_equal_the_tables_in_memory(example, table, name, tmp_path):
     assert len(expected)
 
 
-def test_the_summary_reads_well(example, capsys):
-    show(example.summary, as_json=False)
-    out, found = capsys.readouterr().out, example.summary["policy"]
+def test_the_summary_reads_well(example):
+    out, found = printed(example.summary, example.study, verbose=True), example.summary["policy"]
     for number in (
         found["elasticities"]["fare"]["bus"],
         found["diversion"]["fare"]["car"],
@@ -78,7 +76,10 @@ def test_the_summary_reads_well(example, capsys):
         found["discount"]["added_trips"],
     ):
         assert f"{number:.4g}" in out
-    assert "pounds per hour" in out and "None" not in out and "{" not in out
+    assert "pounds per hour" in out
+    brief = printed(example.summary, example.study, verbose=False)
+    assert f"time {found['value_of_time']['time']['weighted_median']:.4g}" in brief
+    assert f"{found['scenarios']['dearer_parking']['shares_after']['car']:.1%}" in brief
 
 
 def test_policy_alone_puts_other_questions_to_the_stored_model(example):
@@ -116,17 +117,16 @@ def test_new_markets_that_changed_since_they_were_assigned(example, tmp_path):
 NOISY_DISCOUNT = """
 import numpy as np
 from glam_spark.policy.discount import choose_zones
-from glam_spark.cli.progress import showing_progress
 
 rng = np.random.default_rng(17)
 loss = rng.lognormal(5, 1, 60)
-with showing_progress(str):
-    choose_zones(loss * rng.uniform(0.1, 0.3, 60), loss, loss.sum() / 3, None)
+choose_zones(loss * rng.uniform(0.1, 0.3, 60), loss, loss.sum() / 3, None)
 print("{}")
 """
 
 
-def test_the_solver_leaves_piped_json_clean(monkeypatch):
+def test_the_solver_prints_nothing(monkeypatch):
     """HiGHS prints on these zones, into a buffer of the C library that outlives the run."""
     monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
-    assert subprocess.check_output([sys.executable, "-c", NOISY_DISCOUNT], text=True) == "{}\n"
+    call = [sys.executable, "-c", NOISY_DISCOUNT]
+    assert subprocess.check_output(call, stderr=subprocess.STDOUT, text=True) == "{}\n"

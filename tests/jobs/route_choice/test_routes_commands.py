@@ -3,13 +3,12 @@
 import pandas as pd
 import pytest
 import yaml
-from commands import command, same, same_summaries
+from commands import command, printed, same, same_summaries
 from pytest import approx
 from route_data import TNTP_MODEL, TNTP_SHARE, mode_study, tntp
 from studies import CONF
 
 from glam_spark import RouteChoice
-from glam_spark.cli.summaries import show
 
 pytestmark = pytest.mark.usefixtures("engine")
 
@@ -59,12 +58,15 @@ def test_exports_equal_the_tables_in_memory(example, name):
     assert len(expected)
 
 
-def test_the_summary_reads_well(example, capsys):
-    show(example.summary, as_json=False)
-    out, found = capsys.readouterr().out, example.summary["route_choice"]
+def test_the_summary_reads_well(example):
+    out, found = (
+        printed(example.summary, example.study, verbose=True),
+        example.summary["route_choice"],
+    )
     for number in (*found["parameters"].values(), found["robust_errors"]["time"]):
         assert f"{number:.4g}" in out
-    assert "NRL" in out and "None" not in out and "{" not in out
+    assert "NRL" in out
+    assert "Nested recursive logit" in printed(example.summary, example.study, verbose=False)
 
 
 def test_validate_counts_and_names_a_gap(example, tmp_path):

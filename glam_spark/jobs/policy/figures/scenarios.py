@@ -9,7 +9,7 @@ from glam_spark.jobs.policy.figures.answers import bounded, level, some
 from glam_spark.jobs.policy.wording import Effects, outcome, what_changes
 from glam_spark.report.drawing import BLUE, RED, figure, label
 from glam_spark.report.panels import MOST_NAMES, Findings, Numeral, Panel, Signed, Summary
-from glam_spark.report.text import percent, trips
+from glam_spark.report.text import percent, rounded
 from glam_spark.study.policy_sections import BY_ALTERNATIVE
 
 Row = dict[str, Any]
@@ -112,13 +112,14 @@ def _who(who: tuple[str, ...], groups: Groups) -> Row:
     return {"who": " ".join(who) or "everyone"}
 
 
-def _trips(count: float, sign: str = "") -> Numeral:
-    return Numeral(trips(count, sign).replace("-", "−"))
+def _total(count: float, sign: str = "") -> Numeral:
+    return Numeral(rounded(count, sign).replace("-", "−"))
 
 
 def _bars(effects: Effects, before: Mapping[str, float], shown: Sequence[str]) -> Figure:
     change = effects.trips
     made = figure("alternative", "change in trips", 320).update_xaxes(type="category")
+    made.update_layout(meta={"across": 1 + len(shown) // 3})
     return made.update_yaxes(zeroline=True).add_bar(
         x=list(map(label, shown)),
         y=[change[a] for a in shown],
@@ -136,10 +137,10 @@ def _by_alternative(found: Summary, shown: Sequence[str]) -> list[Row]:
         row: Row = {"alternative": name}
         for when in ("before", "after"):
             row[f"share {when}"] = Numeral(percent(found[f"shares_{when}"][name]))
-        row["change in trips"] = _trips(effects.trips[name], "+")
+        row["change in trips"] = _total(effects.trips[name], "+")
         if name in effects.from_prices:
-            row["revenue from its price"] = Signed(effects.from_prices[name])
-            row["revenue from its trips"] = Signed(effects.from_trips[name])
+            row["revenue from its price"] = _total(effects.from_prices[name], "+")
+            row["revenue from its trips"] = _total(effects.from_trips[name], "+")
         rows.append(row)
     return rows
 
@@ -160,7 +161,7 @@ def _by_group(
     for who, answer in groups.items():
         effects = Effects.of(answer)
         row = _who(who, groups) | _shares(answer, alternatives)
-        row["trips moved"] = _trips(effects.moved)
+        row["trips moved"] = _total(effects.moved)
         if answers["money_unit"]:
             path = ("scenarios", name, "by", *who) if who else ("scenarios", name)
             felt = {"surplus": "surplus_change", "per trip": "surplus_change_per_trip"}
@@ -168,7 +169,7 @@ def _by_group(
                 value, *ends = bounded(answers, *path, key)
                 change = None if value is None else Signed(value)
                 row[title] = (change, *ends) if has_intervals else change
-            row |= {"revenue gained": effects.gained, "lost": effects.lost}
+            row |= {"revenue gained": _total(effects.gained), "lost": _total(effects.lost)}
             if has_intervals:
                 row["trips that gain"] = bounded(answers, *path, "gaining_trips")
                 row["trips that lose"] = bounded(answers, *path, "losing_trips")
