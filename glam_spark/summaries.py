@@ -46,7 +46,7 @@ def plain(value: Any) -> Any:
 
 
 def warning_records(summaries: Summaries) -> dict[str, list[dict[str, str]]]:
-    """Each job's warnings with their kinds, to store beside the plain summaries."""
+    """List each job's warnings with their kinds, to store beside the plain summaries."""
     return {
         job: [asdict(warning) for warning in summary["warnings"]]
         for job, summary in summaries.items()

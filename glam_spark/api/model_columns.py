@@ -9,7 +9,7 @@ from glam_spark.api.glam import GlamResult
 from glam_spark.api.routes import RouteChoiceResult
 from glam_spark.errors import InputError, counted
 from glam_spark.jobs.estimates import number
-from glam_spark.report.parameters import taste_forms
+from glam_spark.report.parameters import ratio_unit, taste_forms
 from glam_spark.report.side_by_side.contents import Column, Entry, Model
 from glam_spark.report.side_by_side.layout import MEASURES
 from glam_spark.study.logit_extensions import spread_name
@@ -71,6 +71,9 @@ def _choice(title: str, result: ChoiceResult, errors: str) -> Model:
             f"The fit of {title} is that of all its classes, and stands under the first. Its "
             "robust errors are clustered by decision-maker."
         )
+    study = result._study
+    for name, ratio in study.choice_jobs[result._job].value_of_time.items():
+        notes.append(f"For {title}, {name} is in {ratio_unit(study, ratio)}.")
     if "segments" in whole:
         notes.append(
             f"Over all the segments of {title}: {counted(whole['cases'], 'observation')}, "

@@ -17,7 +17,7 @@ from glam_spark.report.layout import Piece, conclusion_pieces, job_pieces, lines
 from glam_spark.study.schema import Study
 from glam_spark.summaries import plain
 from glam_spark.workflow.briefs import briefs_of
-from glam_spark.workflow.registry import JOBS, REPORT
+from glam_spark.workflow.registry import JOBS, NIGHTLY, REPORT
 
 _STYLES = {"lead": "bold", "conclusion": "bold", "warning": "yellow"}
 _MORE = "--verbose has them all"
@@ -69,11 +69,14 @@ def _next_steps(
     summaries: Mapping[str, Any], briefs: Sequence[Brief], output: Output
 ) -> Iterator[str]:
     yield from dict.fromkeys(step for brief in briefs for step in brief.advice)
+    night = summaries.get(NIGHTLY, {})
+    # A rejected night is not the run that other commands take by default.
+    this_run = ["--run", night["run_id"]] if night.get("status") == "rejected" else []
     jobs = [JOBS[job] for job in summaries if job in JOBS]
     if table := next((job.table_to_see for job in jobs if not job.makes_markets), None):
-        yield f"To see a table: {output.command('export', table, f'{table}.csv')}"
+        yield f"To see a table: {output.command('export', table, f'{table}.csv', *this_run)}"
     if jobs and REPORT not in summaries:
-        yield f"To write the report: {output.command('report')}"
+        yield f"To write the report: {output.command('report', *this_run)}"
     if "validate" in summaries:
         yield f"To run it: {output.command('run')}"
 

@@ -1,6 +1,6 @@
 """The checks that several families make of their results: convergence, totals and the holdout."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from glam_spark.errors import counted
@@ -10,9 +10,10 @@ from glam_spark.summaries import TripTotals
 
 Summary = Mapping[str, Any]
 
+WEAK_COST = "the cost taste is too uncertain to give values in money"
 _UNTOLD = {
     "unidentified": "some parameters are not identified",
-    "weak_cost": "the cost taste is too uncertain to value time by",
+    "weak_cost": WEAK_COST,
 }
 NO_HOLDOUT = Check("untested", "No data was held out.", "nothing was held out")
 HOLD_OUT = "To test the model on data that it has not seen, set data.holdout, such as to 0.2."
@@ -79,10 +80,8 @@ def holdout_likelihood(summary: Summary) -> Check:
     if not summary.get("holdout_cases"):
         return NO_HOLDOUT
     cases, rho2 = counted(summary["holdout_cases"], "held-out case"), summary.get("holdout_rho2")
-    if rho2 is None:  # segments have only their own
-        scores = [fit["holdout_rho2"] for fit in summary.get("segments", {}).values()]
-        rho2 = min((score for score in scores if score is not None), default=None)
-        cases += ", in the worst segment,"
+    if "segments" in summary:
+        rho2 = _pooled_rho2([fit for fit in summary["segments"].values() if fit["holdout_cases"]])
     if rho2 is None:
         return Check("doubtful", "The holdout could not be scored.", "the holdout has no score")
     finding = f"On {cases} rho² is {rho2:.3f}, against {summary['rho2']:.3f} in sample"
@@ -90,3 +89,12 @@ def holdout_likelihood(summary: Summary) -> Check:
         return Check("passed", f"{finding}; equal shares score 0.")
     fault = "equal shares predict the holdout better"
     return Check("doubtful", f"{finding}, so {fault}.", fault)
+
+
+def _pooled_rho2(fits: Sequence[Summary]) -> float | None:
+    """Combine segments' held-out rho², each of which is one minus a ratio of log-likelihoods."""
+    if any(fit["holdout_rho2"] in (None, 1) for fit in fits):
+        return None
+    found = sum(fit["holdout_log_likelihood"] for fit in fits)
+    equal_shares = sum(fit["holdout_log_likelihood"] / (1 - fit["holdout_rho2"]) for fit in fits)
+    return 1 - found / equal_shares

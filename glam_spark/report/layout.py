@@ -20,7 +20,7 @@ class Piece(NamedTuple):
 
 def job_pieces(label: str, brief: Brief, has_details: bool, more: str) -> Iterator[Piece]:
     """Lay out one job's brief. `more` says where the rows of a long table can be had."""
-    yield Piece("lead", f"{label}: {brief.lead}")
+    yield Piece("lead", f"{label}: {brief.lead}" if label else brief.lead)
     if brief.checks:
         yield Piece("body", " ".join(check.finding for check in brief.checks))
     for part in [*brief.parts, *brief.details] if has_details else brief.parts:
@@ -49,9 +49,7 @@ def conclusion_pieces(briefs: Sequence[Brief], has_asides: bool, more: str) -> I
 def result_pieces(briefs: Mapping[str, Brief]) -> list[Piece]:
     """Lay out everything that a result of the Python API says of itself."""
     more = "see summary()"
-    pieces = [
-        piece for brief in briefs.values() for piece in job_pieces(brief.title, brief, True, more)
-    ]
+    pieces = [piece for brief in briefs.values() for piece in job_pieces("", brief, True, more)]
     return [*pieces, *conclusion_pieces(list(briefs.values()), True, more)]
 
 

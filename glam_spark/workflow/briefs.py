@@ -11,7 +11,11 @@ from glam_spark.summaries import Summaries
 from glam_spark.workflow.registry import JOBS, NIGHTLY
 
 _NIGHT = "Nightly run"
-_DRIFTS: dict[str, Callable[[float | None], str]] = {"accuracy": percent, "value_of_time": amount}
+# The measures of drift that a brief shows, each with its title and how it is written.
+_DRIFTS: dict[str, tuple[str, Callable[[float | None], str]]] = {
+    "accuracy": ("accuracy", percent),
+    "value_of_time": ("value of time, as a ratio of mean tastes", amount),
+}
 
 
 def briefs_of(summaries: Summaries, studies: Mapping[str, Study]) -> dict[str, Brief]:
@@ -35,9 +39,9 @@ def _night(night: Mapping[str, Any]) -> Brief:
         checks.append(Check("failed", f"It failed its gates: {gates}.", fault))
     rows = []
     for row in night.get("drift", ()):
-        write = _DRIFTS.get(row["measure"])
-        if write and row["before"] is not None:
-            name = f"{row['measure'].replace('_', ' ')}: {row['name']}"
+        if row["measure"] in _DRIFTS and row["before"] is not None:
+            title, write = _DRIFTS[row["measure"]]
+            name = f"{title}: {row['name']}"
             rows.append([name, write(row["before"]), write(row["after"])])
     parts = [table_of(["drift", "before", "after"], rows)] if rows else []
     return Brief(_NIGHT, f"{lead} {current}", checks, parts, cautions=cautions_in(night, _NIGHT))

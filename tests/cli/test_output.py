@@ -70,6 +70,7 @@ def test_estimates_come_with_errors_t_and_p(tmp_path):
         assert found[:2] == pytest.approx([value, error], rel=1e-3)
         assert found[2:] == pytest.approx([t, 2 * norm.sf(abs(t))], abs=0.005)
     assert row(out, "cost")[-1] == "<0.001" and row(out, "asc_walk") == ["0.5000", "-", "-", "-"]
+    assert "likelihood ratio of logit against plain logit" in out
     assert "Nested logit fitted to 800 cases" in out and "in euros an hour" in out
 
 

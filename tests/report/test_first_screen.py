@@ -111,6 +111,46 @@ def test_the_verdict_names_what_is_wrong(tmp_path, change, level, reason):
     assert found[1] in repr(result)
 
 
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ("logit.max_passes=1", "Do not rely on these results: the model that answers did NOT"),
+        ("logit.fixed={cost: 0.1}", "some tastes for cost are not negative"),
+        ("data.derive={car_cost: trip, bus_cost: 0 * trip}", "the cost taste is too uncertain"),
+    ],
+)
+def test_answers_carry_the_doubts_of_a_model_that_is_out_of_sight(change, reason):
+    policy = "policy={model: logit, cost_parameter: cost, value_of_time: time}"
+    study = load_study(CONF / "choices.yaml", [change, policy]).record()
+    rows = pd.read_csv(CONF / "choices.csv")
+    assert reason in repr(ask(study, Logit(study).fit(rows), rows))
+
+
+def test_segments_are_judged_on_their_whole_holdout():
+    rows = pd.read_csv(CONF / "choices.csv").assign(part=lambda r: pd.factorize(r.person)[0] % 6)
+    result = Logit(load_study(CONF / "choices.yaml", ["logit.by=part"]).record()).fit(rows)
+    held = result.predictions.query("sample == 'holdout'")
+    observed, predicted = (
+        held.filter(like=kind).to_numpy() for kind in ("observed_", "predicted_")
+    )
+    equal_shares = -np.log(np.isfinite(predicted).sum(axis=1)).sum()
+    rho2 = 1 - np.nansum(observed * np.log(predicted)) / equal_shares
+    assert f"held-out cases rho² is {rho2:.3f}" in repr(result)
+
+
+def test_a_mixed_models_value_is_called_a_mean_and_other_models_stand_beside_it(others, tmp_path):
+    policy = (
+        "policy={cost_parameter: cost, value_of_time: time, model: latent_class, beside: logit}"
+    )
+    study = load_study(CONF / "choices.yaml", [policy]).record()
+    answers = ask(study, [others[1], others[0]], pd.read_csv(CONF / "choices.csv"))
+    screen = first_screen(tmp_path, answers)
+    assert "a mean over classes" in screen and "middle 80%" not in screen
+    tastes = others[0].summary()["logit"]["parameters"]
+    beside = next(line for line in repr(answers).splitlines() if line.startswith("  value of time"))
+    assert numbers(beside.split()[-1]) == pytest.approx([tastes["time"] / tastes["cost"]], rel=2e-3)
+
+
 def test_the_holdout_is_set_against_the_baselines(region, tmp_path):
     model, _, compared = region
     assert "with no baseline" in first_screen(tmp_path, model)

@@ -1,13 +1,13 @@
 """What the briefs of a logit and of a latent class model have in common."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from glam_spark.errors import counted
 from glam_spark.report import checks
 from glam_spark.report.brief import Brief, Check, Part, adjustments_in, cautions_in
-from glam_spark.report.parameters import ratio_unit
-from glam_spark.report.text import table_of
+from glam_spark.report.parameters import p_value, ratio_unit
+from glam_spark.report.text import TextTable, records_table, table_of
 from glam_spark.study.choice_sections import ChoiceJob
 from glam_spark.study.schema import Study
 
@@ -33,7 +33,7 @@ def choice_brief(
     if "segments" in own:
         segments = counted(len(own["segments"]), "segment")
         lead = f"{title} fitted to {sample}, in {segments} by {', '.join(section.by or ())}."
-        parts += _by_segment(own["segments"], estimates)
+        parts += [*_by_segment(own["segments"], estimates), *tests_table(own)]
     else:
         parts += estimates(own)
     parts += [
@@ -45,6 +45,7 @@ def choice_brief(
         lead,
         [
             checks.convergence(own, f"the {title.lower()}"),
+            *_failed_segments(own),
             *checks.identification(own),
             *checks.totals(own, "totals", is_held_out=False),
             checks.holdout_likelihood(own),
@@ -75,23 +76,55 @@ def _by_segment(
 ) -> list[Part]:
     if len(segments) > _MOST_SEGMENTS:
         keys = "cases", "log_likelihood", "adjusted_rho2", "converged"
-        rows = [[name, *(fit[key] for key in keys)] for name, fit in segments.items()]
-        return [
-            table_of(["segment", "cases", "log-likelihood", "adjusted rho²", "converged"], rows)
+        rows = [
+            {"segment": name}
+            | {key: fit[key] for key in keys}
+            | {f"value of time: {key}": value for key, value in _values_of_time(fit)}
+            for name, fit in segments.items()
         ]
+        return [records_table(rows, list({key: None for row in rows for key in row}))]
     parts: list[Part] = []
     for name, fit in segments.items():
         parts += [f"Segment {name}, {counted(fit['cases'], 'case')}:", *estimates(fit)]
     return parts
 
 
+def tests_table(fit: Summary) -> list[TextTable]:
+    """Set out a fit's tests, but for that against equal shares, which every useful model passes."""
+    rows = [
+        [
+            f"{test['test'].replace('_', ' ')} of {test['model']} against {test['against']}",
+            test["statistic"],
+            p_value(test["p_value"]),
+            test["note"] or "",
+        ]
+        for test in fit.get("tests", ())
+        if test["against"] != "equal shares"
+    ]
+    return [table_of(["test", "statistic", "p", "note"], rows)] if rows else []
+
+
+def _failed_segments(own: Summary) -> list[Check]:
+    if not (failed := own.get("failed_segments")):
+        return []
+    fault = f"{counted(len(failed), 'segment')} could not be fitted"
+    return [Check("doubtful", f"A further {fault}.", fault)]
+
+
+def _values_of_time(fit: Summary) -> Iterator[tuple[str, float | None]]:
+    """Yield a fit's values of time by name, with that of the class if it has classes."""
+    values = fit["value_of_time"]
+    if isinstance(values, list):
+        for s, found in enumerate(values):
+            yield from ((f"{name} in class {s}", v["estimate"]) for name, v in found.items())
+    else:
+        yield from ((name, found["estimate"]) for name, found in values.items())
+
+
 def _signs(own: Summary) -> list[Check]:
     """Doubt a fit in which some value of time is negative."""
-    negative: set[str] = set()
-    for fit in own["segments"].values() if "segments" in own else [own]:
-        values = fit["value_of_time"]
-        for found in values if isinstance(values, list) else [values]:
-            negative |= {name for name, value in found.items() if (value["estimate"] or 0) < 0}
+    fits = own["segments"].values() if "segments" in own else [own]
+    negative = {name for fit in fits for name, value in _values_of_time(fit) if (value or 0) < 0}
     if not negative:
         return []
     finding = (

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class CompareSummary(JobSummary):
-    """Each of the `models` has its own scores, parameters and any `failure` under its name."""
+    """The comparison's summary, with each model's scores, parameters or `failure` by name."""
 
     mnl: NotRequired[dict[str, Any]]
     nested: NotRequired[dict[str, Any]]

@@ -24,7 +24,8 @@ def brief(summaries: Summaries, study: Study) -> Brief:
         _TITLE,
         f"{counted(len(fits), 'model')}, {scored}.",
         _holdout(fits),
-        details=[_scores(fits)],
+        parts=[] if own["holdout_markets"] else [_scores(fits)],
+        details=[_scores(fits)] if own["holdout_markets"] else [],
         cautions=_cautions(summaries),
         adjustments=adjustments_in(own),
     )

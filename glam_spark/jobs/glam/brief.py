@@ -32,6 +32,11 @@ def brief(summaries: Summaries, study: Study) -> Brief:
     if not study.data.holdout:
         found.append(checks.NO_HOLDOUT)
         advice.append(checks.HOLD_OUT)
+    elif not {"assign", "compare"} & summaries.keys():
+        found.append(
+            Check("untested", "The holdout is not scored here.", "the holdout is unscored")
+        )
+        advice.append("To score the holdout, run `assign`, with its section in the study.")
     grouped = f" in {clusters} clusters" if clusters > 1 else ""
     return Brief(
         _TITLE,

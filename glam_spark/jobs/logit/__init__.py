@@ -92,7 +92,7 @@ class LogitJob(LikelihoodJob):
     def report_sections(self) -> Sequence["Section"]:
         from functools import partial
 
-        from glam_spark.jobs.logit.figures import mixing_panels
+        from glam_spark.jobs.logit.figures import hypothesis_panels, mixing_panels
         from glam_spark.report.estimates import estimate_panels, headline
         from glam_spark.report.panels import ANSWER, Section
         from glam_spark.report.shares import calibration
@@ -100,6 +100,7 @@ class LogitJob(LikelihoodJob):
         makers: list[Any] = [
             partial(estimate_panels, self.name, "Logit estimates"),
             mixing_panels,
+            hypothesis_panels,
             partial(calibration, self.name, "logit_predictions"),
         ]
         return [

@@ -1,6 +1,6 @@
 """A logit's estimates in brief."""
 
-from glam_spark.jobs.choice.brief import Summary, choice_brief
+from glam_spark.jobs.choice.brief import Summary, choice_brief, tests_table
 from glam_spark.report.brief import Brief, Part
 from glam_spark.report.parameters import error_kind, estimates_in, estimates_table, notes_on
 from glam_spark.study.choice_sections import Logit
@@ -35,4 +35,4 @@ def _estimates(fit: Summary) -> list[Part]:
         )
         if fit["value_of_time"]:
             parts.append("A value of time is that of someone with the median tastes.")
-    return parts
+    return [*parts, *tests_table(fit)]

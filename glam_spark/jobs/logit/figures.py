@@ -1,7 +1,9 @@
-"""A mixed logit in the report: how its tastes and values of time vary between people."""
+"""A logit in the report: its tests, and how a mixed one's tastes vary between people."""
 
 from collections.abc import Iterator
+from itertools import islice
 
+from glam_spark.jobs.choice.brief import tests_table
 from glam_spark.report.drawing import BLUE, axis_title, facets
 from glam_spark.report.estimates import fits
 from glam_spark.report.panels import MOST, Findings, Panel, first
@@ -38,3 +40,15 @@ def mixing_panels(findings: Findings) -> Iterator[Panel]:
             caption = "The share of people whose value of time is under each amount."
             caption += first(len(cells), len(values), "values")
             yield fit.panel("value_distribution", "The value of time between people", caption, made)
+
+
+def hypothesis_panels(findings: Findings) -> Iterator[Panel]:
+    """List the tests of the whole job, and those of each segment."""
+    whole = findings.of("logit")
+    caption = "A small p rejects the simpler model, or the restriction that the test names."
+    for segment, fit in [(None, whole), *islice(whole.get("segments", {}).items(), MOST)]:
+        for table in tests_table(fit):
+            rows = [dict(zip(table.headings, row, strict=True)) for row in table.rows]
+            yield Panel(
+                "tests", "Tests" if segment is None else f"Tests, {segment}", caption, rows=rows
+            )

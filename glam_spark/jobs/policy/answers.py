@@ -102,7 +102,7 @@ class Answers:
             if best.is_at_end:
                 text = (
                     f"{best.objective} is greatest at {best.level:g}, an end of the sweep, so a "
-                    "level beyond may be better; extend its levels"
+                    "level beyond may be better; to search there, add one"
                 )
                 self.warnings.append(JobWarning("edge_of_sweep", text, key))
 

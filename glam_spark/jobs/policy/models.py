@@ -17,6 +17,7 @@ from glam_spark.jobs.choice.segments import Columns, Segment, by_segment
 from glam_spark.jobs.markets import Markets, controlled
 from glam_spark.jobs.matching import union
 from glam_spark.jobs.outcome import Outcome
+from glam_spark.jobs.policy.doubts import model_warnings
 from glam_spark.jobs.policy.source import Modelled, Source
 from glam_spark.jobs.policy.tastes import StoredTastes
 from glam_spark.jobs.residuals import Residuals, has_residuals, unstored_warning
@@ -52,13 +53,15 @@ class Sources:
         if job == "compare" and (model not in done.summary["models"] or summary["failure"]):
             reason = summary.get("failure") or "it is not among compare.models"
             raise InputError(f"policy.model: `compare` has no fit of {model}: {reason}")
-        blocks, warnings = self._cases(job, done, summary), []
+        assert self.study.policy
+        blocks = self._cases(job, done, summary)
+        warnings = list(model_warnings(model, summary, self.study.policy))
         if summary.get("first_stage") and self.new:
             warnings += unstored_warning(has_residuals(summary) or job != "estimate")
         if model == "glam":
             source = self._tastes().source(blocks)
             return replace(source, warnings=warnings + source.warnings)
-        if self.study.policy and self.study.policy.without_clusters:
+        if self.study.policy.without_clusters:
             blocks = self._tastes().without_clusters(blocks)
         if summary.get("valid_nesting") is False:
             text = (
@@ -157,6 +160,6 @@ def _mixing_warnings(models: Mapping[Segment, Model], study: Study) -> Iterator[
         yield JobWarning(
             "mean_of_market",
             "these quantiles are over markets, each at its travellers' mean; for the spread "
-            "between people, set logit.value_of_time",
+            "between people, see the results of logit.value_of_time",
             "policy.value_of_time",
         )

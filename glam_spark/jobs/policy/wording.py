@@ -88,15 +88,51 @@ def _change(change: Change) -> str:
 def outcome(answer: Mapping[str, Any], money: str | None) -> str:
     """Say in a sentence or two what a scenario does to trips, surplus and revenue."""
     effects = Effects.of(answer)
-    said = f"It moves {rounded(effects.moved)} trips"
+    moved = rounded(effects.moved)
+    said = f"It moves {moved} {'trip' if moved == '1' else 'trips'}"
     if answer["stranded_trips"]:
         said += f", and leaves {rounded(answer['stranded_trips'])} with no alternative"
     if (surplus := answer["surplus_change"]) is None:
         return f"{said}."
     return (
         f"{said}. Surplus {'falls' if surplus < 0 else 'rises'} by {rounded(abs(surplus))} "
-        f"{money}; revenue gains {rounded(effects.gained)} and loses {rounded(effects.lost)}."
+        f"{money}; revenue gains {rounded(effects.gained)} and loses {rounded(effects.lost)}, "
+        f"net {rounded(effects.gained - effects.lost, '+')}."
     )
+
+
+def averaged_over(study: Study, answers: Mapping[str, Any]) -> str:
+    """Name what a market's values are means over, in a model that mixes tastes within one."""
+    if answers["model"] == "latent_class":
+        return "classes"
+    is_mixed = answers["model"] == "logit" and study.logit and study.logit.random
+    return "random tastes" if is_mixed or answers["model"] == "rcl" else ""
+
+
+def models_beside(answers: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Set the main answers of each model in `beside` next to those of the first."""
+    models = {answers["model"]: answers, **answers.get("beside", {})}
+    rows: dict[str, dict[str, Any]] = {}
+    for model, own in models.items() if "beside" in answers else ():
+        found = {
+            f"value of {name}, {value['unit']}": value["weighted_median"]
+            for name, value in own.get("value_of_time", {}).items()
+        }
+        for name, scenario in own.get("scenarios", {}).items():
+            found[f"{name}: trips moved"] = Effects.of(scenario).moved
+            if own["money_unit"]:
+                found[f"{name}: surplus, {own['money_unit']}"] = scenario["surplus_change"]
+        for name, elasticities in own.get("weighted_elasticities", {}).items():
+            responding = most_negative(answers["weighted_elasticities"][name])
+            found[f"elasticity of {responding} to {name}"] = elasticities.get(responding)
+        for answer, value in found.items():
+            rows.setdefault(answer, {"answer": answer})[MODEL_NAMES[model]] = value
+    return list(rows.values())
+
+
+def most_negative(elasticities: Mapping[str, float | None]) -> str:
+    """Name the alternative that loses most, in proportion, when an attribute rises."""
+    return min(elasticities, key=lambda name: elasticities[name] or 0)
 
 
 def fare_unit(study: Study, answers: Mapping[str, Any]) -> str:

@@ -32,6 +32,7 @@ def brief(summaries: Summaries, study: Study) -> Brief:
             found.append(Check("untested", finding, "no baseline was scored"))
     else:
         lead = f"{title} with fixed parameters, on {network}."
+        found = [Check("untested", "No paths were given to test them on.", "nothing was estimated")]
     if "loaded_trips" in own:
         trips, pairs = counted(own["loaded_trips"], "trip"), counted(own["pairs"], "pair")
         parts.append(f"{trips} between {pairs} of zones were loaded onto the links.")

@@ -108,10 +108,10 @@ def test_logit_alone_reads_the_markets_of_an_earlier_run(engine, tmp_path):
     assert "no `aggregate` run" in command("logit", path, code=2)
     command("aggregate", path)
     (tmp_path / "rows.csv").unlink()
-    out, truth = command("logit", path), Reference(markets, 2)
+    out, truth = command("logit", path, "--verbose"), Reference(markets, 2)
     (line,) = (line for line in out.splitlines() if line.split()[:1] == ["cost"])
     errors = truth.errors(), truth.errors("clustered", markets.zone)
-    _, estimate, standard, _, clustered = line.split()
+    _, estimate, standard, _, clustered, *_ = line.split()
     expected = [truth.tastes[1], *(each["cost"] for each in errors)]
     assert [float(estimate), float(standard), float(clustered)] == approx(expected, rel=1e-3)
     assert "collinear" in command("logit", path, "--set", "utilities.car={asc_car: 1}", code=2)

@@ -188,7 +188,9 @@ def test_equal_bounds_fix_a_parameter(frame, name, value):
     result = compare(study(["nested"], bounds={name: {"min": value, "max": value}}), frame)
     rows = equations(frame, dimensions=["road"])
     rows = rows.assign(outcome=rows.outcome - value * rows[name])
-    equals_by_hand(result, rows.drop(columns=["z_cost"] * (name == "cost")), "nested", [name])
+    equals_by_hand(
+        result, rows.drop(columns=(["z_cost"] if name == "cost" else [])), "nested", [name]
+    )
     found = result.summary()["compare"]["nested"]
     tastes, rho = found["parameters"] | {name: value}, found["nesting"]["road"]
     has_scores(found, frame, lambda part: nested_shares(utility(part, tastes), rho), 5)

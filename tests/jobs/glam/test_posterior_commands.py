@@ -28,7 +28,7 @@ class Example:
         plain = settings(estimate={}, assign=PLACES | {"path": "new.parquet"})
         self.first = command("estimate", self.study, "--json", *plain)["estimate"]["run_id"]
         self.refusal = command("assign", self.study, code=2)
-        self.printed = {"estimate": command("estimate", self.study)}
+        self.printed = {"estimate": command("estimate", self.study, "--verbose")}
         self.assigned = command("assign", self.study, "--json")["assign"]
         self.printed["policy"] = command("policy", self.study)
         self.projection = Glam(given | {"estimate": {}, "assign": PLACES}).fit(frame)

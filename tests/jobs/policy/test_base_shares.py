@@ -224,7 +224,8 @@ def test_the_command_gives_the_answers_in_memory(engine, frame, tmp_path):
     expected = ask(given, [Glam(given).fit(frame), Logit(given).fit(frame)], frame).summary()
     same_summaries(found, expected["policy"])
     if engine.name == "embedded":
-        printed = command("policy", path)
+        assert "pivoted on the observed shares, calibrated" in command("policy", path)
+        printed = command("policy", path, "--verbose")
         assert "constants moved for" in printed and "fare: revenue" in printed
         assert "None" not in printed and "{" not in printed
         for table in ("policy_optima", "policy_models"):

@@ -11,6 +11,7 @@ SECTIONS = [
         8,
         [
             scenarios.scenarios,
+            values.beside,
             values.of_time,
             maps.values_of_time,
             responses.heat_maps,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from glam_spark.jobs.model_names import MODEL_NAMES
 from glam_spark.jobs.policy.figures.answers import bounded, level, some, whiskers
+from glam_spark.jobs.policy.wording import averaged_over, models_beside
 from glam_spark.report.drawing import BLUE, RED, facets, figure, label
 from glam_spark.report.panels import Findings, Numeral, Panel
 from glam_spark.report.text import amount
@@ -26,13 +27,28 @@ def headline(findings: Findings) -> Iterator[Panel]:
                 "time": name,
                 "median trip": bounded(answers, "value_of_time", name, "weighted_median"),
                 "unit": found["unit"],
-                "middle 80% of trips": Numeral(f"{low} to {high}"),
             }
         )
+        if low != high and not _mixture(findings):
+            rows[-1]["middle 80% of trips"] = Numeral(f"{low} to {high}")
     if rows:
         title = f"Value of time, by the {MODEL_NAMES[answers['model']]}"
-        caption = f"What travellers would pay to save time.{level(answers, 'Square brackets')}"
+        caption = "What travellers would pay to save time." + _mixture(findings)
+        caption += level(answers, "Square brackets")
         yield Panel("value_of_time", title, caption + shown[0][2], rows=rows)
+
+
+def _mixture(findings: Findings) -> str:
+    """Say that a trip's value is itself a mean, if the model mixes tastes."""
+    over = averaged_over(findings.studies["policy"], findings.of("policy"))
+    return f" Each trip's value is a mean over {over}, so people differ more." if over else ""
+
+
+def beside(findings: Findings) -> Iterator[Panel]:
+    answers = findings.of("policy")
+    if answers and (rows := models_beside(answers)):
+        caption = "The same questions, put to each model. Values are those of the median trip."
+        yield Panel("beside", "Models side by side", caption, rows=rows)
 
 
 def of_time(findings: Findings) -> Iterator[Panel]:
@@ -62,7 +78,7 @@ def of_time(findings: Findings) -> Iterator[Panel]:
     caption = (
         f"What travellers would pay to save time, by the {MODEL_NAMES[answers['model']]}. The "
         "curve runs from the 5th to the 95th percentile of trips."
-        f"{level(answers, 'Square brackets')}"
+        f"{_mixture(findings)}{level(answers, 'Square brackets')}"
     )
     yield Panel("value_of_time", "Value of time", caption + shown[0][2], made, rows)
 
