@@ -24,14 +24,16 @@ class _Lines(logging.Handler):
     def __init__(self, hide: Callable[[str], str], keeps_steps: bool) -> None:
         super().__init__()
         self._keeps_steps = keeps_steps
-        self._hide, self._step, self._since = hide, "", time.monotonic()
+        self._hide, self._step, self._since = hide, "glam-spark", time.monotonic()
         self._written = self._since
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._step, self._since = self._hide(record.getMessage()), time.monotonic()
+        line = self._hide(record.getMessage())
         is_notice = record.levelno >= logging.WARNING or getattr(record, "notice", False)
+        if not is_notice:
+            self._step, self._since = line, time.monotonic()
         if is_notice or self._keeps_steps:
-            self._show(self._step, getattr(record, "passing", False))
+            self._show(line, getattr(record, "passing", False))
 
     def refresh(self) -> None:
         now, done = time.monotonic(), fraction_done()

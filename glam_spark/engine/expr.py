@@ -7,7 +7,7 @@ three-valued logic. NaN is missing. So is a division by zero, or the logarithm o
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import Any, Literal
 
 # A table's columns may be of any kind; operations work on number, text and boolean.
@@ -341,6 +341,16 @@ def parts_of(expressions: Iterable[Expr]) -> set[Expr]:
             found.add(e)
             waiting += e.args
     return found
+
+
+def expanded_size(expressions: Iterable[Expr]) -> int:
+    """Count the operations of some expressions, with a shared part counted at each of its uses."""
+
+    @cache
+    def size(e: Expr) -> int:
+        return 1 + sum(map(size, e.args))
+
+    return sum(map(size, expressions))
 
 
 def rewritten(e: Expr, known: Mapping[Expr, Expr]) -> Expr | None:

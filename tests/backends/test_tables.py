@@ -152,6 +152,12 @@ def test_thousands_of_operations_give_what_a_few_do(spark):
     many = table.computed(columns)
     assert "MapInArrow" in many.frame._jdf.queryExecution().logical().toString()
     assert many.collect()["c7"].equals(table.computed({"c7": columns["c7"]}).collect()["c7"])
+    repeating = columns["c7"]
+    for _ in range(12):  # few operations, of which Spark would plan thousands of copies
+        repeating = x.calculate("max", repeating, repeating)
+    few = table.computed({"c7": repeating})
+    assert "MapInArrow" in few.frame._jdf.queryExecution().logical().toString()
+    assert few.collect()["c7"].equals(many.collect()["c7"])
 
 
 def test_a_delta_table_partitioned_by_typed_columns(engine, tmp_path):

@@ -19,7 +19,7 @@ from glam_spark.backends.spark.worker import settle
 from glam_spark.engine import batches
 from glam_spark.engine.arrow_expr import can_evaluate
 from glam_spark.engine.blocks import B, Blocks
-from glam_spark.engine.expr import Expr, parts_of
+from glam_spark.engine.expr import Expr, expanded_size, parts_of
 from glam_spark.engine.table import Columns, Table, Totals
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _TOTALS = {"sum": F.sum, "min": F.min, "max": F.max}
 _MOST_COMPILED = 600  # operations in one step
+_MOST_EXPANDED = 2_000  # the same with their repeats, since Spark plans a shared part at each use
 _MOST_FETCHED = 128 << 20  # bytes
 
 
@@ -64,7 +65,10 @@ class SparkTable(Table):
         names = sorted(e.value for e in parts if e.op == "column")
         types = [self.schema.field(name).type for name in names]
         is_plain = all(pa.types.is_primitive(kind) or pa.types.is_string(kind) for kind in types)
-        if len(parts) <= _MOST_COMPILED or not is_plain or not can_evaluate(columns.values()):
+        is_small = (
+            len(parts) <= _MOST_COMPILED and expanded_size(columns.values()) <= _MOST_EXPANDED
+        )
+        if is_small or not is_plain or not can_evaluate(columns.values()):
             return self.select(columns)
         empty = at_hand.stack(pa.schema(zip(names, types, strict=True)).empty_table(), [columns])
 
