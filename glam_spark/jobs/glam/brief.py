@@ -24,9 +24,7 @@ def brief(summaries: Summaries, study: Study) -> Brief:
     found += checks.totals(fit, "totals", is_held_out=False)
     kinds = {warning.kind for warning in fit["warnings"]}
     if fit["method"] == "projection" and study.data.sized and kinds & _MENDED_BY_POSTERIOR:
-        advice.append(
-            "For sounder forecasts, with errors, run with --set estimate.method=posterior"
-        )
+        advice.append("For sounder forecasts, and errors, set estimate.method to posterior.")
     elif fit["method"] == "projection" and "bootstrap" not in fit:
         advice.append("For standard errors, set estimate.bootstrap.")
     if not study.data.holdout:
