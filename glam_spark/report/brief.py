@@ -10,6 +10,7 @@ from typing import Any, Literal
 from glam_spark.report.text import TextTable
 from glam_spark.summaries import JobWarning
 
+State = Literal["passed", "untested", "doubtful", "failed"]  # of a check
 Part = str | TextTable  # a sentence or a table
 
 _ADJUSTMENTS = {
@@ -32,9 +33,19 @@ _ADJUSTMENTS = {
 class Check:
     """One reason to trust a result, or to doubt it."""
 
-    state: Literal["passed", "untested", "doubtful", "failed"]
+    state: State
     finding: str  # a sentence
     fault: str = ""  # completes "Use with care: ...", if the check is doubtful or has failed
+
+    @classmethod
+    def of_fault(cls, state: State, fault: str) -> "Check":
+        """Make a check whose finding is no more than its fault."""
+        return cls(state, f"{fault[0].upper()}{fault[1:]}.", fault)
+
+    @property
+    def is_in_verdict(self) -> bool:
+        """Whether the verdict says all that the finding does."""
+        return bool(self.fault) and self == self.of_fault(self.state, self.fault)
 
 
 @dataclass(frozen=True)

@@ -31,11 +31,7 @@ def convergence(summary: Summary, model: str) -> Check:
 def identification(summary: Summary) -> list[Check]:
     """Doubt a fit that has warned of parameters or values of time which the data cannot tell."""
     kinds = {warning.kind for warning in summary["warnings"]}
-    return [
-        Check("doubtful", f"{fault.capitalize()}.", fault)
-        for kind, fault in _UNTOLD.items()
-        if kind in kinds
-    ]
+    return [Check.of_fault("doubtful", fault) for kind, fault in _UNTOLD.items() if kind in kinds]
 
 
 def totals(summary: Summary, key: str, is_held_out: bool) -> list[Check]:

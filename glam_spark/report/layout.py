@@ -21,8 +21,8 @@ class Piece(NamedTuple):
 def job_pieces(label: str, brief: Brief, has_details: bool, more: str) -> Iterator[Piece]:
     """Lay out one job's brief. `more` says where the rows of a long table can be had."""
     yield Piece("lead", f"{label}: {brief.lead}" if label else brief.lead)
-    if brief.checks:
-        yield Piece("body", " ".join(check.finding for check in brief.checks))
+    if findings := [check.finding for check in brief.checks if not check.is_in_verdict]:
+        yield Piece("body", " ".join(findings))
     for part in [*brief.parts, *brief.details] if has_details else brief.parts:
         if isinstance(part, TextTable) and len(part.rows) > _MOST_ROWS:
             yield Piece("body", TextTable(part.headings, part.rows[:_MOST_ROWS], part.words))

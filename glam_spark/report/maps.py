@@ -90,7 +90,7 @@ class Ground:
             )
         if self.km:
             self._add_scale(made, self.km * narrowing)
-        return made.update_layout(showlegend=True, legend_itemsizing="trace", meta={"across": 2})
+        return made.update_layout(showlegend=True, legend_itemsizing="trace")
 
     def names(self, points: Array) -> list[str]:
         """Name the zone that holds each point, or leave it empty."""

@@ -38,13 +38,17 @@ class Estimate:
 
     @property
     def p(self) -> float | None:
-        """The two-sided p value, from the normal distribution."""
-        return None if self.t is None else math.erfc(abs(self.t) / math.sqrt(2))
+        return None if self.t is None else two_sided(self.t)
 
     def cells(self) -> list[str]:
         """Write the estimate, its error, t and p."""
         t = "-" if self.t is None else f"{self.t:.2f}"
         return [digits(self.value), digits(self.error or None), t, p_value(self.p)]
+
+
+def two_sided(t: float) -> float:
+    """Give the two-sided p value of a t statistic, from the normal distribution."""
+    return math.erfc(abs(t) / math.sqrt(2))
 
 
 def digits(value: float | None) -> str:

@@ -19,8 +19,7 @@ PAGE = Path(__file__).resolve().parents[2] / "docs" / "tutorial.md"
 BIN = Path(sys.executable).parent
 BLOCK = re.compile(r"^```(?P<language>\w+)\n(?P<text>.*?)^```$", re.M | re.S)
 RUN_ID = re.compile(r"\d{8}-\d{6}-[0-9a-f]{6}")
-TIME = re.compile(r"(?<=seconds) +[\d.]+|[\d.]+ ?(s|seconds)\b")
-REPORT_SIZE = re.compile(r"(?<=bytes) +[\d,]+")  # the report holds run ids, times and paths
+PASSES = re.compile(r"(?<=by pass) \d+")  # the way to a maximum depends on rounding
 # Commands print as they would to a terminal of 100 columns that has no colours.
 _TERMINAL = {"TTY_COMPATIBLE": "1", "TERM": "dumb", "COLUMNS": "100", "LINES": "50"}
 
@@ -67,7 +66,7 @@ def as_run(folder, scripts=BIN):
 def outputs(page):
     """The lines of a page's output blocks, without what differs from run to run."""
     text = "".join(block["text"] for block in BLOCK.finditer(page) if block["language"] == "text")
-    for unsteady in (RUN_ID, TIME, REPORT_SIZE):
+    for unsteady in (RUN_ID, PASSES):
         text = unsteady.sub(" ...", text)
     return [" ".join(line.split()) for line in text.splitlines()]
 

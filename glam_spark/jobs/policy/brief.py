@@ -1,7 +1,7 @@
 """A policy's answers in brief."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from typing import Any
 
 from glam_spark.errors import counted
 from glam_spark.jobs.model_names import MODEL_NAMES
@@ -16,7 +16,7 @@ from glam_spark.jobs.policy.wording import (
     subject_name,
     what_changes,
 )
-from glam_spark.report.brief import Brief, Caution, Check, Part, adjustments_in
+from glam_spark.report.brief import Brief, Caution, Check, Part, State, adjustments_in
 from glam_spark.report.checks import WEAK_COST
 from glam_spark.report.text import TextTable, amount, percent, rounded, some_of, table_of
 from glam_spark.study.policy_sections import Policy
@@ -28,7 +28,7 @@ Answers = Mapping[str, Any]
 _TITLE = "Policy"
 _FEW = 0.05  # of the markets
 # The kinds of warning that fail a check, each with the check's state and its fault.
-_FAULTS: dict[str, tuple[Literal["failed", "doubtful"], str]] = {
+_FAULTS: dict[str, tuple[State, str]] = {
     "unconverged_model": ("failed", "the model that answers did NOT converge"),
     "not_converged": ("failed", "a forecast did NOT converge"),
     "invalid_nesting": ("failed", "the model's nesting is not valid"),
@@ -98,7 +98,7 @@ def _checks(answers: Answers) -> Iterator[Check]:
     kinds = {warning.kind for warning in answers["warnings"]}
     for kind, (state, fault) in _FAULTS.items():
         if kind in kinds:
-            yield Check(state, f"{fault[0].upper()}{fault[1:]}.", fault)
+            yield Check.of_fault(state, fault)
     values = answers.get("value_of_time", {})
     if negative := [name for name, found in values.items() if (found["weighted_median"] or 0) < 0]:
         finding = f"The value of {some_of(negative)} is negative, so its taste has the wrong sign."

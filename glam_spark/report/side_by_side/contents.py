@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from glam_spark.errors import counted
+from glam_spark.report.parameters import two_sided
 
 _MOST_WARNINGS = 3  # that are quoted for one model
 _STATUS_NOTES = {
@@ -32,7 +33,7 @@ class Entry:
         """The two-sided p-value of the test against `null_value`, by the normal distribution."""
         if self.estimate is None or self.null_value is None or not self.error:
             return None
-        return math.erfc(abs(self.estimate - self.null_value) / self.error / math.sqrt(2))
+        return two_sided((self.estimate - self.null_value) / self.error)
 
 
 @dataclass(frozen=True)

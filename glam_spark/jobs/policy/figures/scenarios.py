@@ -119,7 +119,7 @@ def _total(count: float, sign: str = "") -> Numeral:
 def _bars(effects: Effects, before: Mapping[str, float], shown: Sequence[str]) -> Figure:
     change = effects.trips
     made = figure("alternative", "change in trips", 320).update_xaxes(type="category")
-    made.update_layout(meta={"across": 1 + len(shown) // 3})
+    made.update_layout(meta={"across": 1 + len(shown) // 6})
     return made.update_yaxes(zeroline=True).add_bar(
         x=list(map(label, shown)),
         y=[change[a] for a in shown],
